@@ -1,0 +1,73 @@
+"""Optimal control of epidemic models, checked against Pontryagin's principle."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ocp.errors import Error, ModelError, SolveError
+
+if TYPE_CHECKING:
+    from ocp.analysis.equilibria import Equilibrium, equilibria
+    from ocp.analysis.formula import r0_formula
+    from ocp.analysis.plots import plot_bifurcation, plot_effective_r, plot_phase, plot_r0_sensitivity
+    from ocp.analysis.reproduction import NextGeneration, effective_r, next_generation, r0, r0_sensitivity
+    from ocp.indirect.conditions import Conditions, pontryagin
+    from ocp.io.plots import plot_comparison
+    from ocp.io.readers import read_samples, read_series, read_values
+    from ocp.modeling.interventions import Intervention, Reduction, Removal, Transfer
+    from ocp.modeling.model import Model
+    from ocp.modeling.problem import Free, Problem
+    from ocp.report.page import write_report
+    from ocp.results.simulation import simulate
+    from ocp.results.solution import Solution, load
+    from ocp.solver import Solver, solve
+    from ocp.studies.claims import Claim
+    from ocp.studies.sampling import grid, latin_hypercube
+    from ocp.studies.scans import scan
+    from ocp.studies.strategies import compare_strategies, plot_frontier
+    from ocp.studies.uncertainty import control_bands, plot_bands, prcc
+    from ocp.verify.auditing import Audit, audit
+    from ocp.verify.crosschecking import crosscheck
+    from ocp.verify.findings import CrossCheck
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that each command pays only for the libraries that it needs.
+_EXPORTS = {
+    'analysis.equilibria': ['Equilibrium', 'equilibria'],
+    'analysis.formula': ['r0_formula'],
+    'analysis.plots': ['plot_bifurcation', 'plot_effective_r', 'plot_phase', 'plot_r0_sensitivity'],
+    'analysis.reproduction': ['NextGeneration', 'effective_r', 'next_generation', 'r0', 'r0_sensitivity'],
+    'indirect.conditions': ['Conditions', 'pontryagin'],
+    'io.plots': ['plot_comparison'],
+    'io.readers': ['read_samples', 'read_series', 'read_values'],
+    'modeling.interventions': ['Intervention', 'Reduction', 'Removal', 'Transfer'],
+    'modeling.model': ['Model'],
+    'modeling.problem': ['Free', 'Problem'],
+    'report.page': ['write_report'],
+    'results.simulation': ['simulate'],
+    'results.solution': ['Solution', 'load'],
+    'solver': ['Solver', 'solve'],
+    'studies.claims': ['Claim'],
+    'studies.sampling': ['grid', 'latin_hypercube'],
+    'studies.scans': ['scan'],
+    'studies.strategies': ['compare_strategies', 'plot_frontier'],
+    'studies.uncertainty': ['control_bands', 'plot_bands', 'prcc'],
+    'verify.auditing': ['Audit', 'audit'],
+    'verify.crosschecking': ['crosscheck'],
+    'verify.findings': ['CrossCheck'],
+}
+__all__ = ['Audit', 'Claim', 'Conditions', 'CrossCheck', 'Equilibrium', 'Error', 'Free', 'Intervention', 'Model', 'ModelError', 'NextGeneration', 'Problem', 'Reduction', 'Removal', 'Solution', 'SolveError', 'Solver', 'Transfer', 'audit', 'compare_strategies', 'control_bands', 'crosscheck', 'effective_r', 'equilibria', 'grid', 'latin_hypercube', 'load', 'next_generation', 'plot_bands', 'plot_bifurcation', 'plot_comparison', 'plot_effective_r', 'plot_frontier', 'plot_phase', 'plot_r0_sensitivity', 'pontryagin', 'prcc', 'r0', 'r0_formula', 'r0_sensitivity', 'read_samples', 'read_series', 'read_values', 'scan', 'simulate', 'solve', 'write_report']
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _EXPORTS.items():
+        if name in names:
+            value = globals()[name] = getattr(import_module(f"ocp.{module}"), name)
+            return value
+    raise AttributeError(f"module 'ocp' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

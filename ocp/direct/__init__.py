@@ -1,0 +1,1 @@
+"""Direct transcription: RK4 shooting and Radau collocation, solved by IPOPT."""

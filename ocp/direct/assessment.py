@@ -1,0 +1,94 @@
+"""Judge the answer on one mesh, and decide where the next mesh needs more intervals."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ocp.direct.mesh import Mesh, Node
+from ocp.direct.transcription import Iterate, Setup
+from ocp.modeling.system import System, limits
+from ocp.numerics.arrays import Array, inside
+from ocp.results.accuracy import local_errors, objective_size, parts_for
+from ocp.results.assembly import Options
+from ocp.results.feasibility import Scales, excess, path_values
+
+_PATH_FRACTIONS = np.linspace(0, 1, 17)
+_NEAR_BOUND = 1e-3
+_CONTROL_ORDER = 4  # between 6 where the control is smooth and 2 where it has a corner
+
+
+def _with_neighbours(flags: Array) -> Array:
+    return np.convolve(flags, [1, 1, 1])[1:-1] > 0
+
+
+class Assessment:
+    """The errors of an iterate, each relative to the objective's size.
+
+    Attributes
+    ----------
+    integration, control : array
+        For each interval. `control` leaves out the `constrained` ones, whose multipliers are too rough for it.
+    constrained : array of bool
+        The intervals in which a path constraint is active, and their neighbours.
+    breach : array
+        For each interval, the worst violation between checks, over what is allowed.
+    touched : tuple of int
+        The state bounds that are not yet enforced at every check but need to be.
+    """
+
+    def __init__(self, system: System, setup: Setup, iterate: Iterate, options: Options, reference: float) -> None:
+        self._system, self._mesh, self._order = system, iterate.mesh, setup.scheme.order
+        self._local = local = local_errors(
+            system, iterate.states, iterate.controls, iterate.duals, iterate.totals, setup.scales.controls
+        )
+        self.size = objective_size(iterate.objective, local.magnitude, reference)
+        self.scales = Scales.along(system, local.points.reshape(-1, local.points.shape[-1]), setup.scales)
+        self.constrained = _with_neighbours(iterate.priced @ self.scales.path > 1e-2 * options.tol * self.size)
+        self.integration = np.abs(local.integration) / self.size
+        self.control = np.where(self.constrained | iterate.mesh.held, 0, local.control / self.size)
+        self.pressure = float(np.abs(iterate.pressure).sum() / self.size)
+
+        self.breach, self.touched = np.zeros(iterate.mesh.size), ()
+        watched = [index for index, row in enumerate(system.path) if index in setup.enforced or setup.guard[row.state] < _NEAR_BOUND]
+        if watched:
+            times = inside(iterate.mesh.nodes, _PATH_FRACTIONS)
+            points = system.points(times, iterate.states.at(_PATH_FRACTIONS), iterate.controls.at(_PATH_FRACTIONS))
+            beyond = excess(path_values(system, points), *limits(system.path))
+            beyond[0, 0] = np.minimum(beyond[0, 0], 0)
+            price = np.maximum(iterate.priced.sum(axis=0), 1e-300)
+            allowed = np.minimum(options.feasibility * self.scales.path / 2, options.tol * self.size / 4 / price)
+            self.breach = (beyond / allowed)[..., list(setup.enforced)].max(axis=(1, 2), initial=0)
+            near = np.maximum(beyond[:, -1].max(axis=0) + _NEAR_BOUND * self.scales.path, beyond.max(axis=(0, 1))) > 0
+            self.touched = tuple(index for index in watched if near[index] and index not in setup.enforced)
+
+    @property
+    def total(self) -> float:
+        """The estimated error, apart from that of the controls on constrained arcs."""
+        return float(self.integration.sum() + self.control.sum() + self.pressure)
+
+    def refined(self, mesh: Mesh, target: float) -> Mesh:
+        """Split the intervals of the iterate's mesh so that `total` is expected to fall to `target`."""
+        parts = parts_for([(self.integration, self._order), (self.control, _CONTROL_ORDER)], target)
+        needs_corner = (parts > 1) & (self.control > 0.1 * target / mesh.size)
+        parts = np.maximum(parts, np.clip(np.ceil(1.3 * self.breach ** (1 / 3)), 2, 6).astype(int) * (self.breach > 1))
+        return mesh.split(parts).with_nodes(self._corners(needs_corner), Node.PLAIN)
+
+    def _corners(self, chosen: Array) -> Array:
+        """Return the times in the `chosen` intervals at which a control's law meets a bound."""
+        times, wanted = self._local.times[chosen], self._local.wanted[chosen]
+        found = [np.empty(0)]
+        for bound in self._system.control_bounds(times):
+            with np.errstate(invalid="ignore"):
+                beyond = wanted - bound
+                interval, sample, control = np.nonzero(beyond[:, 1:] * beyond[:, :-1] < 0)
+            before, after = beyond[interval, sample, control], beyond[interval, sample + 1, control]
+            steep = np.abs(before - after) > 1e-3 * self.scales.controls[control]
+            found.append((times[interval, sample] + np.diff(times)[interval, sample] * before / (before - after))[steep])
+        corners = np.unique(np.concatenate(found))
+        corners = corners[np.diff(corners, prepend=-np.inf) > 1e-4 * self._mesh.nodes[-1]]
+        return corners[np.abs(corners[:, None] - self._mesh.nodes[self._mesh.kinds != Node.PLAIN]).min(axis=1) > 1e-5 * self._mesh.nodes[-1]]
+
+    def bisected(self, mesh: Mesh) -> Mesh:
+        """Halve the constrained intervals, and quarter those where an arc begins or ends."""
+        inner = ~_with_neighbours(_with_neighbours(~self.constrained))
+        return mesh.split(np.where(self.constrained, np.where(inner, 2, 4), 1))

@@ -1,0 +1,227 @@
+"""Try ever more cautious attempts at a problem, and explain the failure if none holds up."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ocp.direct import planning
+from ocp.direct.collocation import Collocation
+from ocp.direct.guesses import Guess, Guesser
+from ocp.direct.refinement import CAUTIOUS, COLD, Answer, AttemptError, Refinement, log
+from ocp.direct.shooting import Shooting
+from ocp.direct.transcription import Iterate, Setup, Start
+from ocp.errors import ModelError, SolveError
+from ocp.modeling.system import System, limits, residuals
+from ocp.numerics.curves import Curve
+from ocp.results.assembly import Options, Work, assemble
+from ocp.results.feasibility import Feasibility, Violation, excess, path_values
+from ocp.results.guess import UserGuess
+from ocp.results.solution import Solution
+from ocp.results.trajectory import BreakdownError, Trajectory, integrate
+
+Rung = tuple[Setup, Start, dict[str, Any]]
+
+
+class DirectSolver:
+    """Solves one system by shooting or collocation, and again from its last answer when the values change."""
+
+    def __init__(self, system: System, options: Options) -> None:
+        self._options = options
+        self._home: Answer | None = None
+        self._last: Answer | None = None
+        self._reference = 0.0
+        most = planning.most_intervals(system, Collocation if options.method == "collocation" else Shooting)
+        periods = system.horizon[1] / options.hold if options.hold else 0
+        needed = max(options.intervals or 0, periods, len(system.breaks.times), 16)
+        if needed > most:
+            raise ModelError(
+                f"The problem is too large: it needs {needed:,.0f} intervals, and the limit for {system.nx} states and "
+                f"{system.nu} controls is {most:,}. Ask for fewer intervals, a longer hold or coarser inputs."
+            )
+
+    def solve(self, system: System, guess: UserGuess | None, work: Work) -> Solution:
+        """Return an answer that holds up, or raise `SolveError`."""
+        _refuse_breach_at_start(system, self._options)
+        if self._home is None or (answer := self._resolve(system, work)) is None:
+            ladder = _Ladder(system, self._options, work)
+            answer = self._home = ladder.climb(guess)
+            self._reference = ladder.reference
+        self._last = answer
+        return answer.solution
+
+    def _resolve(self, system: System, work: Work) -> Answer | None:
+        assert self._home is not None and self._last is not None
+        earlier = self._last.solution._extras.system
+        assert earlier is not None
+        if not np.array_equal(earlier.breaks.times, system.breaks.times):
+            return None
+        transcription = self._last.transcription
+        # Meshes only grow, so go back to the first one now and then. Switch times belong to one answer.
+        if transcription.setup.mesh.size > 1.5 * self._home.transcription.setup.mesh.size + 8:
+            transcription = self._home.transcription
+        refinement = Refinement(system, self._options, work, self._reference)
+        try:
+            if transcription.setup.mesh.moves:
+                return refinement.from_earlier(self._last)
+            return refinement.run(transcription, self._last.iterate)
+        except AttemptError:
+            return None
+
+
+def _refuse_breach_at_start(system: System, options: Options) -> None:
+    """No policy can mend a constraint on the states alone that the initial state already breaks."""
+    rows = [(index, row) for index, row in enumerate(system.path) if row.state is None]
+    if not rows:
+        return
+    point = system.points(np.zeros(1), system.initial, system.baseline)
+    values = path_values(system, point)[0]
+    beyond = excess(values, *limits(system.path))
+    for index, row in rows:
+        slop = options.feasibility * max(abs(values[index]), np.abs(system.initial).max() * 1e-6)
+        if slop < beyond[index] < np.inf and not ca.depends_on(residuals([row]), system.u):
+            breach = Violation(row, float(beyond[index]), np.inf, 0.0, bool(values[index] > row.upper))
+            raise SolveError(f"The problem is infeasible: {breach}, before any control can act.")
+
+
+class _Ladder:
+    def __init__(self, system: System, options: Options, work: Work) -> None:
+        self._system, self._options, self._work = system, options, work
+        self._guesser = Guesser(system)
+        self._failures: list[AttemptError] = []
+        self._closest: list[tuple[Iterate, list[Violation]]] = []
+        self._feasible = not system.problem._spec.constraints and not system.path
+        self.reference = 0.0
+
+    def climb(self, given: UserGuess | None) -> Answer:
+        for setup, start, strategy in self._rungs(given):
+            self.reference = self.reference or setup.cost
+            refinement = Refinement(self._system, self._options, self._work, self.reference)
+            try:
+                return refinement.from_rough(setup, refinement.rough(setup, start, strategy))
+            except AttemptError as failure:
+                log.debug("attempt failed: %s", failure)
+                self._failures.append(failure)
+            kinds = [failure.kind for failure in self._failures]
+            if self._work.expired or kinds.count("unbounded") > 1 or kinds.count("tolerance") > 2:
+                break
+        raise self._explanation()
+
+    def _rung(self, guess: Guess, *, cautious: bool = False, implicit: bool = False, fineness: int = 1) -> Rung:
+        options = self._options
+        if implicit and options.method == "auto":
+            options = replace(options, method="collocation")
+        setup = planning.first_setup(self._system, options, guess, fineness, graded=implicit)
+        if cautious:
+            return replace(setup, guard=np.minimum(setup.guard, 1e-8)), guess.start, CAUTIOUS
+        return setup, guess.start, COLD
+
+    def _rungs(self, given: UserGuess | None) -> Iterator[Rung]:
+        guesser = self._guesser
+        if given is not None:
+            yield self._rung(guesser.from_user(given))
+        guesses = guesser.first() or [next(guesser.others(), None) or guesser.still()]
+        yield self._rung(guesses[0])
+        yield self._rung(guesses[-1], cautious=True, fineness=2)
+        if closest := self._closest_policy(guesses[0]):
+            yield self._rung(closest, cautious=True, fineness=2)
+        elif self._closest and not self._closest_policy(next(guesser.others(), guesses[-1])) and len(self._closest) > 1:
+            return  # two different starts agree that the constraints cannot be met
+        yield self._rung(guesses[0], implicit=True, fineness=2)
+        yield self._rung(guesser.still(), cautious=True, implicit=True, fineness=2)
+        if continued := self._continuation():
+            yield self._rung(continued, cautious=True, fineness=2)
+        for guess in guesser.others():
+            yield self._rung(guess, fineness=2)
+        yield self._rung(guesses[0], cautious=True, fineness=8)
+
+    def _closest_policy(self, guess: Guess) -> Guess | None:
+        """Minimise the constraints' violation. Return the policy as a guess if it is all but feasible."""
+        system = self._system
+        if self._feasible or any(failure.kind == "unbounded" for failure in self._failures):
+            return None
+        setup, start, _ = self._rung(guess, implicit=guess.merit[0] == np.inf, fineness=2)
+        free = setup.guard < planning.GUARD
+        rows = tuple(index for index, row in enumerate(system.path) if row.state is None or free[row.state])
+        if not (rows or system.terminal or system.integral):
+            return None
+        setup = replace(setup, elastic=True, enforced=rows, guard=np.where(free, np.inf, setup.guard))
+        try:
+            iterate = Refinement(system, self._options, self._work, 0).rough(setup, start, CAUTIOUS)
+        except AttemptError:
+            return None
+        # The programme's own curves decide; a coarse mesh alone must not make a problem look infeasible.
+        own = Trajectory(iterate.states, iterate.controls, iterate.objective, 0.0, iterate.totals.sum(axis=0)[1:])
+        breaches = [item for item in Feasibility(system, own).violations if item.relative > 1e-3]
+        if breaches:
+            self._closest.append((iterate, breaches))
+            return None
+        return self._guesser.imposed(iterate.states, iterate.controls)
+
+    def _continuation(self) -> Guess | None:
+        """Solve on a short horizon first, and double it while holding the last values."""
+        system, guess = self._system, None
+        if system.is_free:
+            return None
+        for share in (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2):
+            problem = system.problem.with_horizon(share * system.horizon[1])
+            constraints = problem._spec.constraints
+            problem._spec.constraints = {name: item for name, item in constraints.items() if item.kind == "path"}
+            shorter = System(problem)
+            guesser, options = Guesser(shorter), Options(self._options.method, self._options.tol)
+            guess = guess or next(iter(guesser.first()), None) or guesser.still()
+            try:
+                setup = planning.first_setup(shorter, options, guess, 2)
+                iterate = Refinement(shorter, options, self._work, 0).rough(setup, guess.start, CAUTIOUS)
+            except AttemptError:
+                return None
+            nodes = np.append(iterate.mesh.nodes, np.linspace(1, 2, 9)[1:] * iterate.mesh.nodes[-1])
+            guess = self._guesser.imposed(Curve.fit(nodes, iterate.states), Curve.fit(nodes, iterate.controls))
+        return guess
+
+    def _explanation(self) -> SolveError:
+        system, options = self._system, self._options
+        by_kind = {failure.kind: failure for failure in sorted(self._failures, key=lambda failure: -failure.error)}
+        failure = next(by_kind[kind] for kind in ("unbounded", "tolerance", "nlp", "nan") if kind in by_kind)
+        iterate = failure.iterate
+        undefined = [text for text in self._guesser.breakdowns if "NaN" in text]
+        if failure.kind == "unbounded" and iterate is not None:
+            message = f"The problem looks unbounded: {failure}{_runaway(system, iterate)}. Add bounds or a cost."
+        elif self._work.expired:
+            message = f"No answer held up within the time limit of {self._work.time_limit:g} s. Raise time_limit, or pass a guess."
+        elif self._closest and not np.isfinite(failure.error):
+            iterate, breaches = min(self._closest, key=lambda found: found[1][0].relative)
+            listed = "; ".join(str(breach) for breach in breaches[:4])
+            message = f"The problem looks infeasible. Under the policy that comes closest, {listed}."
+        elif failure.kind == "tolerance":
+            reached = f"The best estimated error was {failure.error:.1e}; " if np.isfinite(failure.error) else ""
+            remedy = "Use more intervals, or leave the mesh to the solver" if options.intervals else "Loosen tol, or look for an impulse, a chattering control or a jump in the equations"
+            message = f"The tolerance {options.tol:g} was not reached. {reached}{failure}. {remedy}."
+        elif undefined or "nan" in by_kind:
+            message = undefined[0] if undefined else str(by_kind["nan"])
+        else:
+            cause = f" In simulation: {self._guesser.breakdowns[0]}" if self._guesser.breakdowns else ""
+            message = f"No optimum was found in {len(self._failures)} attempts; in the last, {failure}.{cause} Try a guess, or bounds on the states."
+        return SolveError(message, iterate and _inspectable(system, options, iterate, self._work))
+
+
+def _runaway(system: System, iterate: Iterate) -> str:
+    sizes = np.nan_to_num(np.abs(iterate.controls.coefficients[:, 0]).max(axis=0))
+    sizes[np.isfinite(system.u_upper - system.u_lower)] = 0
+    return f" as the control {system.control_names[sizes.argmax()]!r} grows to {sizes.max():.1e}" if sizes.any() else ""
+
+
+def _inspectable(system: System, options: Options, iterate: Iterate, work: Work) -> Solution:
+    """Package a failed iterate, with an infinite error estimate."""
+    totals = iterate.totals.sum(axis=0)
+    trajectory = Trajectory(iterate.states, iterate.controls, iterate.objective, np.nan, totals[1:])
+    with np.errstate(all="ignore"):
+        with suppress(BreakdownError):
+            trajectory = integrate(system, iterate.controls, 1e-8)
+        violations = [item for item in Feasibility(system, trajectory).violations if item.relative > options.feasibility]
+        return assemble(system, trajectory, replace(options, method="failed"), np.inf, work, iterate.duals, violations)

@@ -1,0 +1,290 @@
+"""A sparse nonlinear programme assembled from dense blocks, and its solution by IPOPT."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import casadi as ca
+import numpy as np
+
+from ocp.numerics.arrays import Array
+from ocp.numerics.batch import Call
+from ocp.numerics.interrupts import deferred_interrupt
+
+OBJECTIVE, DROPPED = 0, -1
+
+_IPOPT = {
+    "print_level": 0,
+    "sb": "yes",
+    "option_file_name": "",  # a stray ipopt.opt must not change the answer
+    "nlp_scaling_method": "none",
+    "bound_relax_factor": 0.0,  # else controls end past their bounds, and J below the optimum
+    "mumps_pivot_order": 0,
+    "mumps_scaling": 0,
+    "mumps_permuting_scaling": 0,
+    "mumps_mem_percent": 100,
+    "min_refinement_steps": 0,
+    "acceptable_iter": 8,
+    "diverging_iterates_tol": 1e12,
+}
+
+
+class Block(Protocol):
+    """Many small functions of the same form. Outputs that share a row are added.
+
+    Attributes
+    ----------
+    variables : array (members, inputs)
+        The programme's variable behind each input.
+    rows : array (members, outputs)
+        The row of each output: `OBJECTIVE`, `DROPPED`, or a constraint from 1 up.
+    masks : (array, array)
+        The patterns of a member's Jacobian and of its Hessian, which may cover only the leading inputs.
+    """
+
+    variables: Array
+    rows: Array
+    masks: tuple[Array, Array]
+
+    def evaluate(self, inputs: Array) -> Array:
+        """Return the outputs."""
+
+    def jacobian(self) -> Array:
+        """Return the Jacobians at the last `evaluate`."""
+
+    def hessian(self, multipliers: Array) -> Array:
+        """Return the Hessians of the weighted outputs at the last `jacobian`."""
+
+
+class _Assembly:
+    """Adds entries of the blocks' dense arrays into the scaled nonzeros of one sparse matrix."""
+
+    def __init__(self, entries: list[tuple[Array, Array, Array]], row_factor: Array, column_factor: Array) -> None:
+        self._sources = [source for source, _, _ in entries]
+        keys = np.concatenate([columns * len(row_factor) + rows for _, rows, columns in entries])
+        keys, self._targets = np.unique(keys, return_inverse=True)
+        self.columns, self.rows = np.divmod(keys, len(row_factor))
+        self._factor = row_factor[self.rows] * column_factor[self.columns]
+        self._shape = len(row_factor), len(column_factor)
+
+    def sparsity(self) -> ca.Sparsity:
+        starts = np.searchsorted(self.columns, np.arange(self._shape[1] + 1))
+        return ca.Sparsity(*self._shape, starts.tolist(), self.rows.tolist())
+
+    def __call__(self, arrays: Sequence[Array]) -> Array:
+        values = np.concatenate([array.take(source) for array, source in zip(arrays, self._sources, strict=True)])
+        return np.bincount(self._targets, values, len(self._factor)) * self._factor
+
+
+def _entries(mask: Array, rows: Array, columns: Array, keep: Callable[[Array, Array], Array]) -> tuple[Array, Array, Array]:
+    """Return the flat position, row and column of each kept entry of a stack of dense matrices."""
+    down, across = np.nonzero(mask)
+    source = np.arange(len(rows))[:, None] * mask.size + (down * mask.shape[1] + across)
+    rows, columns = rows[:, down], columns[:, across]
+    kept = keep(rows, columns)
+    return source[kept], rows[kept], columns[kept]
+
+
+class _Callback(ca.Callback):
+    """A CasADi function that hands NumPy views of its buffers to Python."""
+
+    def __init__(self, name: str, inputs: dict[str, int], outputs: dict[str, ca.Sparsity], run: Callable) -> None:
+        super().__init__()
+        self._inputs, self._outputs, self._run = list(inputs.items()), list(outputs.items()), run
+        self.construct(name, {})
+
+    def get_n_in(self) -> int:
+        return len(self._inputs)
+
+    def get_n_out(self) -> int:
+        return len(self._outputs)
+
+    def get_name_in(self, index: int) -> str:
+        return self._inputs[index][0]
+
+    def get_name_out(self, index: int) -> str:
+        return self._outputs[index][0]
+
+    def get_sparsity_in(self, index: int) -> ca.Sparsity:
+        return ca.Sparsity.dense(self._inputs[index][1], 1)
+
+    def get_sparsity_out(self, index: int) -> ca.Sparsity:
+        return self._outputs[index][1]
+
+    def has_eval_buffer(self) -> bool:
+        return True
+
+    def eval_buffer(self, arguments: Sequence[Any], results: Sequence[Any]) -> int:
+        self._run(*(None if view is None else np.frombuffer(view) for view in (*arguments, *results)))
+        return 0
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """Where IPOPT stopped, unscaled. Row 0 of `multipliers` is the objective's weight, 1."""
+
+    variables: Array
+    multipliers: Array
+    bound_multipliers: Array
+    status: str
+    iterations: int
+    infeasibility: float
+    stationarity: float
+
+
+class Functions:
+    """The scaled functions that IPOPT sees. They are kept apart from it, so that no reference cycle delays freeing."""
+
+    def __init__(self, blocks: Sequence[Block], variable_scale: Array, row_scale: Array) -> None:
+        self.blocks, self.variable_scale, self.row_scale = blocks, variable_scale, row_scale
+        self.should_stop: Callable[[], bool] = bool
+        self.error: BaseException | None = None
+        self._rows = np.concatenate([block.rows.ravel() for block in blocks]) + 1
+        slopes = [_entries(b.masks[0], b.rows - 1, b.variables, lambda rows, _: rows >= 0) for b in blocks]
+        costs = [_entries(b.masks[0], b.rows, b.variables, lambda rows, _: rows == OBJECTIVE) for b in blocks]
+        bends = [_entries(b.masks[1], b.variables, b.variables, np.less_equal) for b in blocks]
+        self.jacobian = _Assembly(slopes, 1 / row_scale[1:], variable_scale)
+        self.gradient = _Assembly(costs, 1 / row_scale[:1], variable_scale)
+        self.hessian = _Assembly(bends, variable_scale, variable_scale)
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop the cached evaluation, as is needed when the parameters change."""
+        self._at, self._values = b"", np.empty(0)
+        self._jacobians: list[Array] | None = None
+
+    def values(self, x: Array) -> Array:
+        """Return the objective and the constraints."""
+        if (key := x.tobytes()) != self._at:
+            unscaled = x * self.variable_scale
+            outputs = np.concatenate([block.evaluate(unscaled[block.variables]).ravel() for block in self.blocks])
+            self._values = np.bincount(self._rows, outputs, len(self.row_scale) + 1)[1:] / self.row_scale
+            self._at, self._jacobians = key, None
+        return self._values
+
+    def jacobians(self, x: Array) -> list[Array]:
+        """Return the blocks' Jacobians."""
+        self.values(x)
+        if self._jacobians is None:
+            self._jacobians = [block.jacobian() for block in self.blocks]
+        return self._jacobians
+
+    def lagrangian_gradient(self, x: Array, multipliers: Array) -> Array:
+        """Return the gradient of the objective plus the weighted constraints."""
+        jacobians, rows, columns = self.jacobians(x), self.jacobian.rows, self.jacobian.columns
+        total = np.bincount(columns, self.jacobian(jacobians) * multipliers[rows], len(x))
+        total[self.gradient.columns] += self.gradient(jacobians)
+        return total
+
+    def guarded(self, fill: Callable[..., None]) -> Callable[..., None]:
+        """Keep errors and interrupts out of IPOPT: answer NaN, which makes it stop."""
+
+        def run(*buffers: Array | None) -> None:
+            try:
+                if self.error is None and not self.should_stop():
+                    fill(*buffers)
+                    return
+            except BaseException as error:
+                self.error = error
+            for buffer in buffers[-2:]:
+                if buffer is not None and buffer.flags.writeable:
+                    buffer[:] = np.nan
+
+        return run
+
+    def fill_values(self, x: Array, _: None, f: Array | None, g: Array | None) -> None:
+        """Write the objective and the constraints."""
+        values = self.values(x)
+        if f is not None:
+            f[0] = values[0]
+        if g is not None:
+            g[:] = values[1:]
+
+    def fill_gradient(self, x: Array, _: None, f: Array | None, gradient: Array | None) -> None:
+        """Write the objective and its gradient."""
+        self.fill_values(x, None, f, None)
+        if gradient is not None:
+            gradient[:] = 0
+            gradient[self.gradient.columns] = self.gradient(self.jacobians(x))
+
+    def fill_jacobian(self, x: Array, _: None, g: Array | None, jacobian: Array | None) -> None:
+        """Write the constraints and their Jacobian."""
+        self.fill_values(x, None, None, g)
+        if jacobian is not None:
+            jacobian[:] = self.jacobian(self.jacobians(x))
+
+    def fill_hessian(self, x: Array, _: None, weight: Array, multipliers: Array, hessian: Array | None) -> None:
+        """Write the upper triangle of the Lagrangian's Hessian."""
+        if hessian is not None:
+            self.jacobians(x)
+            weights = np.append(np.append(weight, multipliers) / self.row_scale, 0)
+            hessian[:] = self.hessian([block.hessian(weights[block.rows]) for block in self.blocks])
+
+
+class Nlp:
+    """Blocks, scaled so that variables and constraints are about 1, with IPOPT attached."""
+
+    def __init__(self, blocks: Sequence[Block], variable_scale: Array, row_scale: Array) -> None:
+        self.functions = f = Functions(blocks, variable_scale, row_scale)
+        n, m = len(variable_scale), len(row_scale) - 1
+        point, scalar, rows = {"x": n, "p": 0}, ca.Sparsity.dense(1, 1), ca.Sparsity.dense(m, 1)
+        self._oracle = _Callback("nlp", point, {"f": scalar, "g": rows}, f.guarded(f.fill_values))
+        self._callbacks = {
+            name: _Callback(name, inputs, outputs, f.guarded(fill))
+            for name, inputs, outputs, fill in (
+                ("grad_f", point, {"f": scalar, "grad_f_x": ca.Sparsity.dense(n, 1)}, f.fill_gradient),
+                ("jac_g", point, {"g": rows, "jac_g_x": f.jacobian.sparsity()}, f.fill_jacobian),
+                ("hess_lag", point | {"lam_f": 1, "lam_g": m}, {"hess": f.hessian.sparsity()}, f.fill_hessian),
+            )
+        }
+        self._solver: tuple[dict[str, Any], Call] | None = None
+
+    def prepare(self, options: dict[str, Any]) -> Call:
+        """Return IPOPT with these options, made anew only if they have changed."""
+        if self._solver is None or self._solver[0] != options:
+            quiet = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False}
+            lean = {"calc_lam_p": False, "no_nlp_grad": True}
+            settings = self._callbacks | quiet | lean | {"ipopt": _IPOPT | options}
+            self._solver = options, Call(ca.nlpsol("ipopt", "ipopt", self._oracle, settings))
+        return self._solver[1]
+
+    def solve(
+        self,
+        solver: Call,
+        start: Array,
+        multipliers: Array | None,
+        bounds: tuple[Array, Array],
+        row_bounds: tuple[Array, Array],
+        expired: Callable[[], bool],
+    ) -> Outcome:
+        """Solve from `start`, and from `multipliers` if there are any. All arguments are unscaled."""
+        f = self.functions
+        scale, row_scale, cost = f.variable_scale, f.row_scale[1:], f.row_scale[0]
+        lower, upper = bounds[0] / scale, bounds[1] / scale
+        x, duals, bound_duals = np.clip(start / scale, lower, upper), np.zeros(len(row_scale)), np.zeros(len(scale))
+        f.forget()
+        with deferred_interrupt() as interrupts, np.errstate(all="ignore"):
+            if multipliers is not None:
+                duals = multipliers[1:] * row_scale / cost
+                push = -np.nan_to_num(f.lagrangian_gradient(x, duals))
+                bound_duals = np.where(np.where(push > 0, upper - x, x - lower) < np.minimum(np.abs(push), 1e-2), push, 0)
+            f.should_stop = lambda: bool(interrupts) or expired()
+            arguments = [x.copy(), None, lower, upper, *(bound[1:] / row_scale for bound in row_bounds)]
+            solver([*arguments, bound_duals.copy(), duals.copy()], [x, None, None, bound_duals, duals])
+            error, f.error = f.error, None
+            if error is not None:
+                raise error
+            f.jacobians(x)
+        stats = solver.stats()
+        history = stats.get("iterations", {})
+        return Outcome(
+            x * scale,
+            np.append(1, duals * cost / row_scale),
+            bound_duals * cost / scale,
+            stats["return_status"],
+            max(stats.get("iter_count", 0), 0) if history else 0,
+            (history.get("inf_pr") or [np.inf])[-1],
+            (history.get("inf_du") or [np.inf])[-1],
+        )

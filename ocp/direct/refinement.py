@@ -1,0 +1,268 @@
+"""Solve, assess and refine until the answer meets the tolerance and holds up under re-simulation."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ocp.direct import planning, switches
+from ocp.direct.assessment import Assessment
+from ocp.direct.collocation import Collocation
+from ocp.direct.mesh import Mesh, Node, fixed_times, pin
+from ocp.direct.shooting import Shooting
+from ocp.direct.transcription import Iterate, Setup, Start, Transcription
+from ocp.modeling.system import System
+from ocp.results.assembly import Options, Work, assemble
+from ocp.results.diagnosis import describe_point
+from ocp.results.solution import Solution
+from ocp.results.trajectory import BreakdownError
+from ocp.results.verification import Verdict, drift_allowed, verify
+
+log = logging.getLogger("ocp")
+
+_MOST_ROUNDS = 24
+_MOST_RESTRUCTURINGS = 6
+_AIM = 0.4  # of the tolerance, so that one refinement is usually enough
+ROUGH_TOLERANCE = 1e-4
+COLD: dict[str, Any] = {"mu_strategy": "adaptive", "bound_push": 1e-4, "bound_frac": 1e-4, "max_iter": 200}
+CAUTIOUS: dict[str, Any] = {"mu_init": 0.1, "mumps_scaling": 77, "min_refinement_steps": 1, "max_iter": 400}
+
+
+def _warm(barrier: float) -> dict[str, Any]:
+    pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+    options = {f"warm_start_{name}": max(barrier, 1e-7) * 10 for name in pushes}
+    return options | {"warm_start_init_point": "yes", "mu_init": barrier, "max_iter": 100}
+
+
+class AttemptError(Exception):
+    """One attempt came to nothing. `kind` is ``"nlp"``, ``"nan"``, ``"unbounded"`` or ``"tolerance"``."""
+
+    def __init__(self, kind: str, message: str, iterate: Iterate | None, error: float = np.inf) -> None:
+        super().__init__(message)
+        self.kind, self.iterate, self.error = kind, iterate, error
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """A solution, with the programme and iterate from which a similar problem can be solved quickly."""
+
+    solution: Solution
+    transcription: Transcription
+    iterate: Iterate
+
+
+class Refinement:
+    """One attempt at a problem, from one first guess."""
+
+    def __init__(self, system: System, options: Options, work: Work, reference: float) -> None:
+        self._system, self._options, self._work, self._reference = system, options, work, reference
+        self._accuracy = float(np.clip(1e-3 * options.tol, 1e-13, 1e-7))
+        self._restructurings = self._rejections = 0
+        self._rejection = ""
+        self._crossed: list[float] = []
+        self._last: Iterate | None = None
+        self._error = np.inf
+
+    def transcribe(self, setup: Setup) -> Transcription:
+        """Make the programme, unless it would be too large."""
+        mesh = setup.mesh
+        too_many_steps = setup.scheme is Shooting and mesh.substeps > 4 * planning.MOST_SUBSTEPS
+        if too_many_steps or mesh.size > planning.most_intervals(self._system, setup.scheme, mesh.substeps):
+            steps = f" of {mesh.substeps} RK4 steps" if setup.scheme is Shooting else ""
+            raise self._short(f"the next mesh, with {mesh.size} intervals{steps}, would pass the size limit")
+        return Transcription(self._system, setup, self._work)
+
+    def rough(self, setup: Setup, start: Start, strategy: dict[str, Any]) -> Iterate:
+        """Solve loosely from a cold start."""
+        strict = setup.elastic or setup.mesh.stepped is not None
+        accuracy = ROUGH_TOLERANCE * (1e-2 if strict else 1)
+        return self._solve(self.transcribe(setup), start, [strategy], accuracy)
+
+    def from_rough(self, setup: Setup, iterate: Iterate) -> Answer:
+        """Go on from a rough answer."""
+        system, options = self._system, self._options
+        assessment = Assessment(system, setup, iterate, options, self._reference)
+        structure = self._restructured(iterate, assessment)
+        mesh, start = structure or (iterate.mesh, iterate)
+        if not options.intervals and setup.mesh.stepped is None:
+            mesh = assessment.refined(mesh, _AIM * options.tol)
+        if system.is_free:
+            mesh = pin(system, mesh, options.hold)
+        if setup.scheme is Shooting and assessment.integration.sum() > 1e-2:  # the optimum may be stiffer than the guess
+            terrain = planning.Terrain(system, iterate, assessment.scales)
+            if options.method == "auto" and terrain.is_stiff:
+                setup = replace(setup, scheme=Collocation)
+            else:
+                mesh = replace(mesh, substeps=max(mesh.substeps, terrain.substeps(mesh.nodes)))
+        kept = planning.self_keeping(system, assessment.scales) if (setup.guard < planning.GUARD).all() else False
+        setup = replace(setup, guard=np.where(kept, planning.GUARD, setup.guard))
+        return self.run(self.transcribe(self._next(setup, mesh, assessment)), start, 1e-5 if structure else 1e-7)
+
+    def from_earlier(self, earlier: Answer) -> Answer:
+        """Go on from the answer for other values, with its switches where that answer left them."""
+        setup = replace(earlier.transcription.setup, mesh=earlier.iterate.mesh)
+        return self.run(self.transcribe(setup), earlier.iterate, 1e-5)
+
+    def run(self, transcription: Transcription, start: Start, barrier: float = 1e-7) -> Answer:
+        """Refine from a warm start until the answer can be returned."""
+        system, options = self._system, self._options
+        coarser: tuple[Transcription, Iterate] | None = None
+        for _ in range(_MOST_ROUNDS):
+            setup = transcription.setup
+            iterate = self._solve(transcription, start, [_warm(barrier), COLD, CAUTIOUS], self._accuracy)
+            assessment = Assessment(system, setup, iterate, options, self._reference)
+            change = abs(iterate.objective - coarser[1].objective) / assessment.size if coarser else 0.0
+            self._error = assessment.total + change
+            log.debug(
+                "integration %.1e, control %.1e, pressure %.1e, change %.1e, breach %.1f",
+                *(assessment.integration.sum(), assessment.control.sum(), assessment.pressure, change, assessment.breach.max()),
+            )
+            mesh, start, barrier, previous, coarser = iterate.mesh, iterate, 1e-7, coarser, None
+            if structure := self._across_fixed_time(iterate, assessment) or self._restructured(iterate, assessment):
+                (mesh, start), barrier = structure, 1e-5
+            elif assessment.touched or not 1e-2 < assessment.size / setup.cost < 1e2:
+                barrier = 1e-6
+            elif assessment.pressure > 0.1 * options.tol:
+                mesh, barrier = switches.drop_vanishing_phases(mesh, iterate.pressure), 1e-6
+            elif finer := self._finer(setup, mesh, assessment):
+                mesh = finer
+            elif self._needs_comparison(assessment) and (previous is None or self._error > 0.7 * options.tol):
+                mesh, coarser = assessment.bisected(mesh), (transcription, iterate)
+            else:
+                verdict = self._verified(iterate, assessment)
+                if solution := verdict and self._accepted(setup, iterate, assessment, verdict, change):
+                    return Answer(solution, *(previous or (transcription, iterate)))
+                setup, mesh = self._after_rejection(setup, mesh, verdict)
+            transcription = self.transcribe(self._next(setup, mesh, assessment))
+        raise self._short(f"{_MOST_ROUNDS} refinements did not get there")
+
+    def _solve(self, transcription: Transcription, start: Start, strategies: list[dict[str, Any]], accuracy: float) -> Iterate:
+        system, setup = self._system, transcription.setup
+        for strategy in strategies:
+            options = strategy | {"tol": accuracy, "acceptable_tol": min(1e3 * accuracy, 1e-3)}
+            iterate = transcription.solve(system, start, options, 1e-3 * self._options.feasibility, self._work)
+            outcome = iterate.outcome
+            log.debug(
+                "%s, %d intervals x %d: J = %.10g after %d iterations (%s), %.3f s",
+                *(setup.scheme.name, setup.mesh.size, setup.mesh.substeps, system.sign * iterate.objective),
+                *(outcome.iterations, outcome.status, self._work.seconds),
+            )
+            if self._work.expired:
+                raise AttemptError("nlp", "the time ran out", self._last or iterate)
+            if outcome.status == "Diverging_Iterates" or iterate.objective < -1e12 * setup.cost:
+                raise AttemptError("unbounded", "the objective improves without limit", iterate)
+            # What IPOPT calls a failure may be a stall at the optimum. The assessment decides, not the status.
+            stalled = max(outcome.infeasibility, 1e-2 * outcome.stationarity) < 1e2 * accuracy
+            if (outcome.status.startswith("Solve") or (stalled and accuracy < 1e-6)) and np.isfinite(iterate.objective):
+                self._last = iterate
+                return iterate
+            if outcome.status == "Invalid_Number_Detected" and (cause := describe_point(system, transcription.stage_points(system))):
+                raise AttemptError("nan", cause, iterate)
+        if np.isfinite(self._error):
+            raise self._short("the optimiser did not converge on the next mesh")
+        raise AttemptError("nlp", f"the optimiser stopped with {outcome.status.replace('_', ' ').lower()!r}", iterate)
+
+    def _short(self, reason: str) -> AttemptError:
+        return AttemptError("tolerance", reason, self._last, self._error)
+
+    def _next(self, setup: Setup, mesh: Mesh, assessment: Assessment) -> Setup:
+        """Carry a setup over to a new mesh, rescaled by the last answer."""
+        setup = self._enforcing(setup, assessment.touched)
+        later = (times := fixed_times(self._system, self._options.hold)[0])[times >= mesh.nodes[-1] * (1 - 1e-9)]
+        longest = float(later[0]) if later.size else self._system.horizon[1]
+        return replace(setup, mesh=mesh, scales=assessment.scales, cost=assessment.size, longest=longest)
+
+    def _enforcing(self, setup: Setup, rows: tuple[int, ...]) -> Setup:
+        guard = setup.guard.copy()
+        guard[[state for row in rows if (state := self._system.path[row].state) is not None]] = planning.GUARD
+        return replace(setup, enforced=tuple(sorted({*setup.enforced, *rows})), guard=guard)
+
+    def _restructured(self, iterate: Iterate, assessment: Assessment) -> tuple[Mesh, Start] | None:
+        options = self._options
+        if options.intervals or options.hold or self._restructurings >= _MOST_RESTRUCTURINGS:
+            return None
+        found = switches.restructure(self._system, iterate.mesh, iterate.controls, assessment.scales.controls)
+        if found is None:
+            return None
+        self._restructurings += 1
+        return found[0], Start(iterate.states, found[1], iterate.duals)
+
+    def _across_fixed_time(self, iterate: Iterate, assessment: Assessment) -> tuple[Mesh, Start] | None:
+        """Move a free final time past the fixed mesh point that holds it back, once for each such point."""
+        mesh, push = iterate.mesh, iterate.pressure[-1]
+        before = np.flatnonzero(mesh.kinds[:-1])[-1]
+        if abs(push) < 0.01 * self._options.tol * assessment.size or (push < 0 and mesh.kinds[before] == Node.FREE):
+            return None
+        barrier = float(mesh.nodes[-1 if push > 0 else before])
+        if np.isclose(self._crossed, barrier, rtol=1e-6).any():  # it is pressed from both sides: the optimum is here
+            assessment.pressure -= abs(push) / assessment.size
+            return None
+        self._crossed.append(barrier)
+        every = np.concatenate([[0], fixed_times(self._system, self._options.hold)[0], self._system.horizon[1:]])
+        beyond = every[every > barrier * (1 + 1e-6)][0] if push > 0 else every[every < barrier * (1 - 1e-6)][-1]
+        end = float(np.clip(barrier + np.clip((beyond - barrier) / 2, -0.02 * barrier, 0.02 * barrier), *self._system.horizon))
+        kept = mesh.nodes < min(end, barrier) * (1 - 1e-6)
+        mesh = replace(mesh, nodes=np.append(mesh.nodes[kept], end), kinds=np.append(mesh.kinds[kept], Node.FREE))
+        return pin(self._system, mesh, self._options.hold), iterate
+
+    def _finer(self, setup: Setup, mesh: Mesh, assessment: Assessment) -> Mesh | None:
+        """Return a finer mesh if the assessment calls for one. A mesh that the user fixed can only take more steps."""
+        tol, breached = self._options.tol, assessment.breach.max() > 1
+        if not self._options.intervals:
+            limit = (0.4 if assessment.constrained.any() else 0.9) * tol
+            return assessment.refined(mesh, _AIM * limit) if assessment.total > limit or breached else None
+        rough = assessment.integration.sum() > max(tol, assessment.control.sum())
+        return self._more_steps(setup, mesh) if rough or breached else None
+
+    def _more_steps(self, setup: Setup, mesh: Mesh) -> Mesh | None:
+        most = planning.MOST_SUBSTEPS if self._options.intervals else 16
+        return replace(mesh, substeps=2 * mesh.substeps) if setup.scheme is Shooting and mesh.substeps < most else None
+
+    def _needs_comparison(self, assessment: Assessment) -> bool:
+        return bool(assessment.constrained.any()) and not (self._options.hold or self._options.intervals)
+
+    def _verified(self, iterate: Iterate, assessment: Assessment) -> Verdict | None:
+        try:
+            return verify(self._system, self._options, iterate.states, iterate.controls, iterate.objective, iterate.duals, assessment.scales)
+        except BreakdownError as error:
+            self._rejection = f"re-simulation failed: {error}"
+            return None
+
+    def _accepted(self, setup: Setup, iterate: Iterate, assessment: Assessment, verdict: Verdict, change: float) -> Solution | None:
+        options = self._options
+        unseen = max(verdict.error / assessment.size - assessment.integration.sum(), 0)
+        self._error = error = assessment.total + change + unseen + options.rtol
+        log.debug("re-simulation: error %.1e, drift %.1e, %s", verdict.error / assessment.size, verdict.drift, [str(item) for item in verdict.violations])
+        allowed = max(options.tol, 1e-2) if options.intervals else options.tol
+        if verdict.violations:
+            self._rejection = f"under re-simulation {verdict.violations[0]}"
+        elif verdict.drift > drift_allowed(allowed) or (unseen if options.intervals else error) > allowed:
+            self._rejection = f"the re-simulated states drift by {verdict.drift:.1e} of their size, and the objective by {verdict.error / assessment.size:.1e}"
+        else:
+            if options.intervals and not options.hold and (assessment.constrained.any() or error > 1e-3):
+                error += self._gain_from_halving(setup, iterate, assessment)
+            used = replace(options, method=setup.scheme.name)
+            return assemble(self._system, verdict.trajectory, used, error, self._work, iterate.duals)
+        return None
+
+    def _gain_from_halving(self, setup: Setup, iterate: Iterate, assessment: Assessment) -> float:
+        """Estimate a fixed mesh's error where the local estimates do not reach, by a solve that is then discarded."""
+        transcription = self.transcribe(self._next(setup, iterate.mesh.split(2), assessment))
+        finer = self._solve(transcription, iterate, [_warm(1e-6), COLD], self._accuracy)
+        return 2 * abs(finer.objective - iterate.objective) / assessment.size
+
+    def _after_rejection(self, setup: Setup, mesh: Mesh, verdict: Verdict | None) -> tuple[Setup, Mesh]:
+        """Enforce a state bound that was breached; else integrate more finely everywhere."""
+        breached = [violation.row for violation in verdict.violations] if verdict else []
+        fresh = tuple(index for index, row in enumerate(self._system.path) if row in breached and index not in setup.enforced)
+        if fresh:
+            return self._enforcing(setup, fresh), mesh
+        self._accuracy = max(self._accuracy / 10, 1e-13)
+        self._rejections += 1
+        finer = self._more_steps(setup, mesh) or (None if self._options.intervals else mesh.split(2))
+        if finer is None or self._rejections > 5:
+            raise self._short(self._rejection)
+        return setup, finer

@@ -1,0 +1,95 @@
+"""Find where bang-bang and singular controls switch, and give each switch a mesh point that the optimiser moves."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from ocp.direct.mesh import Mesh, Node
+from ocp.modeling.system import System
+from ocp.numerics.arrays import Array
+from ocp.numerics.curves import Curve
+
+_AT_BOUND = 5e-3  # of the control's size
+_RAMP_INTERVALS = 3  # a run between bounds that is no longer than this is a smeared switch, not a singular arc
+
+
+@dataclass(frozen=True)
+class _Switch:
+    """Within `start` to `end`, a control is to be `before` until `time` and `after` from then on."""
+
+    control: int
+    start: float
+    time: float
+    end: float
+    before: float
+    after: float
+
+
+def _area_preserving(control: int, nodes: Array, means: Array, before: float, after: float) -> _Switch:
+    share = np.clip((means - after) / (before - after), 0, 1) if before != after else np.zeros_like(means)
+    return _Switch(control, nodes[0], nodes[0] + float(share @ np.diff(nodes)), nodes[-1], before, after)
+
+
+def _find(control: int, mesh: Mesh, means: Array, lower: Array, upper: Array, size: float) -> list[_Switch]:
+    at_lower, at_upper = means - lower < _AT_BOUND * size, upper - means < _AT_BOUND * size
+    side, value = np.where(at_lower, -1, at_upper * 1), np.where(at_lower, lower, upper)
+    nodes, can_jump = mesh.nodes, mesh.kinds >= Node.JUMP
+    edges = [0, *(np.flatnonzero(np.diff(side)) + 1), mesh.size]
+    found = []
+    for start, end in pairwise(edges):
+        if side[start]:
+            if start and side[start - 1] and not can_jump[start]:
+                found.append(_Switch(control, nodes[start], nodes[start], nodes[start], 0, 0))
+            continue
+        left, right = (side[index] if 0 <= index < mesh.size else 0 for index in (start - 1, end))
+        if end - start <= _RAMP_INTERVALS and left != right:
+            before = value[start - 1] if left else (upper if right < 0 else lower)[start]
+            after = value[end] if right else (upper if left < 0 else lower)[start]
+            if np.isfinite([before, after]).all():
+                if not can_jump[max(start, 1) : min(end + 1, mesh.size)].any():
+                    found.append(_area_preserving(control, nodes[start : end + 1], means[start:end], before, after))
+                continue
+        if end - start > 1:
+            if left and not can_jump[max(start - 1, 1) : start + 2].any():
+                piece = slice(start, start + 1)
+                found.append(_area_preserving(control, nodes[start : start + 2], means[piece], value[start - 1], means[start + 1]))
+            if right and not can_jump[end - 1 : min(end + 2, mesh.size)].any():
+                found.append(_area_preserving(control, nodes[end - 1 : end + 1], means[end - 1 : end], means[end - 2], value[end]))
+    return found
+
+
+def restructure(system: System, mesh: Mesh, controls: Curve, sizes: Array) -> tuple[Mesh, Curve] | None:
+    """Return a mesh with a free node at each switch that lacks one, and controls that jump there; else ``None``."""
+    middles, means = (mesh.nodes[1:] + mesh.nodes[:-1]) / 2, controls.means()
+    lower, upper = system.control_bounds(middles)
+    switches = [
+        switch
+        for index in np.flatnonzero(system.linear_controls)
+        for switch in _find(index, mesh, means[:, index], lower[:, index], upper[:, index], sizes[index])
+    ]
+    end = mesh.nodes[-1]
+    times = np.unique([switch.time for switch in switches if 1e-9 * end < switch.time < (1 - 1e-9) * end])
+    if not times.size:
+        return None
+    mesh = mesh.with_nodes(times[np.diff(times, prepend=-np.inf) > 1e-6 * end], Node.FREE)
+    points, middles = controls.control_points(mesh.nodes), (mesh.nodes[1:] + mesh.nodes[:-1]) / 2
+    for switch in switches:
+        points[(switch.start < middles) & (middles < switch.time), :, switch.control] = switch.before
+        points[(switch.time < middles) & (middles < switch.end), :, switch.control] = switch.after
+    return mesh, Curve.bernstein(mesh.nodes, points)
+
+
+def drop_vanishing_phases(mesh: Mesh, pressure: Array) -> Mesh:
+    """Take the freedom from switches that press against a phase which has all but vanished."""
+    anchors = np.flatnonzero(mesh.kinds != Node.PLAIN)
+    widths, dropped = np.diff(mesh.nodes[anchors]), np.zeros(mesh.size + 1, dtype=bool)
+    for phase in np.flatnonzero(widths < 2e-3 * mesh.nodes[-1]):
+        first, last = anchors[phase : phase + 2]
+        if pressure[last] < 0 and last < mesh.size:
+            dropped[first + 1 : last + 1] = True
+        elif (pressure[first] > 0 or pressure[last] < 0) and mesh.kinds[first] == Node.FREE:
+            dropped[first:last] = True
+    return replace(mesh, nodes=mesh.nodes[~dropped], kinds=mesh.kinds[~dropped])

@@ -1,0 +1,52 @@
+"""The errors that ocp raises."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from ocp.results.solution import Solution
+
+
+class Error(Exception):
+    """Base class of every error that ocp raises."""
+
+
+class ModelError(Error, ValueError):
+    """A model, problem, option or file is ill-formed."""
+
+
+class UnknownNameError(ModelError, KeyError):
+    """A name is not among those on offer."""
+
+    __str__ = Exception.__str__
+
+
+class SolveError(Error):
+    """There is no answer to trust.
+
+    Attributes
+    ----------
+    solution : Solution or None
+        The last iterate, for inspection. ``None`` if the solver did not get as far as one.
+    """
+
+    def __init__(self, message: str, solution: Solution | None = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+def unknown_name(name: object, known: Iterable[str], kind: str) -> UnknownNameError:
+    """Make the error for an unknown name, suggesting the nearest known one."""
+    names = list(known)
+    folded = {option.casefold(): option for option in names}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
+    if nearest:
+        hint = f"Did you mean {folded[nearest[0]]!r}?"
+    elif names:
+        hint = f"Choose from: {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}."
+    else:
+        hint = "There are none."
+    return UnknownNameError(f"Unknown {kind} {name!r}. {hint}")

@@ -1,0 +1,73 @@
+"""Write files atomically, and read and write the versioned envelope of saved solutions."""
+
+from __future__ import annotations
+
+import json
+import os
+import shutil
+import uuid
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from ocp.errors import ModelError
+
+FORMAT = "epi-ocp solution"
+VERSION = 1
+_MOST_SOLUTION_BYTES = 2**30
+
+
+def write_atomically(path: str | PathLike[str], content: bytes) -> None:
+    """Replace a file in one step, so that a failure leaves any earlier file whole."""
+    target = Path(os.path.realpath(path))
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with draft.open("xb") as stream:
+                stream.write(content)
+                stream.flush()
+                os.fsync(stream.fileno())
+            if target.is_file():
+                shutil.copymode(target, draft)
+            os.replace(draft, target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise ModelError(f"Cannot write {path}: {error.strerror or error}.") from None
+
+
+def read_bytes(path: str | PathLike[str], limit: int) -> bytes:
+    """Read a whole file of at most `limit` bytes."""
+    try:
+        with open(os.fspath(path), "rb") as stream:
+            size = os.fstat(stream.fileno()).st_size
+            content = b"" if size > limit else stream.read((size or limit) + 1)  # a pipe reports no size
+    except OSError as error:
+        raise ModelError(f"Cannot read {path}: {error.strerror or error}.") from None
+    if max(size, len(content)) > limit:
+        raise ModelError(f"{path} is too large: the limit is {limit // 2**20} MB.")
+    return content
+
+
+def write_document(path: str | PathLike[str], document: dict[str, Any]) -> None:
+    """Write a solution's document in its envelope."""
+    write_atomically(path, json.dumps({"format": FORMAT, "version": VERSION, **document}, allow_nan=False).encode())
+
+
+def read_document(path: str | PathLike[str]) -> dict[str, Any]:
+    """Read a solution's document, in the current version."""
+    content = read_bytes(path, _MOST_SOLUTION_BYTES)
+    try:
+        document = json.loads(content)
+    except (ValueError, RecursionError):
+        ours = FORMAT.encode() in content[:200] or not content
+        raise ModelError(f"{path} is {'truncated or damaged' if ours else 'not a saved ocp solution'}.") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise ModelError(f"{path} is not a saved ocp solution.")
+    version = document.get("version")
+    if type(version) is not int or version < 1:
+        raise ModelError(f"{path} is damaged: its format version is {version!r}.")
+    if version > VERSION:
+        raise ModelError(f"{path} is in format version {version}, newer than version {VERSION}. Upgrade epi-ocp to open it.")
+    return document

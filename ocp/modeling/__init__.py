@@ -1,0 +1,1 @@
+"""What the user states: the model, the problem and the interventions."""

@@ -1,0 +1,92 @@
+"""Find the times at which a problem's equations kink or jump, so that meshes can put a point there."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import casadi as ca
+import numpy as np
+
+from ocp.modeling.checks import walk
+from ocp.numerics.arrays import Array, merge_times
+from ocp.numerics.batch import column
+
+if TYPE_CHECKING:
+    from ocp.modeling.system import System
+
+_SEARCH_POINTS = 4097
+_STEPPING = {ca.OP_LT, ca.OP_LE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL}
+
+
+@dataclass(frozen=True, eq=False)
+class Breaks:
+    """Sorted times strictly inside the longest horizon.
+
+    Attributes
+    ----------
+    times : array
+        All of them.
+    jumps : array
+        Those at which an optimal control may jump: all but the corners of inputs.
+    switches : array
+        Those that come from conditions on time in the equations, such as ``if_else(t > 30, ...)``.
+    """
+
+    times: Array
+    jumps: Array
+    switches: Array
+
+
+def find(system: System) -> Breaks:
+    """Collect the corners of inputs, the edges of windows and the switches written into the equations."""
+    model, end = system.problem.model._spec, system.horizon[1]
+    switches = _switch_times(system)
+    edges = [edge for item in model.controls.values() for edge in item.window or ()]
+    corners = np.concatenate([np.empty(0), *(item.times for item in model.inputs.values())])
+
+    def added(kept: Array, others: Array) -> Array:
+        others = np.unique(others[(others > 0) & (others < end)])
+        distinct = np.diff(others, prepend=-np.inf) > 1e-10 * end
+        return merge_times(kept, others[distinct], 1e-10 * end)
+
+    jumps = added(added(np.array([0, end]), switches), np.array(edges))
+    return Breaks(added(jumps, corners)[1:-1], jumps[1:-1], switches)
+
+
+def _modes(system: System) -> ca.SX:
+    """Return step functions of time alone that change wherever an operation changes branch."""
+    if not ca.depends_on(system.timed, system.t):
+        return column([])
+    modes, variables = [], ca.vertcat(system.x, system.u)
+    for node in walk(system.timed):
+        operation = node.op()
+        if operation in _STEPPING:
+            modes.append(node)
+        elif operation in (ca.OP_FMIN, ca.OP_FMAX):
+            modes.append(node.dep(0) < node.dep(1))
+        elif operation == ca.OP_FABS:
+            modes.append(node.dep(0) < 0)
+        elif operation == ca.OP_FMOD:
+            modes.append(ca.floor(node.dep(0) / node.dep(1)))
+    return column([mode for mode in modes if ca.depends_on(mode, system.t) and not ca.depends_on(mode, variables)])
+
+
+def _switch_times(system: System) -> Array:
+    modes = system.built("modes", lambda: _modes(system))
+    if not modes.numel():
+        return np.empty(0)
+
+    def mode_at(times: Array) -> Array:
+        points = system.points(times, system.initial, system.baseline)
+        return np.nan_to_num(system.evaluate("mode values", lambda: [modes], points)[0])
+
+    grid = np.linspace(0, system.horizon[1], _SEARCH_POINTS)
+    values = mode_at(grid)
+    cell, mode = np.nonzero(values[1:] != values[:-1])
+    before, after = grid[cell], grid[cell + 1]
+    for _ in range(60):
+        middle = (before + after) / 2
+        unchanged = mode_at(middle)[np.arange(len(mode)), mode] == values[cell, mode]
+        before, after = np.where(unchanged, middle, before), np.where(unchanged, after, middle)
+    return np.sort(after)

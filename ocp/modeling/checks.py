@@ -1,0 +1,171 @@
+"""Checks on what the user passes in, with errors in the user's terms."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ocp.errors import ModelError, unknown_name
+from ocp.modeling.spec import ModelSpec
+from ocp.numerics.arrays import Array, read_only
+
+
+def number(value: Any, what: str) -> float:
+    """Return `value` as a finite float."""
+    if isinstance(value, ca.SX) and not value.is_constant():
+        raise ModelError(f"{what} must be a number, not the expression {value}.")
+    try:
+        if isinstance(value, str | bytes):
+            raise TypeError
+        result = float(value)
+    except (TypeError, ValueError, RuntimeError, OverflowError):
+        raise ModelError(f"{what} must be a number, not {value!r}.") from None
+    if not math.isfinite(result):
+        raise ModelError(f"{what} must be finite, not {result}.")
+    return result
+
+
+def positive(value: Any, what: str) -> float:
+    """Return `value` as a finite float above zero."""
+    result = number(value, what)
+    if result <= 0:
+        raise ModelError(f"{what} must be positive, not {result:g}.")
+    return result
+
+
+def count(value: Any, what: str) -> int:
+    """Return `value` as a whole number above zero."""
+    result = positive(value, what)
+    if not result.is_integer():
+        raise ModelError(f"{what} must be a whole number, not {result:g}.")
+    return int(result)
+
+
+def bounds(lower: Any, upper: Any, name: str) -> tuple[float, float]:
+    """Return ordered bounds; ``None`` becomes infinite."""
+
+    def read(value: Any, side: str, unbounded: float) -> float:
+        if value is None or (isinstance(value, float) and value == unbounded):
+            return unbounded
+        return number(value, f"The {side} bound of {name!r}")
+
+    low, high = read(lower, "lower", -math.inf), read(upper, "upper", math.inf)
+    if low > high:
+        raise ModelError(f"The bounds of {name!r} are crossed: lower {low:g} is above upper {high:g}.")
+    return low, high
+
+
+def within(value: float, lower: float, upper: float, what: str) -> float:
+    """Return `value` if it lies within the bounds."""
+    if not lower <= value <= upper:
+        raise ModelError(f"{what} is {value:g}, outside its bounds [{lower:g}, {upper:g}].")
+    return value
+
+
+def series(times: Any, values: Any, name: str) -> tuple[Array, Array]:
+    """Return a finite series whose times increase."""
+    try:
+        times, values = np.array(times, dtype=float), np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise ModelError(f"The times and values of {name!r} must be sequences of numbers.") from None
+    if times.ndim != 1 or times.shape != values.shape or not times.size:
+        raise ModelError(f"{name!r} needs one value for each time; got {times.size} times and {values.size} values.")
+    if not (finite := np.isfinite(times) & np.isfinite(values)).all():
+        raise ModelError(f"Point {finite.argmin() + 1} of {name!r} is NaN or infinite.")
+    if not (rising := np.diff(times) > 0).all():
+        at = rising.argmin()
+        raise ModelError(f"The times of {name!r} must increase, but {times[at + 1]:g} follows {times[at]:g}.")
+    return read_only(times), read_only(values)
+
+
+def new_name(name: Any, taken: Collection[str]) -> str:
+    """Return `name` if it is usable and free."""
+    if not isinstance(name, str) or not name or not name.isprintable() or name != name.strip():
+        raise ModelError(f"A name must be text on one line, with no space at either end; got {name!r}.")
+    if name in taken:
+        raise ModelError(f"The name {name!r} is already in use{': it is time' if name == 't' else ''}.")
+    return name
+
+
+def name_of(item: Any, spec: ModelSpec, options: Collection[str], kind: str) -> str:
+    """Return the name of `item`, a symbol or a name, if it is among `options`."""
+    if isinstance(item, ca.SX) and item.is_scalar() and item.is_symbolic():
+        if not spec.owns(item):
+            raise ModelError(f"The symbol {item.name()!r} belongs to another model, not to {spec.name!r}.")
+        item = item.name()
+    if not isinstance(item, str):
+        raise ModelError(f"Expected a {kind} or its name, not {item!r}.")
+    if item not in options:
+        raise unknown_name(item, options, kind)
+    return item
+
+
+def expression(value: Any, spec: ModelSpec, what: str, extra: Collection[ca.SX] = ()) -> ca.SX:
+    """Return `value` as a finite scalar expression of the model's own symbols, or of `extra` ones."""
+    if not isinstance(value, ca.SX):
+        try:
+            value = ca.SX(value) if isinstance(value, int | float | np.number | ca.DM) else ca.SX(number(value, what))
+        except ModelError:
+            raise ModelError(f"{what} must be a number or an expression of the model's symbols, not {value!r}.") from None
+    if not value.is_scalar():
+        raise ModelError(f"{what} must be a single expression, not a {value.size1()} by {value.size2()} matrix.")
+    value = ca.densify(value)
+    for symbol in ca.symvar(value):
+        if not spec.owns(symbol) and not any(ca.is_equal(symbol, other) for other in extra):
+            raise ModelError(
+                f"{what} uses the symbol {symbol.name()!r}, which belongs to another model, not to {spec.name!r}."
+            )
+    text = str(value)  # far quicker than a walk, which only has to rule out names such as 'infection'
+    if ("nan" in text or "inf" in text) and any(node.is_constant() and not node.is_regular() for node in walk(value)):
+        raise ModelError(
+            f"{what} contains NaN or an infinite value. Python's math.exp, math.log and float() turn a symbol "
+            "into NaN: use casadi.exp, casadi.log and so on."
+        )
+    return value
+
+
+def depends_only_on(value: ca.SX, spec: ModelSpec, allowed: Collection[str], what: str, rule: str) -> None:
+    """Refuse an expression that involves any symbol outside `allowed`."""
+    for symbol in ca.symvar(spec.expand(value)):
+        if symbol.name() not in allowed:
+            raise ModelError(f"{what} depends on {symbol.name()!r}, but {rule}.")
+
+
+def walk(value: ca.SX) -> Iterator[ca.SX]:
+    """Yield each node of an expression once, operands before the operations on them."""
+    seen: set[int] = set()
+    stack = [(node, False) for node in value.nonzeros()]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            yield node
+        elif (identity := node.element_hash()) not in seen:
+            seen.add(identity)
+            stack.append((node, True))
+            stack.extend((node.dep(index), False) for index in range(node.n_dep()))
+
+
+class TruthValueError(ModelError, RuntimeError):
+    """Python needed a symbol to be true or false. Also a `RuntimeError`, which is what CasADi raises."""
+
+
+def explain_truth_value_errors() -> None:
+    """Reword the error that CasADi raises for ``if x > 0`` or ``max(x, 0)``; nothing else changes."""
+    original = ca.SX.__bool__
+
+    def truth_value(value: ca.SX) -> bool:
+        try:
+            return bool(original(value))
+        except RuntimeError as error:
+            if "truth value" not in str(error) or not value.is_scalar():
+                raise
+            raise TruthValueError(
+                f"Cannot compute the truth value of the symbolic expression {value}, which Python's if, and, or, max "
+                "and min need. Use casadi.if_else, casadi.logic_and, casadi.logic_or, casadi.fmax or casadi.fmin."
+            ) from None
+
+    ca.SX.__bool__ = truth_value

@@ -1,0 +1,153 @@
+"""Builders that add an intervention to any problem."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Protocol
+
+import casadi as ca
+
+from ocp.errors import ModelError
+from ocp.modeling import checks
+from ocp.modeling.model import Named
+from ocp.modeling.problem import Problem
+from ocp.modeling.spec import Expression
+
+Amount = Expression | str
+
+
+class Applicable(Protocol):
+    """What `Problem.with_interventions` accepts."""
+
+    def apply(self, problem: Problem) -> None:
+        """Change `problem`, which is a copy, in place."""
+
+
+@dataclass(frozen=True, eq=False)
+class Intervention(ABC):
+    """A control in [0, 1] with a cost. Subclass it as a frozen dataclass with a `weight` field and an `effect`.
+
+    Wherever an intervention takes a number, an expression or a name from the model will do. A number for a rate,
+    efficacy, weight, capacity or budget becomes a parameter such as ``<name>_weight``, so it can be scanned.
+
+    Parameters
+    ----------
+    name : str
+        The name of the new control ``u``.
+    cost : {"quadratic", "linear"}
+        The effort is ``weight/2 * u**2`` or ``weight * u``.
+    window : (float, float), optional
+        The times between which the intervention is available.
+    capacity : float, optional
+        The most that it can deliver per unit of time: the constraint ``<name>_capacity``.
+    budget : float, optional
+        The most that it can deliver in all: the constraint ``<name>_budget``.
+    """
+
+    name: str
+    _: KW_ONLY
+    cost: str = "quadratic"
+    window: tuple[float, float] | None = None
+    capacity: Amount | None = None
+    budget: Amount | None = None
+
+    def __post_init__(self) -> None:
+        checks.new_name(self.name, ())
+        if self.cost not in ("quadratic", "linear"):
+            raise ModelError(f"The cost of {self.name!r} must be 'quadratic' or 'linear', not {self.cost!r}.")
+        for field in ("rate", "efficacy", "weight", "capacity", "budget"):
+            value = getattr(self, field, None)
+            if value is not None and not isinstance(value, ca.SX | str):
+                what = f"The {field} of {self.name!r}"
+                checks.within(checks.number(value, what), 0, 1 if field == "efficacy" else float("inf"), what)
+
+    @abstractmethod
+    def effect(self, problem: Problem, u: ca.SX) -> Expression:
+        """Make `u` act on `problem`, and return what it delivers per unit of time, such as doses a day."""
+
+    def amount(self, problem: Problem, field: str) -> ca.SX:
+        """Return one of this intervention's fields as an expression of the problem's model."""
+        value, model = getattr(self, field), problem.model
+        if isinstance(value, str):
+            return model[value]
+        if isinstance(value, ca.SX):
+            return checks.expression(value, model._spec, f"The {field} of {self.name!r}")
+        return model.parameter(f"{self.name}_{field}", value)
+
+    def apply(self, problem: Problem) -> None:
+        """Add the control, its effect, its effort and its limits to `problem`."""
+        u = problem.model.control(self.name, 0, 1, window=self.window)
+        delivered = self.effect(problem, u)
+        weight = self.amount(problem, "weight")
+        problem.add_effort(weight * u if self.cost == "linear" else weight / 2 * u**2)
+        for field, constrain in (("capacity", problem.path_constraint), ("budget", problem.integral_constraint)):
+            if getattr(self, field) is not None:
+                constrain(delivered, upper=self.amount(problem, field), name=f"{self.name}_{field}")
+
+
+@dataclass(frozen=True, eq=False)
+class Transfer(Intervention):
+    """Move ``rate*u*source`` to `target`: vaccination, treatment, isolation.
+
+    The flow is named ``<name>_flow``; capacity and budget count the individuals moved. See `Intervention`.
+    """
+
+    source: Named
+    target: Named
+    rate: Amount
+    weight: Amount
+
+    def effect(self, problem: Problem, u: ca.SX) -> Expression:
+        """Add the flow."""
+        moved = self.amount(problem, "rate") * u * _state(problem, self.source)
+        return problem.model.flow(self.source, self.target, moved, name=f"{self.name}_flow")
+
+
+@dataclass(frozen=True, eq=False)
+class Removal(Intervention):
+    """Remove ``rate*u*x`` from each state ``x`` of `sources`: culling, spraying.
+
+    The total is named ``<name>_flow``; capacity and budget count the individuals removed. See `Intervention`.
+    """
+
+    sources: Named | Sequence[Named]
+    rate: Amount
+    weight: Amount
+
+    def effect(self, problem: Problem, u: ca.SX) -> Expression:
+        """Add a flow out of each source."""
+        rate, model = self.amount(problem, "rate"), problem.model
+        removed = [model.flow(item, None, rate * u * _state(problem, item)) for item in _listed(self.sources, self.name)]
+        return model.define(f"{self.name}_flow", sum(removed))
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction(Intervention):
+    """Multiply the named flows or parameters `of` by ``1 - efficacy*u``: distancing, nets, condoms.
+
+    Capacity bounds ``u`` itself, and budget its integral, such as days of full lockdown. See `Intervention`.
+    """
+
+    of: Named | Sequence[Named]
+    efficacy: Amount
+    weight: Amount
+
+    def effect(self, problem: Problem, u: ca.SX) -> Expression:
+        """Scale each target."""
+        factor = 1 - self.amount(problem, "efficacy") * u
+        for target in _listed(self.of, self.name):
+            problem.multiply(target, factor)
+        return u
+
+
+def _state(problem: Problem, item: Named) -> ca.SX:
+    return problem.model[problem.model._state_name(item)]
+
+
+def _listed(items: Named | Sequence[Named], name: str) -> list[Named]:
+    listed = [items] if isinstance(items, str | ca.SX) else list(items)
+    if not listed or len({str(item) for item in listed}) < len(listed):
+        raise ModelError(f"The intervention {name!r} needs at least one target, each given once; got {listed}.")
+    return listed

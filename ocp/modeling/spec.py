@@ -1,0 +1,170 @@
+"""The plain records behind `Model` and `Problem`."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass, field, fields
+from typing import Self
+
+import casadi as ca
+
+from ocp.numerics.arrays import Array
+
+Expression = ca.SX | float
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """A state, with the symbol of its costate."""
+
+    symbol: ca.SX
+    costate: ca.SX
+    initial: Expression
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter:
+    """A constant that stays symbolic."""
+
+    symbol: ca.SX
+    value: float
+
+
+@dataclass(frozen=True, eq=False)
+class Control:
+    """A control; outside its window it stays at its baseline."""
+
+    symbol: ca.SX
+    lower: float
+    upper: float
+    baseline: float
+    window: tuple[float, float] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """A known series, linear between its points."""
+
+    symbol: ca.SX
+    times: Array
+    values: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """A symbol that stands for an expression: a definition, or the rate of a named flow."""
+
+    symbol: ca.SX
+    expression: ca.SX
+    is_flow: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A rate taken from `source` and added to `target`."""
+
+    source: str | None
+    target: str | None
+    rate: ca.SX
+    is_infection: bool = False
+
+
+@dataclass(frozen=True)
+class Description:
+    """What a name means, for plots and reports."""
+
+    label: str = ""
+    unit: str = ""
+    source: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """A named path, terminal or integral constraint. A missing bound is infinite."""
+
+    kind: str
+    expression: ca.SX
+    lower: Expression
+    upper: Expression
+    multiplier: ca.SX
+
+
+@dataclass(eq=False)
+class _Record:
+    def copy(self) -> Self:
+        """Copy the containers; their items are immutable and stay shared."""
+        twin = copy.copy(self)
+        for item in fields(self):
+            if isinstance(value := getattr(self, item.name), dict | list):
+                setattr(twin, item.name, value.copy())
+        return twin
+
+
+@dataclass(eq=False)
+class ModelSpec(_Record):
+    """Everything that was stated about a model."""
+
+    name: str
+    time_unit: str
+    t: ca.SX
+    states: dict[str, State] = field(default_factory=dict)
+    parameters: dict[str, Parameter] = field(default_factory=dict)
+    controls: dict[str, Control] = field(default_factory=dict)
+    inputs: dict[str, Input] = field(default_factory=dict)
+    quantities: dict[str, Quantity] = field(default_factory=dict)
+    terms: list[Term] = field(default_factory=list)
+    infected: list[str] = field(default_factory=list)
+    descriptions: dict[str, Description] = field(default_factory=dict)
+    symbols: dict[str, ca.SX] = field(default_factory=dict)
+    identities: dict[str, int] = field(default_factory=dict)
+
+    def register(self, name: str) -> ca.SX:
+        """Make the symbol for a new name."""
+        symbol = self.symbols[name] = ca.SX.sym(name)
+        self.identities[name] = symbol.element_hash()
+        return symbol
+
+    def owns(self, symbol: ca.SX) -> bool:
+        """Tell whether `symbol` is this model's own, and not just of the same name."""
+        name, identity = symbol.name(), symbol.element_hash()
+        if name in self.symbols and self.identities[name] != identity:  # identities change on unpickling
+            self.identities[name] = self.symbols[name].element_hash()
+        return bool(self.identities.get(name) == identity)
+
+    def described(self) -> dict[str, dict[str, str]]:
+        """Return the label, unit and source of each described name, time included, as plain data."""
+        described = {name: dict(vars(item)) for name, item in self.descriptions.items()}
+        return {"t": vars(Description("Time", self.time_unit))} | described
+
+    def rates(self) -> dict[str, ca.SX]:
+        """Return each state's derivative, with named quantities kept."""
+        rates = {name: ca.SX(0) for name in self.states}
+        for term in self.terms:
+            if term.source is not None:
+                rates[term.source] -= term.rate
+            if term.target is not None:
+                rates[term.target] += term.rate
+        return rates
+
+    def expand(self, expression: ca.SX, *, flows_only: bool = False) -> ca.SX:
+        """Replace named quantities by what they stand for."""
+        chosen = [item for item in self.quantities.values() if item.is_flow or not flows_only]
+        if not chosen:
+            return expression
+        symbols, meanings = [item.symbol for item in chosen], [item.expression for item in chosen]
+        return ca.substitute_inplace(symbols, meanings, [expression], False)[1][0]
+
+
+@dataclass(eq=False)
+class ProblemSpec(_Record):
+    """Everything that was stated about a problem, apart from its model."""
+
+    horizon: tuple[float, float]
+    sign: float = 1.0
+    has_objective: bool = False
+    running: ca.SX = field(default_factory=lambda: ca.SX(0))
+    terminal: ca.SX = field(default_factory=lambda: ca.SX(0))
+    effort: ca.SX = field(default_factory=lambda: ca.SX(0))
+    constraints: dict[str, Constraint] = field(default_factory=dict)

@@ -1,0 +1,119 @@
+"""Models, problems and expressions as plain text."""
+
+from __future__ import annotations
+
+import math
+
+import casadi as ca
+
+from ocp.modeling.checks import walk
+from ocp.modeling.spec import Expression, ModelSpec, ProblemSpec
+
+_SUM, _PRODUCT, _POWER, _ATOM = 1, 2, 3, 4
+_INFIX = {
+    ca.OP_LT: (" < ", 0),
+    ca.OP_LE: (" <= ", 0),
+    ca.OP_EQ: (" == ", 0),
+    ca.OP_ADD: (" + ", _SUM),
+    ca.OP_SUB: (" - ", _SUM),
+    ca.OP_MUL: ("*", _PRODUCT),
+    ca.OP_DIV: ("/", _PRODUCT),
+    ca.OP_POW: ("^", _POWER),
+    ca.OP_CONSTPOW: ("^", _POWER),
+}
+_UNARY = {
+    ca.OP_NEG: ("-{}", _SUM, _PRODUCT),
+    ca.OP_SQ: ("{}^2", _POWER, _ATOM),
+    ca.OP_TWICE: ("2*{}", _PRODUCT, _PRODUCT),
+    ca.OP_INV: ("1/{}", _PRODUCT, _POWER),
+}
+OPERATION_NAMES = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
+
+
+def expression_text(value: Expression) -> str:
+    """Write an expression as the user would, without CasADi's temporaries and spare brackets."""
+    written: dict[int, tuple[str, int]] = {}
+
+    def operand(node: ca.SX, index: int, binding: int) -> str:
+        text, strength = written[node.dep(index).element_hash()]
+        return text if strength >= binding else f"({text})"
+
+    root = ca.SX(value)
+    for node in walk(root):
+        operation = node.op()
+        if node.is_symbolic():
+            result = node.name(), _ATOM
+        elif node.is_constant():
+            result = f"{float(node):.10g}", _ATOM if float(node) >= 0 else _SUM
+        elif operation in _INFIX:
+            sign, strength = _INFIX[operation]
+            right = strength if operation in (ca.OP_ADD, ca.OP_MUL) else strength + 1
+            result = operand(node, 0, strength + (strength == _POWER)) + sign + operand(node, 1, right), strength
+        elif operation in _UNARY:
+            form, strength, binding = _UNARY[operation]
+            result = form.format(operand(node, 0, binding)), strength
+        else:
+            arguments = ", ".join(operand(node, index, 0) for index in range(node.n_dep()))
+            result = f"{OPERATION_NAMES[operation]}({arguments})", _ATOM
+        written[node.element_hash()] = result
+    return written[root.element_hash()][0]
+
+
+def _between(lower: Expression, middle: str, upper: Expression) -> str:
+    parts = [expression_text(lower), middle, expression_text(upper)]
+    missing = [isinstance(bound, float) and math.isinf(bound) for bound in (lower, middle, upper)]
+    return " <= ".join(part for part, absent in zip(parts, missing, strict=True) if not absent)
+
+
+def _section(title: str, lines: list[str]) -> list[str]:
+    return [f"  {title}", *(f"    {line}" for line in lines)] if lines else []
+
+
+def model_text(model: ModelSpec) -> str:
+    """List a model's names, values and equations."""
+
+    def labelled(name: str, line: str) -> str:
+        label = model.descriptions[name].label if name in model.descriptions else ""
+        return f"{line}  ({label})" if label else line
+
+    states = [labelled(name, f"{name}(0) = {expression_text(item.initial)}") for name, item in model.states.items()]
+    controls = [
+        labelled(name, f"{_between(item.lower, name, item.upper)}, baseline {item.baseline:g}")
+        + (f", from t = {item.window[0]:g} to {item.window[1]:g}" if item.window else "")
+        for name, item in model.controls.items()
+    ]
+    parameters = [labelled(name, f"{name} = {item.value:g}") for name, item in model.parameters.items()]
+    inputs = [labelled(name, f"{name}: {len(item.times)} points") for name, item in model.inputs.items()]
+    quantities = [f"{name} = {expression_text(item.expression)}" for name, item in model.quantities.items()]
+    equations = [f"{name}' = {expression_text(rate)}" for name, rate in model.rates().items()]
+    return "\n".join(
+        [
+            f"Model {model.name!r}",
+            *_section("states", states),
+            *_section("controls", controls),
+            *_section("parameters", parameters),
+            *_section("inputs", inputs),
+            *_section("equations", equations),
+            *_section("where", quantities),
+            *_section("infected", [", ".join(model.infected)] if model.infected else []),
+        ]
+    )
+
+
+def problem_text(model: ModelSpec, problem: ProblemSpec) -> str:
+    """List a problem's model, horizon, objective and constraints."""
+    lower, upper = problem.horizon
+    costs = {"running": problem.running, "terminal": problem.terminal, "effort": problem.effort}
+    objective = [f"{kind}: {expression_text(cost)}" for kind, cost in costs.items() if not cost.is_zero()]
+    constraints = [
+        f"{name} ({item.kind}): {_between(item.lower, expression_text(item.expression), item.upper)}"
+        for name, item in problem.constraints.items()
+    ]
+    return "\n".join(
+        [
+            model_text(model),
+            f"  horizon {upper:g}" if lower == upper else f"  horizon free in [{lower:g}, {upper:g}]",
+            *_section("minimize" if problem.sign > 0 else "maximize", objective),
+            *_section("subject to", constraints),
+        ]
+    )

@@ -1,0 +1,1 @@
+"""Simulation, error estimates and the solution that every method returns."""

@@ -1,0 +1,142 @@
+"""Estimate the objective's error on each interval, from the costates and without a second solve."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ocp.modeling.system import System
+from ocp.numerics.arrays import Array, inside
+from ocp.numerics.batch import Batch, Pattern, gradient
+from ocp.numerics.curves import Curve
+
+# The seven-point Lobatto rule: it includes the ends, where a misplaced switch shows first.
+_INNER = np.sqrt(5 / 11 + np.array([2, -2]) / 11 * np.sqrt(5 / 3))
+FRACTIONS = (1 + np.concatenate([[-1], -_INNER, [0], _INNER[::-1], [1]])) / 2
+_WEIGHTS = np.linalg.solve(np.vander(FRACTIONS, increasing=True).T, 1 / np.arange(1, 8))
+
+
+@dataclass(frozen=True, eq=False)
+class Duals:
+    """The multipliers of the minimisation, in the user's units. Each is positive on an upper bound.
+
+    A path constraint's multiplier is a measure: `masses` (times, rows) placed at `times`.
+    """
+
+    costates: Curve
+    integral: Array
+    terminal: Array
+    times: Array
+    masses: Array
+
+    def weights(self, costates: Array) -> Array:
+        """Append the budgets' multipliers to values of the costates, as `System.weights` expects."""
+        budgets = np.broadcast_to(self.integral, (*costates.shape[:-1], len(self.integral)))
+        return np.concatenate([costates, budgets], axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class LocalErrors:
+    """Errors in the objective, one for each interval.
+
+    Attributes
+    ----------
+    integration : array
+        The costate-weighted residual of the state equations, plus the quadrature error. It is signed.
+    control : array
+        The integral of ``H(u) - min H``: what a control of any shape could still gain.
+    magnitude : float
+        The integral of the running cost's absolute value.
+    times, points : array
+        Where these were sampled, at `FRACTIONS` of each interval.
+    wanted : array
+        The controls that would minimise H there if they had no bounds.
+    """
+
+    integration: Array
+    control: Array
+    magnitude: float
+    times: Array
+    points: Array
+    wanted: Array
+
+
+def _build(system: System) -> tuple[Batch, Pattern]:
+    slopes = gradient(system.hamiltonian, system.u)
+    curvature = ca.jacobian(slopes, system.u)
+    outputs = [ca.densify(system.rates), system.integrands, slopes, curvature]
+    return Batch([system.point, system.weights], system.p, outputs), Pattern(curvature)
+
+
+def local_errors(system: System, states: Curve, controls: Curve, duals: Duals, totals: Array, reach: Array) -> LocalErrors:
+    """Judge a method's own curves, which share one mesh, and its `totals` (intervals, integrands).
+
+    `reach` is how far each control is deemed able to move where neither a bound nor curvature stops it.
+    """
+    widths = np.diff(states.nodes)
+    times, u, costates = inside(states.nodes, FRACTIONS), controls.at(FRACTIONS), duals.costates.at(FRACTIONS)
+    points = system.points(times, states.at(FRACTIONS), u)
+    batch, pattern = system.built("local errors", lambda: _build(system))
+    rates, integrands, slopes, curvature = batch(points, duals.weights(costates), system.values)
+    with np.errstate(all="ignore"):
+        residual = (costates * (rates - states.derivative().at(FRACTIONS))).sum(axis=-1)
+        quadrature = (_WEIGHTS @ integrands * widths[:, None] - totals) @ np.append(1, duals.integral)
+        lower, upper = system.control_bounds(times)
+        room = np.where(np.isfinite(lower), lower - u, -reach), np.where(np.isfinite(upper), upper - u, reach)
+        curvature = pattern.dense(np.nan_to_num(curvature, posinf=1e300, neginf=0))
+        gain, step = _possible_gain(slopes, curvature, *room, coupled=(pattern.rows != pattern.columns).any())
+    return LocalErrors(
+        np.nan_to_num(residual @ _WEIGHTS * widths + quadrature, nan=np.inf, posinf=np.inf, neginf=-np.inf),
+        np.nan_to_num(gain @ _WEIGHTS * widths, nan=np.inf, posinf=np.inf),
+        float(np.nansum(np.abs(integrands[..., 0]) @ _WEIGHTS * widths)),
+        times,
+        points,
+        u + step,
+    )
+
+
+def _possible_gain(slopes: Array, curvature: Array, down: Array, up: Array, coupled: bool) -> tuple[Array, Array]:
+    """Minimise a quadratic model of H over the room that each control has; return the gain and the free step."""
+    diagonal = np.einsum("...ii->...i", curvature)
+
+    def best(slope: Array, bend: Array, low: Array, high: Array) -> Array:
+        end = np.where(slope + bend * (low + high) / 2 > 0, low, high)
+        return np.where(bend > 0, np.clip(-slope / bend, low, high), end)
+
+    if not coupled:
+        step = best(slopes, diagonal, down, up)
+        return -(step * (slopes + diagonal * step / 2)).sum(axis=-1), np.where(diagonal > 0, -slopes / diagonal, np.nan)
+    step, felt = np.zeros_like(slopes), slopes.copy()
+    for _ in range(30):
+        for i in range(slopes.shape[-1]):
+            felt[..., i] = slopes[..., i] + (curvature[..., i, :] * step).sum(axis=-1) - diagonal[..., i] * step[..., i]
+            step[..., i] = best(felt[..., i], diagonal[..., i], down[..., i], up[..., i])
+    gain = -(step * (slopes + (curvature @ step[..., None])[..., 0] / 2)).sum(axis=-1)
+    return gain, np.where(diagonal > 0, -felt / diagonal, np.nan)
+
+
+def objective_size(objective: float, magnitude: float, reference: float) -> float:
+    """Return what errors are relative to: the objective, unless it all but vanishes.
+
+    It can do so by cancellation, against the `magnitude` of its terms, or outright, against a `reference` cost.
+    """
+    return max(abs(objective), 1e-3 * magnitude, 1e-7 * reference, 1e-300)
+
+
+def parts_for(sources: list[tuple[Array, int]], target: float, most: int = 8) -> Array:
+    """Return the fewest parts to split each interval into for the summed error to reach `target`.
+
+    Each source is an error on each interval and its order: splitting in n divides it by n to that power.
+    """
+    counts = np.arange(1, most + 1, dtype=float)[:, None]
+    expected = sum(np.minimum(errors, 1e6) / counts**order for errors, order in sources)
+    gains = -np.diff(expected, axis=0)
+    ranked = np.sort(gains, axis=None)[::-1]
+    floor = np.sum(expected, axis=1)[-1]
+    needed = np.sum(expected, axis=1)[0] - max(target, 2 * floor)
+    if needed <= 0:
+        return np.ones(gains.shape[1], dtype=int)
+    threshold = ranked[min(np.searchsorted(np.cumsum(ranked), needed), len(ranked) - 1)]
+    return 1 + (gains >= threshold).sum(axis=0)

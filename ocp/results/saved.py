@@ -1,0 +1,111 @@
+"""Turn a solution into the JSON document of docs/file-formats.md, and back."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ocp.numerics.arrays import Array
+from ocp.numerics.curves import Curve
+from ocp.results.solution import Extras, Series, Solution
+
+_NUMBERS = ("objective", "effort", "error_estimate")
+_TABLES = ("values", "violations", "stats")
+_NOT_FINITE = ("nan", "inf", "-inf")
+
+
+def _plain(values: Any) -> Any:
+    """Return numbers as JSON can hold them: those that are not finite become strings."""
+    if isinstance(values, Mapping):
+        return {name: _plain(value) for name, value in values.items()}
+    array = np.asarray(values, dtype=float)
+    return array.tolist() if np.isfinite(array).all() else np.where(np.isfinite(array), array.astype(object), array.astype(str)).tolist()
+
+
+def _encode_series(series: Series) -> dict[str, Any]:
+    arrays = {"nodes": series.curve.nodes, "coefficients": series.curve.coefficients}
+    return {"names": list(series.names), **_plain(arrays | {"lower": series.lower, "upper": series.upper})}
+
+
+def encode(solution: Solution) -> dict[str, Any]:
+    """Return all that a solution can tell, as plain data."""
+    baseline, sensitivity = solution.baseline, solution._extras.sensitivity()
+    return {
+        "name": solution.name,
+        "method": solution.method,
+        **{key: _plain(getattr(solution, key)) for key in (*_NUMBERS, *_TABLES, "t")},
+        "hold": solution._hold,
+        "descriptions": {name: dict(entry) for name, entry in solution._descriptions.items()},
+        "multipliers": _plain(solution._multipliers),
+        "sensitivity": None if sensitivity is None else _plain(sensitivity),
+        "states": _encode_series(solution._states),
+        "controls": _encode_series(solution._controls),
+        "costates": solution._costates and _encode_series(solution._costates),
+        "quantities": _encode_series(solution._extras.quantities()),
+        "baseline": baseline and encode(baseline),
+    }
+
+
+def _number(value: Any, key: str) -> float:
+    if isinstance(value, bool) or not (isinstance(value, int | float) or value in _NOT_FINITE):
+        raise ValueError(f"{key!r} is not a number")
+    return float(value)
+
+
+def _table(entries: Mapping[str, Any]) -> dict[str, float]:
+    return {name: _number(value, name) for name, value in entries.items()}
+
+
+def _times(values: Any, key: str, end: float | None = None) -> Array:
+    times = np.array(values, dtype=float)
+    if times.ndim != 1 or len(times) < 2 or times[0] != 0 or not (np.diff(times) > 0).all() or math.isinf(times[-1]):
+        raise ValueError(f"the times of {key!r} do not increase from 0")
+    if end is not None and not math.isclose(times[-1], end, rel_tol=1e-9):
+        raise ValueError(f"the times of {key!r} do not end at the final time")
+    return times
+
+
+def _decode_series(document: Mapping[str, Any], key: str, end: float) -> Series:
+    entry = document[key]
+    names, nodes = tuple(map(str, entry["names"])), _times(entry["nodes"], key, end)
+    try:
+        coefficients, lower, upper = (np.array(entry[part], dtype=float) for part in ("coefficients", "lower", "upper"))
+        fits = coefficients.ndim == 3 and coefficients.shape[::2] == (len(nodes) - 1, len(names))
+    except ValueError:
+        fits = False
+    if not fits or not lower.shape == upper.shape == (len(names),):
+        raise ValueError(f"the arrays of {key!r} do not fit its names and nodes")
+    if key in ("states", "controls") and document["error_estimate"] != "inf" and not np.isfinite(coefficients).all():
+        raise ValueError(f"{key!r} has missing numbers")
+    return Series(names, Curve(nodes, coefficients), lower, upper)
+
+
+def decode(document: Mapping[str, Any]) -> Solution:
+    """Reverse `encode`, checking every entry now rather than on first use."""
+    t = _times(document["t"], "t")
+    quantities = _decode_series(document, "quantities", t[-1])
+    baseline = None if document["baseline"] is None else decode(document["baseline"])
+    sensitivity = None if document["sensitivity"] is None else _table(document["sensitivity"])
+    return Solution(
+        objective=_number(document["objective"], "objective"),
+        effort=_number(document["effort"], "effort"),
+        error_estimate=_number(document["error_estimate"], "error_estimate"),
+        method=str(document["method"]),
+        t=t,
+        name=str(document["name"]),
+        values=_table(document["values"]),
+        violations=_table(document["violations"]),
+        stats=_table(document["stats"]) | {"seconds": _number(document["stats"]["seconds"], "seconds")},
+        _states=_decode_series(document, "states", t[-1]),
+        _controls=_decode_series(document, "controls", t[-1]),
+        _costates=None if document["costates"] is None else _decode_series(document, "costates", t[-1]),
+        _multipliers=_table(document["multipliers"]),
+        _descriptions={
+            name: {key: str(text) for key, text in entry.items()} for name, entry in document["descriptions"].items()
+        },
+        _hold=None if document["hold"] is None else _number(document["hold"], "hold"),
+        _extras=Extras(lambda: quantities, lambda: baseline, lambda: sensitivity),
+    )

@@ -1,0 +1,111 @@
+"""Simulate the baseline or any given policy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from ocp.errors import ModelError, unknown_name
+from ocp.modeling import checks
+from ocp.modeling.problem import Problem
+from ocp.modeling.system import System
+from ocp.numerics.arrays import Array, inside, merge_times, sizes, subdivide
+from ocp.numerics.curves import CUBIC_FRACTIONS, Curve
+from ocp.results.assembly import Work, simulated
+from ocp.results.solution import Solution
+from ocp.results.trajectory import constant_policy, split_at_breaks
+
+Policy = Mapping[str, float | Callable[[float], float]]
+
+_FIRST_PIECES = 500
+_MOST_PIECES = 100_000
+_TEST_FRACTIONS = np.array([0.15, 0.5, 0.85])
+
+
+def simulate(problem: Problem, controls: Policy | Solution | None = None) -> Solution:
+    """Run the model under a policy, without optimising.
+
+    Parameters
+    ----------
+    problem : Problem
+        It needs neither controls nor an objective. A free horizon runs to its upper bound.
+    controls : dict or Solution, optional
+        A number or a function of time for each control; the others stay at their baseline. Functions may jump, but
+        a pulse shorter than 1/3000 of the horizon can be missed. A solution stands for its own controls.
+
+    Returns
+    -------
+    Solution
+        Constraints are not enforced: breached ones are listed in its `violations`.
+    """
+    work, system = Work(), System(problem)
+    if isinstance(controls, Solution):
+        return simulated(system, policy_of(system, controls), work)
+    if controls is not None and not isinstance(controls, Mapping):
+        raise ModelError(f"controls must be a dict of numbers or functions by name, not {type(controls).__name__}.")
+    functions = {name: value for name, value in (controls or {}).items() if callable(value)}
+    numbers = {name: value for name, value in (controls or {}).items() if name not in functions}
+    policy = constant_policy(system, constant_controls(system, numbers), system.horizon[1])
+    return simulated(system, _follow(system, functions, policy) if functions else policy, work)
+
+
+def _control_index(system: System, name: str) -> int:
+    if name not in system.control_names:
+        raise unknown_name(name, system.control_names, "control")
+    return system.control_names.index(name)
+
+
+def constant_controls(system: System, given: Mapping[str, object] | None) -> Array:
+    """Return the baseline with the `given` values in place, checked against the bounds."""
+    values = system.baseline.copy()
+    for name, value in (given or {}).items():
+        index, what = _control_index(system, name), f"The control {name!r}"
+        values[index] = checks.within(checks.number(value, what), system.u_lower[index], system.u_upper[index], what)
+    return values
+
+
+def policy_of(system: System, solution: Solution) -> Curve:
+    """Return a solution's controls as a policy for `system`, which may be another problem."""
+    source, (shortest, longest) = solution._controls.curve, system.horizon
+    end = float(np.clip(source.nodes[-1], shortest, longest))
+    if abs(end - source.nodes[-1]) > 1e-9 * end:
+        raise ModelError(f"The solution ends at t = {source.nodes[-1]:g}, which is not this problem's horizon.")
+    coefficients = np.zeros((*source.coefficients.shape[:2], system.nu))
+    coefficients[:, 0] = system.baseline
+    coefficients[..., [_control_index(system, name) for name in solution.control_names]] = source.coefficients
+    return Curve(source.nodes, coefficients)
+
+
+def _follow(system: System, functions: Mapping[str, Callable[[float], float]], rest: Curve) -> Curve:
+    """Fit cubics to the user's functions, bisecting until they follow them and pin down their jumps."""
+    indices = [_control_index(system, name) for name in functions]
+
+    def policy(times: Array) -> Array:
+        values = rest(times)
+        for index, (name, function) in zip(indices, functions.items(), strict=True):
+            given = np.array([checks.number(function(t), f"The control {name!r} at t = {t:g}") for t in times.ravel().tolist()])
+            allowed = np.clip(given, system.u_lower[index], system.u_upper[index])
+            worst = np.abs(given - allowed).argmax()
+            if abs(given[worst] - allowed[worst]) > 1e-9 * np.abs(given).max():
+                what = f"The control {name!r} at t = {times.flat[worst]:g}"
+                checks.within(given[worst], system.u_lower[index], system.u_upper[index], what)
+            values[..., index] = allowed.reshape(times.shape)
+        return np.clip(values, *system.control_bounds(times))
+
+    end = rest.nodes[-1]
+    nodes = split_at_breaks(system, merge_times(rest.nodes, np.linspace(0, end, _FIRST_PIECES + 1), 1e-9 * end))
+    fractions = np.append(CUBIC_FRACTIONS, _TEST_FRACTIONS)
+    values = policy(inside(nodes, fractions))
+    scale = sizes(values.reshape(-1, system.nu))
+    while True:
+        curve = Curve.through(nodes, CUBIC_FRACTIONS, values[:, :4])
+        misfit = (np.abs(curve.at(_TEST_FRACTIONS) - values[:, 4:]) / scale).max(axis=(1, 2))
+        rough = (misfit * np.diff(nodes) > 1e-12 * end) & (np.diff(nodes) > 1e-11 * end)
+        if not rough.any():
+            return curve
+        if len(nodes) > _MOST_PIECES:
+            raise ModelError(f"The functions given for {', '.join(functions)} are too rough, or random, to follow.")
+        nodes, fresh = subdivide(nodes, 1 + rough), np.repeat(rough, 1 + rough)
+        values = np.repeat(values, 1 + rough, axis=0)
+        values[fresh] = policy(inside(nodes, fractions)[fresh])

@@ -1,0 +1,272 @@
+"""The answer that every method returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from os import PathLike
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ocp.errors import ModelError, unknown_name
+from ocp.io import storage
+from ocp.io.tables import Table
+from ocp.numerics.arrays import Array, read_only
+from ocp.numerics.curves import Curve
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from ocp.modeling.system import System
+    from ocp.results.accuracy import Duals
+
+# The smallest jump, as a share of a control's range, that counts as a switch rather than as discretisation error.
+_SWITCH_SIZE = 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Named curves, and the bounds that their values are kept within."""
+
+    names: tuple[str, ...]
+    curve: Curve
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def unbounded(cls, names: Sequence[str], curve: Curve) -> Series:
+        """Name curves that have no bounds."""
+        return cls(tuple(names), curve, np.full(len(names), -np.inf), np.full(len(names), np.inf))
+
+    def sample(self, name: str, times: Array) -> Array:
+        """Evaluate one curve; clipping only removes rounding and tolerated error."""
+        index = self.names.index(name)
+        return np.clip(self.curve.select([index])(times)[..., 0], self.lower[index], self.upper[index])
+
+
+@dataclass(frozen=True, eq=False)
+class Extras:
+    """The parts of a solution that are only worked out when asked for, and the evidence that a live one keeps."""
+
+    quantities: Callable[[], Series]
+    baseline: Callable[[], Solution | None]
+    sensitivity: Callable[[], dict[str, float] | None]
+    system: System | None = None
+    duals: Duals | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """A policy and its outcome. Immutable; made by `solve`, `simulate` and `load`.
+
+    Attributes
+    ----------
+    objective : float
+        The objective of the returned controls under re-simulation, in the user's sign.
+    effort : float
+        The part of it that was stated with `Problem.add_effort`.
+    error_estimate : float
+        The estimated relative error of `objective`.
+    method : str
+        ``"shooting"``, ``"collocation"``, ``"sweep"`` or ``"simulation"``.
+    t : numpy.ndarray
+        The times on which ``solution[name]`` is given. ``t[-1]`` is the final time.
+    name : str
+        The model's name.
+    values : mapping
+        The parameter and initial values that were used.
+    violations : mapping
+        By how much each breached constraint or state bound is breached. Empty for the answers of `solve`.
+    stats : mapping
+        ``iterations``, ``intervals``, ``seconds``, and the ``build_seconds`` among them spent on symbolic work.
+    """
+
+    objective: float
+    effort: float
+    error_estimate: float
+    method: str
+    t: Array
+    name: str
+    values: Mapping[str, float]
+    violations: Mapping[str, float]
+    stats: Mapping[str, float]
+    _states: Series
+    _controls: Series
+    _costates: Series | None
+    _multipliers: Mapping[str, float]
+    _descriptions: Mapping[str, Mapping[str, str]]
+    _hold: float | None
+    _extras: Extras = field(kw_only=True)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "t", read_only(self.t))
+        for name in ("values", "violations", "stats"):
+            object.__setattr__(self, name, MappingProxyType(dict(getattr(self, name))))
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        """The names of the states."""
+        return self._states.names
+
+    @property
+    def control_names(self) -> tuple[str, ...]:
+        """The names of the controls."""
+        return self._controls.names
+
+    @property
+    def baseline(self) -> Solution | None:
+        """The outcome with no intervention over the same horizon, or ``None`` if that cannot be simulated."""
+        return self._extras.baseline()
+
+    def __getitem__(self, name: str) -> Array:
+        return read_only(self.sample(name, self.t))
+
+    def sample(self, name: str, times: ArrayLike) -> Any:
+        """Return a state, control, input, named quantity or named flow at any times within the horizon.
+
+        At a jump, the value is the one that starts there.
+
+        Returns
+        -------
+        numpy.ndarray or float
+            In the shape of `times`.
+        """
+        return self._series(name).sample(name, self._checked_times(times))
+
+    def costate(self, name: str, times: ArrayLike | None = None) -> Any:
+        """Return d objective / d state, on `t` or at `times`, in the user's units and sign."""
+        if self._costates is None:
+            raise ModelError("A simulation has no costates; they belong to an optimum from ocp.solve.")
+        if not isinstance(name, str) or name not in self.state_names:
+            raise unknown_name(name, self.state_names, "state")
+        return self._costates.sample(name, self.t if times is None else self._checked_times(times))
+
+    def multiplier(self, name: str) -> float:
+        """Return the shadow price of a constraint, or of a state's bound: d objective / d bound."""
+        if self._costates is None:
+            raise ModelError("A simulation has no multipliers; they belong to an optimum from ocp.solve.")
+        if name not in self._multipliers:
+            raise unknown_name(name, self._multipliers, "constraint")
+        return self._multipliers[name]
+
+    def sensitivity(self) -> dict[str, float]:
+        """Return d objective / d parameter for every parameter, from the multipliers and with no further solve."""
+        derivatives = self._extras.sensitivity()
+        if derivatives is None:
+            raise ModelError("A simulation has no sensitivities; they belong to an optimum from ocp.solve.")
+        return dict(derivatives)
+
+    def switching_times(self, name: str) -> Array:
+        """Return the times at which a control jumps, reaches a bound or leaves one."""
+        if name not in self.control_names:
+            raise unknown_name(name, self.control_names, "control")
+        index = self.control_names.index(name)
+        curve = self._controls.curve.select([index])
+        values = curve.at(np.linspace(0, 1, 4))[..., 0]
+        lower, upper = self._controls.lower[index], self._controls.upper[index]
+        span = upper - lower if np.isfinite(upper - lower) else np.ptp(values)
+        resting = [np.abs(values - bound).max(axis=1) <= 1e-9 * span for bound in (lower, upper)]
+        changes = np.diff(resting, axis=1).any(axis=0) | (np.abs(curve.jumps()[:, 0]) > _SWITCH_SIZE * span)
+        return curve.nodes[1:-1][changes]
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """Return a row for each of `t`: time, states, controls, named quantities, and costates as ``lambda_<state>``."""
+        import pandas as pd
+
+        return pd.DataFrame(self._columns())
+
+    def plot(self, names: Sequence[str] | None = None, *, axes: Sequence[Axes] | None = None) -> Figure:
+        """Plot the states with and without control, and the controls with their bounds.
+
+        Parameters
+        ----------
+        names : sequence of str, optional
+            What to show, a panel each; all states and controls by default.
+        axes : sequence of matplotlib.axes.Axes, optional
+            Where to draw, one for each name.
+        """
+        from ocp.io.plots import plot_solution
+
+        return plot_solution(self, names, axes)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a JSON file that `load` opens without the model's code. The write is atomic."""
+        from ocp.results.saved import encode
+
+        storage.write_document(path, encode(self))
+
+    def _series(self, name: str) -> Series:
+        if not isinstance(name, str):
+            raise ModelError(f"Ask for a value by its name, such as {self.state_names[0]!r}, not by {name!r}.")
+        for series in (self._states, self._controls):
+            if name in series.names:
+                return series
+        quantities = self._extras.quantities()
+        if name not in quantities.names:
+            raise unknown_name(name, [*self.state_names, *self.control_names, *quantities.names], "name")
+        return quantities
+
+    def _checked_times(self, times: ArrayLike) -> Array:
+        try:
+            times = np.asarray(times, dtype=float)
+        except (TypeError, ValueError):
+            raise ModelError(f"Times must be numbers, not {times!r}.") from None
+        end = self.t[-1]
+        if not (valid := (times >= -1e-9 * end) & (times <= end * (1 + 1e-9))).all():
+            raise ModelError(f"The time {times[~valid].flat[0]:g} is outside the horizon [0, {end:g}].")
+        return times
+
+    def _columns(self) -> dict[str, Array]:
+        names = [*self.state_names, *self.control_names, *self._extras.quantities().names]
+        columns = {"t": self.t.copy()} | {name: self.sample(name, self.t) for name in names}
+        for name in self.state_names if self._costates else ():
+            heading = f"lambda_{name}"
+            while heading in columns:  # the user may have a force of infection of this name
+                heading += "_costate"
+            columns[heading] = self.costate(name)
+        return columns
+
+    def _summary(self) -> Table:
+        rows: list[tuple[str, Any]] = [("objective J", f"{self.objective:.10g}")]
+        if self.method != "simulation":
+            rows.append(("J without control", f"{self.baseline.objective:.10g}" if self.baseline else "not defined"))
+        rows += [("effort within J", self.effort), ("relative error estimate", f"{self.error_estimate:.1e}")]
+        rows += [("final time", self.t[-1]), ("method", self.method), ("seconds", f"{self.stats['seconds']:.3g}")]
+        prices = {name: price for name, price in self._multipliers.items() if price or name not in self.state_names}
+        rows += [(f"shadow price of {name}", price) for name, price in prices.items()]
+        rows += [(f"{name} is breached by", amount) for name, amount in self.violations.items()]
+        return Table(f"Solution of {self.name}", ("quantity", "value"), rows)
+
+    def __repr__(self) -> str:
+        return str(self._summary())
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from ocp.results.saved import decode, encode
+
+        return decode, (encode(self),)
+
+
+def load(path: str | PathLike[str]) -> Solution:
+    """Open a file that `Solution.save` wrote.
+
+    Raises
+    ------
+    ModelError
+        If the file is missing, damaged, foreign or from a newer release.
+    """
+    from ocp.results.saved import decode
+
+    document = storage.read_document(path)
+    try:
+        return decode(document)
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        cause = f"the entry {error} is missing" if isinstance(error, KeyError) else str(error)
+        raise ModelError(f"The saved solution {path} is damaged: {cause}.") from None

@@ -1,0 +1,1 @@
+"""Many solves at once: strategies, scans and reproductions of papers."""

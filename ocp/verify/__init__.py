@@ -1,0 +1,1 @@
+"""Independent evidence: the cross-check and the audit."""

@@ -1,0 +1,1 @@
+"""Published control problems, a module for each paper. Copy one as the start of your own."""
