@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ocp.direct.mesh import Mesh, Node
+from ocp.direct.planning import GUARD
 from ocp.direct.transcription import Iterate, Setup
 from ocp.modeling.system import System, limits
 from ocp.numerics.arrays import Array, inside
@@ -32,6 +33,8 @@ class Assessment:
         The intervals in which a path constraint is active, and their neighbours.
     breach : array
         For each interval, the worst violation between checks, over what is allowed.
+    roughness : float
+        The summed squared steps of the linear controls within intervals.
     touched : tuple of int
         The state bounds that are not yet enforced at every check but need to be.
     """
@@ -48,8 +51,11 @@ class Assessment:
         self.control = np.where(self.constrained | iterate.mesh.held, 0, local.control / self.size)
         self.pressure = float(np.abs(iterate.pressure).sum() / self.size)
 
+        linear = iterate.controls.at(np.linspace(0, 1, 3)) / self.scales.controls
+        self.roughness = float((np.diff(linear[..., system.linear_controls], axis=1) ** 2).sum())
+
         self.breach, self.touched = np.zeros(iterate.mesh.size), ()
-        watched = [index for index, row in enumerate(system.path) if index in setup.enforced or setup.guard[row.state] < _NEAR_BOUND]
+        watched = [index for index, row in enumerate(system.path) if index in setup.enforced or setup.guard[row.state] < GUARD]
         if watched:
             times = inside(iterate.mesh.nodes, _PATH_FRACTIONS)
             points = system.points(times, iterate.states.at(_PATH_FRACTIONS), iterate.controls.at(_PATH_FRACTIONS))

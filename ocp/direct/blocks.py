@@ -1,4 +1,4 @@
-"""The three kinds of block that a transcription is made of."""
+"""The kinds of block that a transcription is made of."""
 
 from __future__ import annotations
 
@@ -111,3 +111,29 @@ class Slacks:
     def hessian(self, multipliers: Array) -> Array:
         """Return the curvature of the price."""
         return (2 * self._price * multipliers[:, :1])[..., None]
+
+
+class Springs:
+    """A weak quadratic pull, ``stiffness * (combination of variables - rest)**2``, added to the objective.
+
+    It settles what the objective barely feels, where Newton's method would wander: wiggles in a singular control,
+    and the exact place of a junction. Its effect is of second order, and the error estimate sees it.
+    """
+
+    def __init__(self, variables: Array, combination: Array, rest: Array | float, stiffness: Array) -> None:
+        self.variables, self.rows = variables, np.full((len(variables), 1), OBJECTIVE)
+        self.masks = np.ones((1, len(combination)), dtype=bool), np.ones((len(combination),) * 2, dtype=bool)
+        self._combination, self._rest, self._stiffness = combination, rest, stiffness
+
+    def evaluate(self, inputs: Array) -> Array:
+        """Return the energies."""
+        self._stretch = inputs @ self._combination - self._rest
+        return self._stiffness * self._stretch**2
+
+    def jacobian(self) -> Array:
+        """Return their slopes."""
+        return np.outer(2 * self._stiffness * self._stretch, self._combination)
+
+    def hessian(self, multipliers: Array) -> Array:
+        """Return their curvatures."""
+        return np.multiply.outer(2 * self._stiffness * multipliers[:, 0], np.outer(self._combination, self._combination))

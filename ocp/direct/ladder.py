@@ -118,7 +118,8 @@ class _Ladder:
             options = replace(options, method="collocation")
         setup = planning.first_setup(self._system, options, guess, fineness, graded=implicit)
         if cautious:
-            return replace(setup, guard=np.minimum(setup.guard, 1e-8)), guess.start, CAUTIOUS
+            mesh = replace(setup.mesh, substeps=2 * setup.mesh.substeps)
+            return replace(setup, mesh=mesh, guard=np.minimum(setup.guard, 1e-8)), guess.start, CAUTIOUS
         return setup, guess.start, COLD
 
     def _rungs(self, given: UserGuess | None) -> Iterator[Rung]:

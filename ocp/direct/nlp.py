@@ -26,7 +26,7 @@ _IPOPT = {
     "mumps_permuting_scaling": 0,
     "mumps_mem_percent": 100,
     "min_refinement_steps": 0,
-    "acceptable_iter": 8,
+    "acceptable_iter": 4,
     "diverging_iterates_tol": 1e12,
 }
 

@@ -12,16 +12,16 @@ from ocp.direct.guesses import Guess
 from ocp.direct.mesh import Mesh, Node, pin
 from ocp.direct.shooting import Shooting
 from ocp.direct.stages import Scheme
-from ocp.direct.transcription import Setup, Start
+from ocp.direct.transcription import Setup, Start, E
 from ocp.modeling.system import System
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import Batch, Pattern
 from ocp.results.assembly import Options
 from ocp.results.feasibility import Scales
 
-GUARD = 0.05
+GUARD = E('G',1e-4)
 MOST_SUBSTEPS = 64
-_STABLE_STEP = 2.0  # times the spectral radius; RK4 is stable up to 2.78 on the real axis
+_STABLE_STEP = 1.5  # times the spectral radius; RK4 is stable up to 2.78 on the real axis
 _WASTEFUL_STEPS = 2000
 _SMOOTH_INTERVALS, _SWITCHING_INTERVALS = 10, 48
 _MOST_NUMBERS = 1.5e8  # in the largest array of derivatives; a solve holds a few of them
@@ -42,7 +42,13 @@ def _spectral_radius(system: System, points: Array) -> Array:
 
     batch, pattern = system.built("state jacobian", build)
     nonzeros = np.nan_to_num(batch(points, system.values)[0], posinf=0, neginf=0)
-    return np.abs(np.linalg.eigvals(pattern.dense(nonzeros))).max(axis=-1)
+    radius = np.abs(np.linalg.eigvals(pattern.dense(nonzeros))).max(axis=-1)
+    # A saturating term is fastest when its state runs out, and the optimiser may well go there.
+    own = np.flatnonzero((pattern.rows == pattern.columns) & np.isfinite(system.x_lower)[pattern.rows])
+    emptied, each = np.tile(points, (len(own), 1, 1)), np.arange(len(own))
+    emptied[each, :, pattern.rows[own]] = system.x_lower[pattern.rows[own], None]
+    decay = np.nan_to_num(-batch(emptied, system.values)[0][each, :, own], posinf=0).max(axis=0, initial=0)
+    return np.clip(decay, radius, 8 * radius)
 
 
 class Terrain:

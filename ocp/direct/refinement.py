@@ -13,7 +13,7 @@ from ocp.direct.assessment import Assessment
 from ocp.direct.collocation import Collocation
 from ocp.direct.mesh import Mesh, Node, fixed_times, pin
 from ocp.direct.shooting import Shooting
-from ocp.direct.transcription import Iterate, Setup, Start, Transcription
+from ocp.direct.transcription import Iterate, Setup, Start, Transcription, E
 from ocp.modeling.system import System
 from ocp.results.assembly import Options, Work, assemble
 from ocp.results.diagnosis import describe_point
@@ -24,7 +24,8 @@ from ocp.results.verification import Verdict, drift_allowed, verify
 log = logging.getLogger("ocp")
 
 _MOST_ROUNDS = 24
-_MOST_RESTRUCTURINGS = 6
+_MOST_SURVEYS = 3
+_MOST_RESTRUCTURINGS = 4
 _AIM = 0.4  # of the tolerance, so that one refinement is usually enough
 ROUGH_TOLERANCE = 1e-4
 COLD: dict[str, Any] = {"mu_strategy": "adaptive", "bound_push": 1e-4, "bound_frac": 1e-4, "max_iter": 200}
@@ -33,8 +34,8 @@ CAUTIOUS: dict[str, Any] = {"mu_init": 0.1, "mumps_scaling": 77, "min_refinement
 
 def _warm(barrier: float) -> dict[str, Any]:
     pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
-    options = {f"warm_start_{name}": max(barrier, 1e-7) * 10 for name in pushes}
-    return options | {"warm_start_init_point": "yes", "mu_init": barrier, "max_iter": 100}
+    options = {f"warm_start_{name}": E('PUSH',1e-3) if barrier<1e-6 else 1e-3 for name in pushes}
+    return options | {"warm_start_init_point": "yes", "mu_init": max(barrier,E("MU",1e-7)), "mu_strategy": "adaptive" if E("AD",1) else "monotone", "max_iter": 100}
 
 
 class AttemptError(Exception):
@@ -85,8 +86,13 @@ class Refinement:
         """Go on from a rough answer."""
         system, options = self._system, self._options
         assessment = Assessment(system, setup, iterate, options, self._reference)
+        first = iterate.mesh
+        if setup.mesh.stepped is not None:
+            iterate, assessment = self._survey(setup, iterate, assessment)
         structure = self._restructured(iterate, assessment)
         mesh, start = structure or (iterate.mesh, iterate)
+        if setup.mesh.stepped is not None:
+            mesh = switches.coarsened(mesh, first.nodes * (mesh.nodes[-1] / first.nodes[-1]))
         if not options.intervals and setup.mesh.stepped is None:
             mesh = assessment.refined(mesh, _AIM * options.tol)
         if system.is_free:
@@ -100,6 +106,18 @@ class Refinement:
         kept = planning.self_keeping(system, assessment.scales) if (setup.guard < planning.GUARD).all() else False
         setup = replace(setup, guard=np.where(kept, planning.GUARD, setup.guard))
         return self.run(self.transcribe(self._next(setup, mesh, assessment)), start, 1e-5 if structure else 1e-7)
+
+    def _survey(self, setup: Setup, iterate: Iterate, assessment: Assessment) -> tuple[Iterate, Assessment]:
+        """Refine controls that are constant on each interval until their pattern of switches is clear."""
+        for _ in range(_MOST_SURVEYS):
+            if assessment.total < E('SV',3e-4):
+                break
+            errors = assessment.control + assessment.integration
+            mesh = iterate.mesh.split(1 + (errors > errors.mean() / 2) + 2 * (errors > 5 * errors.mean()))
+            finer = replace(self._next(setup, replace(mesh, stepped=setup.mesh.stepped), assessment), smoothing=0.0, longest=setup.longest)
+            iterate = self._solve(self.transcribe(finer), iterate, [_warm(1e-5), COLD], 1e-2 * ROUGH_TOLERANCE)
+            assessment = Assessment(self._system, finer, iterate, self._options, self._reference)
+        return iterate, assessment
 
     def from_earlier(self, earlier: Answer) -> Answer:
         """Go on from the answer for other values, with its switches where that answer left them."""
@@ -173,7 +191,9 @@ class Refinement:
         setup = self._enforcing(setup, assessment.touched)
         later = (times := fixed_times(self._system, self._options.hold)[0])[times >= mesh.nodes[-1] * (1 - 1e-9)]
         longest = float(later[0]) if later.size else self._system.horizon[1]
-        return replace(setup, mesh=mesh, scales=assessment.scales, cost=assessment.size, longest=longest)
+        tol = self._options.tol
+        smoothing = tol * min(E('D',3), E('DE',0.05) / max(assessment.roughness, 1e-9))
+        return replace(setup, mesh=mesh, scales=assessment.scales, cost=assessment.size, longest=longest, smoothing=smoothing, holding=E('KA',3)*tol)
 
     def _enforcing(self, setup: Setup, rows: tuple[int, ...]) -> Setup:
         guard = setup.guard.copy()
@@ -182,7 +202,7 @@ class Refinement:
 
     def _restructured(self, iterate: Iterate, assessment: Assessment) -> tuple[Mesh, Start] | None:
         options = self._options
-        if options.intervals or options.hold or self._restructurings >= _MOST_RESTRUCTURINGS:
+        if options.intervals or options.hold or self._restructurings >= (_MOST_RESTRUCTURINGS if iterate.mesh.size < 200 else 1):
             return None
         found = switches.restructure(self._system, iterate.mesh, iterate.controls, assessment.scales.controls)
         if found is None:

@@ -87,6 +87,10 @@ class Scheme(ABC):
         self.inputs = np.zeros((stages, intervals, stage.inputs.numel()))
         self.outputs = np.zeros((stages, intervals, nx + stage.nq + stage.ng))
         self.local = np.zeros((*self.outputs.shape, stage.variables))
+        # Allocated once: fresh pages for arrays of this size would cost more than the arithmetic.
+        self._weights = np.zeros_like(self.outputs)
+        self._curvatures = np.zeros((intervals, stages, stage.variables, stage.variables))
+        self._bent: Array | None = None
         self.variables = nx + width + nx * len(self.owned)
         self.defects = nx * len(self.owned)
 
@@ -123,7 +127,7 @@ class Scheme(ABC):
     def _direct_weights(self, multipliers: Array) -> Array:
         """Spread the multipliers of the integrals and path rows over the stages' outputs."""
         nx, nq, ng = self.stage.nx, self.stage.nq, self.stage.ng
-        weights = np.zeros_like(self.outputs)
+        weights = self._weights
         weights[..., nx : nx + nq] = self.weights[:, None, None] * multipliers[:, self.defects : self.defects + nq]
         if ng:
             path = multipliers[:, self.defects + nq :].reshape(len(multipliers), -1, ng)
@@ -134,7 +138,8 @@ class Scheme(ABC):
         """Sum ``S' W S`` over the stages, for `tangents` S of shape (intervals, stages, variables, columns)."""
         (nonzeros,) = self.stage.hessian(self.inputs, weights, self.system.values)
         nonzeros[~np.isfinite(nonzeros)] = 0  # as in u**1.5 at 0; curvature only steers the iteration
-        bent = self.stage.hessian_pattern.dense(nonzeros.transpose(1, 0, 2)) @ tangents
+        curvatures = self.stage.hessian_pattern.dense(nonzeros.transpose(1, 0, 2), self._curvatures)
+        self._bent = bent = np.matmul(curvatures, tangents, out=self._bent)
         flat = (len(tangents), -1, tangents.shape[-1])
         return tangents.reshape(flat).transpose(0, 2, 1) @ bent.reshape(flat)
 

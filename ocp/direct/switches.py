@@ -9,7 +9,7 @@ import numpy as np
 
 from ocp.direct.mesh import Mesh, Node
 from ocp.modeling.system import System
-from ocp.numerics.arrays import Array
+from ocp.numerics.arrays import Array, merge_times
 from ocp.numerics.curves import Curve
 
 _AT_BOUND = 5e-3  # of the control's size
@@ -93,3 +93,11 @@ def drop_vanishing_phases(mesh: Mesh, pressure: Array) -> Mesh:
         elif (pressure[first] > 0 or pressure[last] < 0) and mesh.kinds[first] == Node.FREE:
             dropped[first:last] = True
     return replace(mesh, nodes=mesh.nodes[~dropped], kinds=mesh.kinds[~dropped])
+
+
+def coarsened(mesh: Mesh, plain: Array) -> Mesh:
+    """Keep the anchors, with the nodes `plain` between them and at least two intervals in a phase that moves."""
+    anchors, widths = mesh.phases()[0], np.diff(plain)
+    mesh = mesh.on(merge_times(anchors, plain[1:-1], 0.3 * np.minimum(widths[1:], widths[:-1])))
+    whole = (mesh.kinds[1:] != Node.PLAIN) & (mesh.kinds[:-1] != Node.PLAIN)
+    return mesh.split(1 + (whole & (np.maximum(mesh.kinds[1:], mesh.kinds[:-1]) == Node.FREE)))

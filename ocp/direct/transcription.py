@@ -9,7 +9,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ocp.direct.blocks import Intervals, Slacks, Terminal
+from ocp.direct.blocks import Intervals, Slacks, Springs, Terminal
 from ocp.direct.mesh import Mesh, Node
 from ocp.direct.nlp import DROPPED, OBJECTIVE, Block, Nlp, Outcome
 from ocp.direct.stages import Scheme
@@ -21,6 +21,9 @@ from ocp.results.assembly import Work
 from ocp.results.feasibility import Scales, excess
 
 _REACH = 0.45  # how far a switch may move into the phases beside it in one solve
+import os
+E=lambda k,d: float(os.environ.get(k,d))
+_STRIDE = 0.03  # and no further than this share of the horizon
 _SLACK_PRICE = 1e4
 
 
@@ -47,6 +50,8 @@ class Setup:
         How far past its bounds each state may go at the nodes, as a share of its size.
     longest : float
         The latest final time.
+    smoothing, holding : float
+        The strength of the `Springs` on linear controls and on switch times, relative to `cost`.
     elastic : bool
         Whether to minimise the constraints' violation instead.
     """
@@ -58,6 +63,8 @@ class Setup:
     enforced: tuple[int, ...]
     guard: Array
     longest: float
+    smoothing: float = 0.0
+    holding: float = 0.0
     elastic: bool = False
 
 
@@ -134,7 +141,8 @@ class Transcription:
         intervals.rows = np.hstack([self._defects.reshape(count, -1), totals, path.reshape(count, -1)])
 
         self._last = Terminal(system, mesh, np.append(self._nodes[-1], self._anchors[-1:]), self._terminal)
-        blocks: list[Block] = [intervals, self._last]
+        self._springs = self._make_springs(system)
+        blocks: list[Block] = [intervals, self._last, *self._springs]
         if setup.elastic:
             single = np.append(self._integral, self._terminal)
             used, group = np.unique(self._path_row, return_inverse=True)
@@ -144,6 +152,19 @@ class Transcription:
         self._variable_scales, self._row_scales = variables.scales, rows.scales
         self._nlp = Nlp(blocks, variables.scales, rows.scales)
         work.build_seconds += time.perf_counter() - started - (system.build_seconds - built)
+
+    def _make_springs(self, system: System) -> list[Springs]:
+        setup, mesh, linear = self.setup, self.setup.mesh, system.linear_controls
+        springs = []
+        if setup.smoothing and linear.any() and not mesh.held:
+            pairs = np.stack([self._controls[:, :2, linear], self._controls[:, 1:, linear]], axis=-1)
+            stiffness = np.broadcast_to(setup.smoothing * setup.cost / setup.scales.controls[linear] ** 2, pairs.shape[:-1])
+            springs.append(Springs(pairs.reshape(-1, 2), np.array([1.0, -1.0]), 0.0, stiffness.ravel()))
+        switches = np.flatnonzero(mesh.kinds[mesh.kinds != Node.PLAIN][:-1] == Node.FREE)
+        if switches.size:
+            stiffness = np.full(len(switches), setup.holding * setup.cost / (_STRIDE * mesh.nodes[-1]) ** 2)
+            springs.append(Springs(self._anchors[switches, None], np.ones(1), mesh.phases()[0][switches], stiffness))
+        return springs
 
     def _checks_imposed(self, system: System) -> Array:
         """Choose the checks (intervals, checks, rows), leaving out those that would repeat or overdetermine."""
@@ -215,7 +236,7 @@ class Transcription:
         np.minimum.at(upper, self._controls, np.broadcast_to(high[:, None], self._controls.shape))
         if mesh.moves:
             anchors, free = mesh.phases()[0], mesh.kinds[mesh.kinds != Node.PLAIN] == Node.FREE
-            room = _REACH * np.diff(anchors)
+            room = np.minimum(_REACH * np.diff(anchors), _STRIDE * anchors[-1])
             earliest, latest = anchors - free * np.append(0, room), anchors + free * np.append(room, 0)
             if free[-1]:
                 earliest[-1] = min(max(system.horizon[0], latest[-2] + 1e-6 * room[-1]), anchors[-1])
@@ -268,7 +289,7 @@ class Transcription:
             Curve.bernstein(mesh.nodes, values[self._controls]),
             Duals(costate_curve, multipliers[self._integral], multipliers[self._terminal], times, masses),
             mesh=replace(mesh, stepped=None),
-            objective=float(row_values[0]),
+            objective=float(row_values[0] - sum(s.evaluate(outcome.variables[s.variables]).sum() for s in self._springs)),
             totals=scheme.totals(),
             pressure=pressure,
             priced=priced,

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
 from ocp.numerics.arrays import Array
+from ocp.numerics.vectorised import Bound, Program
 
-_SIZES_KEPT = 8
+_SIZES_KEPT = 4
+# Vectorising pays from this many points a call, once enough have been seen to repay reading the instructions.
+_VECTOR_POINTS, _VECTOR_PAYBACK = 250, 6000
 
 
 class Call:
@@ -43,24 +48,34 @@ class Batch:
     def __init__(self, per_point: Sequence[ca.SX], shared: ca.SX, outputs: Sequence[ca.SX]) -> None:
         self.function = ca.Function("batch", [*per_point, shared], list(outputs), {"cse": True})
         self._widths = [output.nnz() for output in outputs]
-        self._calls: dict[int, Call] = {}
+        self._calls: dict[int, Call | Bound] = {}
+        self._points_seen = 0
 
     def __call__(self, *arguments: Array) -> list[Array]:
         """Evaluate at all points; the last argument is the shared vector."""
         shape = arguments[0].shape[:-1]
-        count = int(np.prod(shape)) if len(shape) != 1 else shape[0]
+        count = math.prod(shape)
         results = [np.empty((*shape, width)) for width in self._widths]
         if count:
             self._call_for(count, len(arguments))(arguments, results)
         return results
 
-    def _call_for(self, count: int, arguments: int) -> Call:
-        if count not in self._calls:
-            if len(self._calls) >= _SIZES_KEPT:
-                self._calls.clear()
-            shared = [False] * (arguments - 1) + [True]
-            self._calls[count] = Call(self.function.map(count, shared, [False] * len(self._widths)))
-        return self._calls[count]
+    @cached_property
+    def _program(self) -> Program:
+        return Program(self.function)
+
+    def _call_for(self, count: int, arguments: int) -> Call | Bound:
+        call = self._calls.get(count)
+        self._points_seen += count
+        worthwhile = count >= _VECTOR_POINTS and self._points_seen >= _VECTOR_PAYBACK
+        if worthwhile and not isinstance(call, Bound) and self._program.supported:
+            call = Bound(self._program, count)
+        elif call is None:
+            call = Call(self.function.map(count, [False] * (arguments - 1) + [True], [False] * len(self._widths)))
+        if count not in self._calls and len(self._calls) >= _SIZES_KEPT:
+            self._calls.clear()
+        self._calls[count] = call
+        return call
 
 
 def column(items: Sequence[ca.SX | float]) -> ca.SX:
