@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+
 from ocp.direct.ladder import DirectSolver
 from ocp.errors import ModelError, unknown_name
 from ocp.indirect.sweep import SweepSolver
@@ -49,6 +51,12 @@ class Solver:
         self._guess = None if guess is None else UserGuess.of(self._system, guess)
         self._method = (SweepSolver if method == "sweep" else DirectSolver)(self._system, options)
         self._unreported_seconds = setup.seconds
+
+    def __copy__(self) -> Solver:
+        """Return a solver that shares what was built, but whose answers leave this one's warm start alone."""
+        twin = object.__new__(Solver)
+        twin.__dict__ = vars(self) | {"_method": copy.copy(self._method)}
+        return twin
 
     def solve(self, /, **values: float) -> Solution:
         """Solve with these parameter or initial values. Any not named are the problem's own, not the last call's.

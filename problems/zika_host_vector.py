@@ -45,10 +45,12 @@ def model(table: str = "IV", start: str = "outbreak") -> ocp.Model:
         raise ocp.ModelError(f"Choose a table from {list(TABLES)} and a start from {list(STARTS)}.")
     model = ocp.Model("zika-host-vector", time_unit="days")
 
-    S_H, E_H, I_HS, I_HA, R_H, S_V, E_V, I_V = model.compartments(**dict(zip(LABELS, STARTS[start], strict=True)))
     a_H, a_V, b, psi_S, psi_A = model.parameters(a_H=0.42, a_V=0.48, b=0.5, psi_S=TABLES[table], psi_A=0.09)
     q, beta_H, beta_V, gamma, mu_V = model.parameters(q=0.18, beta_H=0.2, beta_V=0.1, gamma=0.22, mu_V=1 / 14)
     N_H, N_V = model.parameters(N_H=6200, N_V=5600)
+    initial = dict(zip(LABELS, STARTS[start], strict=True))
+    initial["S_H"] = N_H - sum(STARTS[start][1:5])  # the printed value, written so that the humans add up to N_H
+    S_H, E_H, I_HS, I_HA, R_H, S_V, E_V, I_V = model.compartments(**initial)
 
     by_bite = model.infection(S_H, E_H, a_H * b * I_V * S_H / N_H, name="bite_infection")
     by_sex = model.infection(S_H, E_H, (psi_A * I_HA + psi_S * I_HS) * S_H / N_H, name="sexual_infection")

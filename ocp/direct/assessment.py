@@ -9,11 +9,13 @@ from ocp.direct.planning import GUARD
 from ocp.direct.transcription import Iterate, Setup
 from ocp.modeling.system import System, limits
 from ocp.numerics.arrays import Array, inside
-from ocp.results.accuracy import local_errors, objective_size, parts_for
+from ocp.results.accuracy import FRACTIONS, local_errors, objective_size, parts_for
 from ocp.results.assembly import Options
 from ocp.results.feasibility import Scales, excess, path_values
 
 _PATH_FRACTIONS = np.linspace(0, 1, 17)
+_FINE = np.linspace(0, 1, 33)
+_TO_FINE = np.vander(_FINE, len(FRACTIONS)) @ np.linalg.inv(np.vander(FRACTIONS))
 _NEAR_BOUND = 1e-3
 _CONTROL_ORDER = 4  # between 6 where the control is smooth and 2 where it has a corner
 
@@ -55,7 +57,9 @@ class Assessment:
         self.roughness = float((np.diff(linear[..., system.linear_controls], axis=1) ** 2).sum())
 
         self.breach, self.touched = np.zeros(iterate.mesh.size), ()
-        watched = [index for index, row in enumerate(system.path) if index in setup.enforced or setup.guard[row.state] < GUARD]
+        watched = [
+            index for index, row in enumerate(system.path) if index in setup.enforced or setup.guard[row.state] < GUARD
+        ]
         if watched:
             times = inside(iterate.mesh.nodes, _PATH_FRACTIONS)
             points = system.points(times, iterate.states.at(_PATH_FRACTIONS), iterate.controls.at(_PATH_FRACTIONS))
@@ -81,7 +85,7 @@ class Assessment:
 
     def _corners(self, chosen: Array) -> Array:
         """Return the times in the `chosen` intervals at which a control's law meets a bound."""
-        times, wanted = self._local.times[chosen], self._local.wanted[chosen]
+        times, wanted = inside(self._mesh.nodes, _FINE)[chosen], _TO_FINE @ self._local.wanted[chosen]
         found = [np.empty(0)]
         for bound in self._system.control_bounds(times):
             with np.errstate(invalid="ignore"):
@@ -89,12 +93,28 @@ class Assessment:
                 interval, sample, control = np.nonzero(beyond[:, 1:] * beyond[:, :-1] < 0)
             before, after = beyond[interval, sample, control], beyond[interval, sample + 1, control]
             steep = np.abs(before - after) > 1e-3 * self.scales.controls[control]
-            found.append((times[interval, sample] + np.diff(times)[interval, sample] * before / (before - after))[steep])
+            found.append(
+                (times[interval, sample] + np.diff(times)[interval, sample] * before / (before - after))[steep]
+            )
         corners = np.unique(np.concatenate(found))
         corners = corners[np.diff(corners, prepend=-np.inf) > 1e-4 * self._mesh.nodes[-1]]
-        return corners[np.abs(corners[:, None] - self._mesh.nodes[self._mesh.kinds != Node.PLAIN]).min(axis=1) > 1e-5 * self._mesh.nodes[-1]]
+        return corners[
+            np.abs(corners[:, None] - self._mesh.nodes[self._mesh.kinds != Node.PLAIN]).min(axis=1)
+            > 1e-5 * self._mesh.nodes[-1]
+        ]
 
-    def bisected(self, mesh: Mesh) -> Mesh:
-        """Halve the constrained intervals, and quarter those where an arc begins or ends."""
-        inner = ~_with_neighbours(_with_neighbours(~self.constrained))
-        return mesh.split(np.where(self.constrained, np.where(inner, 2, 4), 1))
+    def bisected(self, iterate: Iterate, coarser: Iterate | None) -> Mesh:
+        """Split the constrained intervals for a solve to compare with.
+
+        At first all are halved, and the ends of arcs quartered. Later, only those whose controls the last split moved.
+        """
+        mesh = iterate.mesh
+        if coarser is None:
+            inner = ~_with_neighbours(_with_neighbours(~self.constrained))
+            return mesh.split(np.where(self.constrained, np.where(inner, 2, 4), 1))
+        times = self._local.times[:, 1:-1]
+        moves = np.abs(iterate.controls(times) - coarser.controls(times)) / self.scales.controls
+        moves = moves.sum(axis=(1, 2)) * np.diff(mesh.nodes) * self.constrained
+        ranked = np.sort(moves)
+        negligible = ranked[min(np.searchsorted(np.cumsum(ranked), 0.02 * ranked.sum()), mesh.size - 1)]
+        return mesh.split(1 + self.constrained * ((moves >= negligible) + 2 * (moves > 0.05 * moves.sum())))

@@ -83,7 +83,9 @@ class Terminal:
         """Return the Hessian of their weighted sum."""
         if not self._curved:
             return self.masks[1]
-        return self._function.hessian_pattern.dense(self._function.hessian(self._point, multipliers, self.system.values)[0])
+        return self._function.hessian_pattern.dense(
+            self._function.hessian(self._point, multipliers, self.system.values)[0]
+        )
 
 
 class Slacks:
@@ -136,4 +138,6 @@ class Springs:
 
     def hessian(self, multipliers: Array) -> Array:
         """Return their curvatures."""
-        return np.multiply.outer(2 * self._stiffness * multipliers[:, 0], np.outer(self._combination, self._combination))
+        return np.multiply.outer(
+            2 * self._stiffness * multipliers[:, 0], np.outer(self._combination, self._combination)
+        )

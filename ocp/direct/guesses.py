@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-import casadi as ca
 import numpy as np
 
 from ocp.direct.transcription import Start
 from ocp.modeling.system import System
-from ocp.numerics.arrays import Array, sizes
+from ocp.numerics.arrays import Array
 from ocp.numerics.curves import Curve
 from ocp.results.feasibility import Feasibility, Scales
 from ocp.results.guess import UserGuess
+from ocp.results.terrain import control_sizes
 from ocp.results.trajectory import BreakdownError, constant_policy, integrate
 
 _ROUGH_RTOL = 1e-4
@@ -49,19 +49,7 @@ class Guesser:
         self.breakdowns: list[str] = []
         shortest, longest = system.horizon
         self._end = float(np.sqrt(max(shortest, longest / 16) * longest)) if system.is_free else longest
-        self._unit = self._control_sizes()
-
-    def _control_sizes(self) -> Array:
-        """Size each control by its bounds or, lacking them, by what would move a state by its own size."""
-        system, span = self._system, self._system.u_upper - self._system.u_lower
-        if np.isfinite(span).all():
-            return np.where(span > 0, span, 1.0)
-        point = system.points(np.array([self._end / 2]), system.initial, system.baseline)
-        (effect,) = system.evaluate("effect", lambda: [ca.vec(ca.jacobian(system.rates, system.u))], point)
-        with np.errstate(all="ignore"):
-            leverage = np.abs(effect.reshape(system.nu, system.nx) / system.initial)
-        leverage = sizes(np.nan_to_num(leverage, posinf=0).T * self._end, 1.0)
-        return np.where(np.isfinite(span) & (span > 0), span, np.maximum(1 / leverage, np.abs(system.baseline)))
+        self._unit = control_sizes(system, self._end)
 
     def level(self, share: float) -> Array:
         """Return controls at a share of the way through their bounds, or a little off their baseline."""
@@ -103,9 +91,7 @@ class Guesser:
         """Simulate the user's controls, then put in any states that they gave."""
         system = self._system
         end = float(np.clip(given.end or self._end, *system.horizon))
-        controls = given.overlay(system.control_names, constant_policy(system, self.level(_INTERIOR), end))
-        points = np.clip(controls.control_points(controls.nodes), system.u_lower, system.u_upper)
-        controls = Curve.bernstein(controls.nodes, points)
+        controls = given.policy(system, constant_policy(system, self.level(_INTERIOR), end))
         guess = self.simulated(controls)
         if guess is not None and not given.covers(system.state_names):
             return guess
@@ -115,14 +101,23 @@ class Guesser:
     def first(self) -> list[Guess]:
         """Return the baseline and a policy inside the bounds, the better first, with scales that suit both."""
         baseline = self._system.baseline
-        candidates = (self.simulated(values) for values in (baseline + 0.02 * (self.level(_INTERIOR) - baseline), self.level(_INTERIOR)))
+        candidates = (
+            self.simulated(values)
+            for values in (baseline + 0.02 * (self.level(_INTERIOR) - baseline), self.level(_INTERIOR))
+        )
         guesses = sorted((guess for guess in candidates if guess is not None), key=lambda guess: guess.merit)
         if len(guesses) < 2:
             return guesses
         largest = np.maximum(guesses[0].scales.states, guesses[1].scales.states)
         cost = max(guesses[0].cost, 1e-3 * min(guesses[1].cost, 1e6 * guesses[0].cost or np.inf))
         return [
-            replace(guess, cost=cost, scales=replace(guess.scales, states=np.sqrt(guess.scales.states * np.minimum(largest, 1e6 * guess.scales.states))))
+            replace(
+                guess,
+                cost=cost,
+                scales=replace(
+                    guess.scales, states=np.sqrt(guess.scales.states * np.minimum(largest, 1e6 * guess.scales.states))
+                ),
+            )
             for guess in guesses
         ]
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -19,11 +18,10 @@ from ocp.direct.transcription import Iterate, Setup, Start
 from ocp.errors import ModelError, SolveError
 from ocp.modeling.system import System, limits, residuals
 from ocp.numerics.curves import Curve
-from ocp.results.assembly import Options, Work, assemble
+from ocp.results.assembly import Options, Work, inspectable
 from ocp.results.feasibility import Feasibility, Violation, excess, path_values
 from ocp.results.guess import UserGuess
 from ocp.results.solution import Solution
-from ocp.results.trajectory import BreakdownError, Trajectory, integrate
 
 Rung = tuple[Setup, Start, dict[str, Any]]
 
@@ -127,6 +125,8 @@ class _Ladder:
         if given is not None:
             yield self._rung(guesser.from_user(given))
         guesses = guesser.first() or [next(guesser.others(), None) or guesser.still()]
+        if guesses[0].merit[0] == np.inf and all("NaN or infinite at t = 0," in text for text in guesser.breakdowns):
+            raise SolveError(guesser.breakdowns[0])
         yield self._rung(guesses[0])
         yield self._rung(guesses[-1], cautious=True, fineness=2)
         if closest := self._closest_policy(guesses[0]):
@@ -157,8 +157,7 @@ class _Ladder:
         except AttemptError:
             return None
         # The programme's own curves decide; a coarse mesh alone must not make a problem look infeasible.
-        own = Trajectory(iterate.states, iterate.controls, iterate.objective, 0.0, iterate.totals.sum(axis=0)[1:])
-        breaches = [item for item in Feasibility(system, own).violations if item.relative > 1e-3]
+        breaches = [item for item in Feasibility(system, iterate.trajectory()).violations if item.relative > 1e-3]
         if breaches:
             self._closest.append((iterate, breaches))
             return None
@@ -201,28 +200,23 @@ class _Ladder:
             message = f"The problem looks infeasible. Under the policy that comes closest, {listed}."
         elif failure.kind == "tolerance":
             reached = f"The best estimated error was {failure.error:.1e}; " if np.isfinite(failure.error) else ""
-            remedy = "Use more intervals, or leave the mesh to the solver" if options.intervals else "Loosen tol, or look for an impulse, a chattering control or a jump in the equations"
+            remedy = (
+                "Use more intervals, or leave the mesh to the solver"
+                if options.intervals
+                else "Loosen tol, or look for an impulse, a chattering control or a jump in the equations"
+            )
             message = f"The tolerance {options.tol:g} was not reached. {reached}{failure}. {remedy}."
         elif undefined or "nan" in by_kind:
             message = undefined[0] if undefined else str(by_kind["nan"])
         else:
             cause = f" In simulation: {self._guesser.breakdowns[0]}" if self._guesser.breakdowns else ""
             message = f"No optimum was found in {len(self._failures)} attempts; in the last, {failure}.{cause} Try a guess, or bounds on the states."
-        return SolveError(message, iterate and _inspectable(system, options, iterate, self._work))
+        return SolveError(
+            message, iterate and inspectable(system, options, iterate.trajectory(), iterate.duals, self._work)
+        )
 
 
 def _runaway(system: System, iterate: Iterate) -> str:
     sizes = np.nan_to_num(np.abs(iterate.controls.coefficients[:, 0]).max(axis=0))
     sizes[np.isfinite(system.u_upper - system.u_lower)] = 0
     return f" as the control {system.control_names[sizes.argmax()]!r} grows to {sizes.max():.1e}" if sizes.any() else ""
-
-
-def _inspectable(system: System, options: Options, iterate: Iterate, work: Work) -> Solution:
-    """Package a failed iterate, with an infinite error estimate."""
-    totals = iterate.totals.sum(axis=0)
-    trajectory = Trajectory(iterate.states, iterate.controls, iterate.objective, np.nan, totals[1:])
-    with np.errstate(all="ignore"):
-        with suppress(BreakdownError):
-            trajectory = integrate(system, iterate.controls, 1e-8)
-        violations = [item for item in Feasibility(system, trajectory).violations if item.relative > options.feasibility]
-        return assemble(system, trajectory, replace(options, method="failed"), np.inf, work, iterate.duals, violations)

@@ -116,4 +116,8 @@ def pin(system: System, mesh: Mesh, hold: float | None) -> Mesh:
     """Add to a mesh the fixed times that come before its end."""
     every, jumps = fixed_times(system, hold)
     last = mesh.nodes[-1] * (1 - 1e-9)
-    return replace(mesh, held=hold is not None).with_nodes(jumps[jumps < last], Node.JUMP).with_nodes(every[every < last], Node.KINK)
+    return (
+        replace(mesh, held=hold is not None)
+        .with_nodes(jumps[jumps < last], Node.JUMP)
+        .with_nodes(every[every < last], Node.KINK)
+    )

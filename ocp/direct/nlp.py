@@ -78,7 +78,9 @@ class _Assembly:
         return np.bincount(self._targets, values, len(self._factor)) * self._factor
 
 
-def _entries(mask: Array, rows: Array, columns: Array, keep: Callable[[Array, Array], Array]) -> tuple[Array, Array, Array]:
+def _entries(
+    mask: Array, rows: Array, columns: Array, keep: Callable[[Array, Array], Array]
+) -> tuple[Array, Array, Array]:
     """Return the flat position, row and column of each kept entry of a stack of dense matrices."""
     down, across = np.nonzero(mask)
     source = np.arange(len(rows))[:, None] * mask.size + (down * mask.shape[1] + across)
@@ -269,7 +271,9 @@ class Nlp:
             if multipliers is not None:
                 duals = multipliers[1:] * row_scale / cost
                 push = -np.nan_to_num(f.lagrangian_gradient(x, duals))
-                bound_duals = np.where(np.where(push > 0, upper - x, x - lower) < np.minimum(np.abs(push), 1e-2), push, 0)
+                bound_duals = np.where(
+                    np.where(push > 0, upper - x, x - lower) < np.minimum(np.abs(push), 1e-2), push, 0
+                )
             f.should_stop = lambda: bool(interrupts) or expired()
             arguments = [x.copy(), None, lower, upper, *(bound[1:] / row_scale for bound in row_bounds)]
             solver([*arguments, bound_duals.copy(), duals.copy()], [x, None, None, bound_duals, duals])

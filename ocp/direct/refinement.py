@@ -13,29 +13,38 @@ from ocp.direct.assessment import Assessment
 from ocp.direct.collocation import Collocation
 from ocp.direct.mesh import Mesh, Node, fixed_times, pin
 from ocp.direct.shooting import Shooting
-from ocp.direct.transcription import Iterate, Setup, Start, Transcription, E
+from ocp.direct.transcription import E, Iterate, Setup, Start, Transcription
+from ocp.modeling import corners
 from ocp.modeling.system import System
 from ocp.results.assembly import Options, Work, assemble
 from ocp.results.diagnosis import describe_point
 from ocp.results.solution import Solution
+from ocp.results.terrain import Terrain
 from ocp.results.trajectory import BreakdownError
 from ocp.results.verification import Verdict, drift_allowed, verify
 
 log = logging.getLogger("ocp")
 
-_MOST_ROUNDS = 24
+_MOST_ROUNDS = 32
 _MOST_SURVEYS = 3
 _MOST_RESTRUCTURINGS = 4
 _AIM = 0.4  # of the tolerance, so that one refinement is usually enough
 ROUGH_TOLERANCE = 1e-4
 COLD: dict[str, Any] = {"mu_strategy": "adaptive", "bound_push": 1e-4, "bound_frac": 1e-4, "max_iter": 200}
 CAUTIOUS: dict[str, Any] = {"mu_init": 0.1, "mumps_scaling": 77, "min_refinement_steps": 1, "max_iter": 400}
+# IPOPT's filter accepts steps that leap to and fro across a rounded corner; its merit function does not.
+_AT_CORNERS = {"line_search_method": "penalty", "mu_strategy": "monotone", "watchdog_shortened_iter_trigger": 0}
 
 
 def _warm(barrier: float) -> dict[str, Any]:
     pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
-    options = {f"warm_start_{name}": E('PUSH',1e-3) if barrier<1e-6 else 1e-3 for name in pushes}
-    return options | {"warm_start_init_point": "yes", "mu_init": max(barrier,E("MU",1e-7)), "mu_strategy": "adaptive" if E("AD",1) else "monotone", "max_iter": 100}
+    options = {f"warm_start_{name}": E("PUSH", 1e-3) if barrier < 1e-6 else 1e-3 for name in pushes}
+    return options | {
+        "warm_start_init_point": "yes",
+        "mu_init": max(barrier, E("MU", 1e-7)),
+        "mu_strategy": "adaptive" if E("AD", 1) else "monotone",
+        "max_iter": 100,
+    }
 
 
 class AttemptError(Exception):
@@ -61,7 +70,7 @@ class Refinement:
     def __init__(self, system: System, options: Options, work: Work, reference: float) -> None:
         self._system, self._options, self._work, self._reference = system, options, work, reference
         self._accuracy = float(np.clip(1e-3 * options.tol, 1e-13, 1e-7))
-        self._restructurings = self._rejections = 0
+        self._restructurings = self._rejections = self._sharpenings = 0
         self._rejection = ""
         self._crossed: list[float] = []
         self._last: Iterate | None = None
@@ -74,7 +83,14 @@ class Refinement:
         if too_many_steps or mesh.size > planning.most_intervals(self._system, setup.scheme, mesh.substeps):
             steps = f" of {mesh.substeps} RK4 steps" if setup.scheme is Shooting else ""
             raise self._short(f"the next mesh, with {mesh.size} intervals{steps}, would pass the size limit")
-        return Transcription(self._system, setup, self._work)
+        return Transcription(self._seen(setup), setup, self._work)
+
+    def _seen(self, setup: Setup) -> System:
+        """Return the system that the optimiser sees."""
+        return corners.rounded(self._system, setup.widths)
+
+    def _assess(self, setup: Setup, iterate: Iterate) -> Assessment:
+        return Assessment(self._seen(setup), setup, iterate, self._options, self._reference)
 
     def rough(self, setup: Setup, start: Start, strategy: dict[str, Any]) -> Iterate:
         """Solve loosely from a cold start."""
@@ -85,7 +101,7 @@ class Refinement:
     def from_rough(self, setup: Setup, iterate: Iterate) -> Answer:
         """Go on from a rough answer."""
         system, options = self._system, self._options
-        assessment = Assessment(system, setup, iterate, options, self._reference)
+        assessment = self._assess(setup, iterate)
         first = iterate.mesh
         if setup.mesh.stepped is not None:
             iterate, assessment = self._survey(setup, iterate, assessment)
@@ -97,8 +113,10 @@ class Refinement:
             mesh = assessment.refined(mesh, _AIM * options.tol)
         if system.is_free:
             mesh = pin(system, mesh, options.hold)
-        if setup.scheme is Shooting and assessment.integration.sum() > 1e-2:  # the optimum may be stiffer than the guess
-            terrain = planning.Terrain(system, iterate, assessment.scales)
+        if (
+            setup.scheme is Shooting and assessment.integration.sum() > 1e-2
+        ):  # the optimum may be stiffer than the guess
+            terrain = Terrain(system, iterate.states, iterate.controls, assessment.scales)
             if options.method == "auto" and terrain.is_stiff:
                 setup = replace(setup, scheme=Collocation)
             else:
@@ -110,13 +128,17 @@ class Refinement:
     def _survey(self, setup: Setup, iterate: Iterate, assessment: Assessment) -> tuple[Iterate, Assessment]:
         """Refine controls that are constant on each interval until their pattern of switches is clear."""
         for _ in range(_MOST_SURVEYS):
-            if assessment.total < E('SV',3e-4):
+            if assessment.total < E("SV", 3e-4):
                 break
             errors = assessment.control + assessment.integration
             mesh = iterate.mesh.split(1 + (errors > errors.mean() / 2) + 2 * (errors > 5 * errors.mean()))
-            finer = replace(self._next(setup, replace(mesh, stepped=setup.mesh.stepped), assessment), smoothing=0.0, longest=setup.longest)
+            finer = replace(
+                self._next(setup, replace(mesh, stepped=setup.mesh.stepped), assessment),
+                smoothing=0.0,
+                longest=setup.longest,
+            )
             iterate = self._solve(self.transcribe(finer), iterate, [_warm(1e-5), COLD], 1e-2 * ROUGH_TOLERANCE)
-            assessment = Assessment(self._system, finer, iterate, self._options, self._reference)
+            assessment = self._assess(finer, iterate)
         return iterate, assessment
 
     def from_earlier(self, earlier: Answer) -> Answer:
@@ -126,19 +148,26 @@ class Refinement:
 
     def run(self, transcription: Transcription, start: Start, barrier: float = 1e-7) -> Answer:
         """Refine from a warm start until the answer can be returned."""
-        system, options = self._system, self._options
+        options = self._options
         coarser: tuple[Transcription, Iterate] | None = None
+        history: list[tuple[int, float]] = []
         for _ in range(_MOST_ROUNDS):
             setup = transcription.setup
             iterate = self._solve(transcription, start, [_warm(barrier), COLD, CAUTIOUS], self._accuracy)
-            assessment = Assessment(system, setup, iterate, options, self._reference)
+            assessment = self._assess(setup, iterate)
             change = abs(iterate.objective - coarser[1].objective) / assessment.size if coarser else 0.0
             self._error = assessment.total + change
             log.debug(
                 "integration %.1e, control %.1e, pressure %.1e, change %.1e, breach %.1f",
-                *(assessment.integration.sum(), assessment.control.sum(), assessment.pressure, change, assessment.breach.max()),
+                *(
+                    assessment.integration.sum(),
+                    assessment.control.sum(),
+                    assessment.pressure,
+                    change,
+                    assessment.breach.max(),
+                ),
             )
-            mesh, start, barrier, previous, coarser = iterate.mesh, iterate, 1e-7, coarser, None
+            mesh, start, barrier = iterate.mesh, iterate, 1e-7
             if structure := self._across_fixed_time(iterate, assessment) or self._restructured(iterate, assessment):
                 (mesh, start), barrier = structure, 1e-5
             elif assessment.touched or not 1e-2 < assessment.size / setup.cost < 1e2:
@@ -147,21 +176,33 @@ class Refinement:
                 mesh, barrier = switches.drop_vanishing_phases(mesh, iterate.pressure), 1e-6
             elif finer := self._finer(setup, mesh, assessment):
                 mesh = finer
-            elif self._needs_comparison(assessment) and (previous is None or self._error > 0.7 * options.tol):
-                mesh, coarser = assessment.bisected(mesh), (transcription, iterate)
+                history.append((mesh.size, assessment.total))
+                if any(
+                    mesh.size > max(20 * size, 500) and assessment.total > max(error / 2, options.tol)
+                    for size, error in history
+                ):
+                    raise self._short("finer meshes do not reduce the error")
+            elif self._needs_comparison(assessment) and (coarser is None or self._error > 0.8 * options.tol):
+                mesh, coarser = assessment.bisected(iterate, coarser[1] if coarser else None), (transcription, iterate)
             else:
                 verdict = self._verified(iterate, assessment)
                 if solution := verdict and self._accepted(setup, iterate, assessment, verdict, change):
-                    return Answer(solution, *(previous or (transcription, iterate)))
+                    return Answer(solution, *(coarser or (transcription, iterate)))
                 setup, mesh = self._after_rejection(setup, mesh, verdict)
             transcription = self.transcribe(self._next(setup, mesh, assessment))
         raise self._short(f"{_MOST_ROUNDS} refinements did not get there")
 
-    def _solve(self, transcription: Transcription, start: Start, strategies: list[dict[str, Any]], accuracy: float) -> Iterate:
+    def _solve(
+        self, transcription: Transcription, start: Start, strategies: list[dict[str, Any]], accuracy: float
+    ) -> Iterate:
         system, setup = self._system, transcription.setup
+        if setup.widths.size:
+            strategies = [strategies[0] | _AT_CORNERS, *strategies]
         for strategy in strategies:
             options = strategy | {"tol": accuracy, "acceptable_tol": min(1e3 * accuracy, 1e-3)}
-            iterate = transcription.solve(system, start, options, 1e-3 * self._options.feasibility, self._work)
+            iterate = transcription.solve(
+                self._seen(setup), start, options, 1e-3 * self._options.feasibility, self._work
+            )
             outcome = iterate.outcome
             log.debug(
                 "%s, %d intervals x %d: J = %.10g after %d iterations (%s), %.3f s",
@@ -177,7 +218,9 @@ class Refinement:
             if (outcome.status.startswith("Solve") or (stalled and accuracy < 1e-6)) and np.isfinite(iterate.objective):
                 self._last = iterate
                 return iterate
-            if outcome.status == "Invalid_Number_Detected" and (cause := describe_point(system, transcription.stage_points(system))):
+            if outcome.status == "Invalid_Number_Detected" and (
+                cause := describe_point(system, transcription.stage_points(system))
+            ):
                 raise AttemptError("nan", cause, iterate)
         if np.isfinite(self._error):
             raise self._short("the optimiser did not converge on the next mesh")
@@ -192,8 +235,16 @@ class Refinement:
         later = (times := fixed_times(self._system, self._options.hold)[0])[times >= mesh.nodes[-1] * (1 - 1e-9)]
         longest = float(later[0]) if later.size else self._system.horizon[1]
         tol = self._options.tol
-        smoothing = tol * min(E('D',3), E('DE',0.05) / max(assessment.roughness, 1e-9))
-        return replace(setup, mesh=mesh, scales=assessment.scales, cost=assessment.size, longest=longest, smoothing=smoothing, holding=E('KA',3)*tol)
+        smoothing = tol * min(E("D", 3), E("DE", 0.05) / max(assessment.roughness, 1e-9))
+        return replace(
+            setup,
+            mesh=mesh,
+            scales=assessment.scales,
+            cost=assessment.size,
+            longest=longest,
+            smoothing=smoothing,
+            holding=E("KA", 3) * tol,
+        )
 
     def _enforcing(self, setup: Setup, rows: tuple[int, ...]) -> Setup:
         guard = setup.guard.copy()
@@ -202,7 +253,11 @@ class Refinement:
 
     def _restructured(self, iterate: Iterate, assessment: Assessment) -> tuple[Mesh, Start] | None:
         options = self._options
-        if options.intervals or options.hold or self._restructurings >= (_MOST_RESTRUCTURINGS if iterate.mesh.size < 200 else 1):
+        if (
+            options.intervals
+            or options.hold
+            or self._restructurings >= (_MOST_RESTRUCTURINGS if iterate.mesh.size < 200 else 1)
+        ):
             return None
         found = switches.restructure(self._system, iterate.mesh, iterate.controls, assessment.scales.controls)
         if found is None:
@@ -223,7 +278,9 @@ class Refinement:
         self._crossed.append(barrier)
         every = np.concatenate([[0], fixed_times(self._system, self._options.hold)[0], self._system.horizon[1:]])
         beyond = every[every > barrier * (1 + 1e-6)][0] if push > 0 else every[every < barrier * (1 - 1e-6)][-1]
-        end = float(np.clip(barrier + np.clip((beyond - barrier) / 2, -0.02 * barrier, 0.02 * barrier), *self._system.horizon))
+        end = float(
+            np.clip(barrier + np.clip((beyond - barrier) / 2, -0.02 * barrier, 0.02 * barrier), *self._system.horizon)
+        )
         kept = mesh.nodes < min(end, barrier) * (1 - 1e-6)
         mesh = replace(mesh, nodes=np.append(mesh.nodes[kept], end), kinds=np.append(mesh.kinds[kept], Node.FREE))
         return pin(self._system, mesh, self._options.hold), iterate
@@ -246,16 +303,31 @@ class Refinement:
 
     def _verified(self, iterate: Iterate, assessment: Assessment) -> Verdict | None:
         try:
-            return verify(self._system, self._options, iterate.states, iterate.controls, iterate.objective, iterate.duals, assessment.scales)
+            return verify(
+                self._system,
+                self._options,
+                iterate.states,
+                iterate.controls,
+                iterate.objective,
+                iterate.duals,
+                assessment.scales,
+            )
         except BreakdownError as error:
             self._rejection = f"re-simulation failed: {error}"
             return None
 
-    def _accepted(self, setup: Setup, iterate: Iterate, assessment: Assessment, verdict: Verdict, change: float) -> Solution | None:
+    def _accepted(
+        self, setup: Setup, iterate: Iterate, assessment: Assessment, verdict: Verdict, change: float
+    ) -> Solution | None:
         options = self._options
         unseen = max(verdict.error / assessment.size - assessment.integration.sum(), 0)
         self._error = error = assessment.total + change + unseen + options.rtol
-        log.debug("re-simulation: error %.1e, drift %.1e, %s", verdict.error / assessment.size, verdict.drift, [str(item) for item in verdict.violations])
+        log.debug(
+            "re-simulation: error %.1e, drift %.1e, %s",
+            verdict.error / assessment.size,
+            verdict.drift,
+            [str(item) for item in verdict.violations],
+        )
         allowed = max(options.tol, 1e-2) if options.intervals else options.tol
         if verdict.violations:
             self._rejection = f"under re-simulation {verdict.violations[0]}"
@@ -275,11 +347,16 @@ class Refinement:
         return 2 * abs(finer.objective - iterate.objective) / assessment.size
 
     def _after_rejection(self, setup: Setup, mesh: Mesh, verdict: Verdict | None) -> tuple[Setup, Mesh]:
-        """Enforce a state bound that was breached; else integrate more finely everywhere."""
+        """Enforce a state bound that was breached, or sharpen the corners; else integrate more finely everywhere."""
         breached = [violation.row for violation in verdict.violations] if verdict else []
-        fresh = tuple(index for index, row in enumerate(self._system.path) if row in breached and index not in setup.enforced)
+        fresh = tuple(
+            index for index, row in enumerate(self._system.path) if row in breached and index not in setup.enforced
+        )
         if fresh:
             return self._enforcing(setup, fresh), mesh
+        if setup.widths.size and self._sharpenings < 8:
+            self._sharpenings += 1
+            return replace(setup, widths=setup.widths / 6), mesh
         self._accuracy = max(self._accuracy / 10, 1e-13)
         self._rejections += 1
         finer = self._more_steps(setup, mesh) or (None if self._options.intervals else mesh.split(2))

@@ -80,7 +80,9 @@ class Scheme(ABC):
 
     def __init__(self, system: System, stage: Stage, mesh: Mesh) -> None:
         self.system, self.stage = system, stage
-        self.basis = np.column_stack([(1 - self.fractions) ** 2, 2 * self.fractions * (1 - self.fractions), self.fractions**2])
+        self.basis = np.column_stack(
+            [(1 - self.fractions) ** 2, 2 * self.fractions * (1 - self.fractions), self.fractions**2]
+        )
         self.drive = self._drive(mesh)
         stages, intervals, _, width = self.drive.shape
         nx = stage.nx
@@ -122,7 +124,9 @@ class Scheme(ABC):
         (nonzeros,) = self.stage.jacobian(self.inputs, self.system.values)
         self.stage.jacobian_pattern.dense(nonzeros, self.local)
         if not np.isfinite(nonzeros[0, 0]).all():  # the initial state is fixed, so sqrt(0) there does no harm
-            self.local[0, 0, :, : self.stage.nx] = np.nan_to_num(self.local[0, 0, :, : self.stage.nx], posinf=0, neginf=0)
+            self.local[0, 0, :, : self.stage.nx] = np.nan_to_num(
+                self.local[0, 0, :, : self.stage.nx], posinf=0, neginf=0
+            )
 
     def _direct_weights(self, multipliers: Array) -> Array:
         """Spread the multipliers of the integrals and path rows over the stages' outputs."""

@@ -49,15 +49,28 @@ def _find(control: int, mesh: Mesh, means: Array, lower: Array, upper: Array, si
             before = value[start - 1] if left else (upper if right < 0 else lower)[start]
             after = value[end] if right else (upper if left < 0 else lower)[start]
             if np.isfinite([before, after]).all():
-                if not can_jump[max(start, 1) : min(end + 1, mesh.size)].any():
-                    found.append(_area_preserving(control, nodes[start : end + 1], means[start:end], before, after))
+                switch = _area_preserving(control, nodes[start : end + 1], means[start:end], before, after)
+                if np.abs(nodes[can_jump] - switch.time).min() > 0.02 * (switch.end - switch.start):
+                    found.append(switch)
                 continue
-        if end - start > 1:
-            if left and not can_jump[max(start - 1, 1) : start + 2].any():
-                piece = slice(start, start + 1)
-                found.append(_area_preserving(control, nodes[start : start + 2], means[piece], value[start - 1], means[start + 1]))
-            if right and not can_jump[end - 1 : min(end + 2, mesh.size)].any():
-                found.append(_area_preserving(control, nodes[end - 1 : end + 1], means[end - 1 : end], means[end - 2], value[end]))
+        # An arc between the bounds can jump at its ends, and where it meets an arc that a constraint dictates.
+        levels = np.concatenate(
+            [value[[start - 1] * 2] if left else [], means[start:end], value[[end] * 2] if right else []]
+        )
+        offset = start - 2 * abs(left)
+        rises = np.abs(levels[2:] - levels[:-2])
+        calm = np.append(0, np.abs(np.diff(levels)))
+        for inner in np.argsort(-rises):
+            index, around = inner + 1 + offset, calm[inner] + calm[min(inner + 3, len(calm) - 1)]
+            at_end = (left and index == start) or (right and index == end - 1)
+            steep = rises[inner] > max((0.05 if at_end else 0.1) * size, (2 if at_end else 3) * around)
+            if steep and start <= index < end and not can_jump[max(index - 1, 1) : min(index + 3, mesh.size)].any():
+                found.append(
+                    _area_preserving(
+                        control, nodes[index : index + 2], means[index : index + 1], *levels[[inner, inner + 2]]
+                    )
+                )
+                can_jump[index] = True
     return found
 
 
@@ -74,12 +87,33 @@ def restructure(system: System, mesh: Mesh, controls: Curve, sizes: Array) -> tu
     times = np.unique([switch.time for switch in switches if 1e-9 * end < switch.time < (1 - 1e-9) * end])
     if not times.size:
         return None
+    idle = np.pad((np.abs(controls.jumps()) < 0.01 * sizes).all(axis=1), 1) & (mesh.kinds == Node.FREE)
+    mesh = replace(mesh, kinds=np.where(idle, Node.PLAIN, mesh.kinds))
     mesh = mesh.with_nodes(times[np.diff(times, prepend=-np.inf) > 1e-6 * end], Node.FREE)
     points, middles = controls.control_points(mesh.nodes), (mesh.nodes[1:] + mesh.nodes[:-1]) / 2
     for switch in switches:
-        points[(switch.start < middles) & (middles < switch.time), :, switch.control] = switch.before
-        points[(switch.time < middles) & (middles < switch.end), :, switch.control] = switch.after
+        points[(switch.start < mesh.nodes[1:]) & (middles < switch.time), :, switch.control] = switch.before
+        points[(switch.time < middles) & (mesh.nodes[:-1] < switch.end), :, switch.control] = switch.after
     return mesh, Curve.bernstein(mesh.nodes, points)
+
+
+def rest_beside_switches(
+    system: System, mesh: Mesh, controls: Curve, lower: Array, upper: Array, sizes: Array
+) -> tuple[Array, Array]:
+    """Tighten each interval's bounds so that a control which jumps from or to a bound at a free node stays on it.
+
+    Otherwise a ramp can stand in for the jump while the node wanders off.
+    """
+    free = mesh.kinds[1:-1] == Node.FREE
+    if not free.any():
+        return lower, upper
+    points = controls.control_points(mesh.nodes)
+    jumps = free[:, None] & system.linear_controls & (np.abs(points[1:, 0] - points[:-1, 2]) > 0.05 * sizes)
+    beside = np.pad(jumps, ((1, 0), (0, 0))) | np.pad(jumps, ((0, 1), (0, 0)))
+    on_lower, on_upper = (
+        beside & (np.abs(points - bound[:, None]).max(axis=1) < _AT_BOUND * sizes) for bound in (lower, upper)
+    )
+    return np.where(on_upper, upper, lower), np.where(on_lower, lower, upper)
 
 
 def drop_vanishing_phases(mesh: Mesh, pressure: Array) -> Mesh:

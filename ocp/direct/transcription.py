@@ -13,16 +13,19 @@ from ocp.direct.blocks import Intervals, Slacks, Springs, Terminal
 from ocp.direct.mesh import Mesh, Node
 from ocp.direct.nlp import DROPPED, OBJECTIVE, Block, Nlp, Outcome
 from ocp.direct.stages import Scheme
+from ocp.direct.switches import rest_beside_switches
 from ocp.modeling.system import System, limits, residuals
 from ocp.numerics.arrays import Array, inside
 from ocp.numerics.curves import Curve
 from ocp.results.accuracy import Duals
 from ocp.results.assembly import Work
 from ocp.results.feasibility import Scales, excess
+from ocp.results.trajectory import Trajectory
 
 _REACH = 0.45  # how far a switch may move into the phases beside it in one solve
 import os
-E=lambda k,d: float(os.environ.get(k,d))
+
+E = lambda k, d: float(os.environ.get(k, d))
 _STRIDE = 0.03  # and no further than this share of the horizon
 _SLACK_PRICE = 1e4
 
@@ -50,6 +53,8 @@ class Setup:
         How far past its bounds each state may go at the nodes, as a share of its size.
     longest : float
         The latest final time.
+    widths : array
+        Over which each corner in the equations is rounded.
     smoothing, holding : float
         The strength of the `Springs` on linear controls and on switch times, relative to `cost`.
     elastic : bool
@@ -63,6 +68,7 @@ class Setup:
     enforced: tuple[int, ...]
     guard: Array
     longest: float
+    widths: Array
     smoothing: float = 0.0
     holding: float = 0.0
     elastic: bool = False
@@ -90,6 +96,10 @@ class Iterate(Start):
     pressure: Array = field(kw_only=True)
     priced: Array = field(kw_only=True)
     outcome: Outcome = field(kw_only=True)
+
+    def trajectory(self) -> Trajectory:
+        """Return the programme's own, unverified account of the policy."""
+        return Trajectory(self.states, self.controls, self.objective, np.nan, self.totals.sum(axis=0)[1:])
 
 
 class _Numbering:
@@ -158,7 +168,9 @@ class Transcription:
         springs = []
         if setup.smoothing and linear.any() and not mesh.held:
             pairs = np.stack([self._controls[:, :2, linear], self._controls[:, 1:, linear]], axis=-1)
-            stiffness = np.broadcast_to(setup.smoothing * setup.cost / setup.scales.controls[linear] ** 2, pairs.shape[:-1])
+            stiffness = np.broadcast_to(
+                setup.smoothing * setup.cost / setup.scales.controls[linear] ** 2, pairs.shape[:-1]
+            )
             springs.append(Springs(pairs.reshape(-1, 2), np.array([1.0, -1.0]), 0.0, stiffness.ravel()))
         switches = np.flatnonzero(mesh.kinds[mesh.kinds != Node.PLAIN][:-1] == Node.FREE)
         if switches.size:
@@ -190,7 +202,7 @@ class Transcription:
         started = time.perf_counter()
         solver = self._nlp.prepare(options)
         work.build_seconds += time.perf_counter() - started
-        bounds, row_bounds = self._bounds(system), self._row_bounds(system, leeway)
+        bounds, row_bounds = self._bounds(system, start), self._row_bounds(system, leeway)
         outcome = self._nlp.solve(
             solver, self._variables(start), self._multipliers(start.duals), bounds, row_bounds, lambda: work.expired
         )
@@ -223,15 +235,21 @@ class Transcription:
 
     def _check_times(self, mesh: Mesh) -> Array:
         scheme = self._intervals.scheme
-        return np.broadcast_to(inside(mesh.nodes, scheme.fractions[scheme.checks])[..., None], self._imposed.shape)[self._imposed]
+        return np.broadcast_to(inside(mesh.nodes, scheme.fractions[scheme.checks])[..., None], self._imposed.shape)[
+            self._imposed
+        ]
 
-    def _bounds(self, system: System) -> tuple[Array, Array]:
+    def _bounds(self, system: System, start: Start) -> tuple[Array, Array]:
         setup, mesh = self.setup, self.setup.mesh
         lower, upper = np.full((2, len(self._variable_scales)), [[-np.inf], [np.inf]])
         margin = setup.guard * setup.scales.states
+        if len(self._intervals.scheme.owned) > 1:  # collocation overshoots a decay that it does not resolve
+            recent = np.abs(start.states(mesh.nodes[np.maximum(np.arange(mesh.size)[:, None] - np.arange(4), 0)]))
+            margin = margin + (setup.guard > 1e-6) * 0.2 * recent.max(axis=1, keepdims=True)
         lower[self._owned], upper[self._owned] = system.x_lower - margin, system.x_upper + margin
         lower[self._nodes[0]] = upper[self._nodes[0]] = system.initial
         low, high = system.control_bounds((mesh.nodes[1:] + mesh.nodes[:-1]) / 2)
+        low, high = rest_beside_switches(system, mesh, start.controls, low, high, setup.scales.controls)
         np.maximum.at(lower, self._controls, np.broadcast_to(low[:, None], self._controls.shape))
         np.minimum.at(upper, self._controls, np.broadcast_to(high[:, None], self._controls.shape))
         if mesh.moves:
@@ -254,7 +272,9 @@ class Transcription:
         give[self._path] = leeway * self._row_scales[self._path]
         return lower - give, upper + give
 
-    def _read(self, system: System, outcome: Outcome, bounds: tuple[Array, Array], row_bounds: tuple[Array, Array]) -> Iterate:
+    def _read(
+        self, system: System, outcome: Outcome, bounds: tuple[Array, Array], row_bounds: tuple[Array, Array]
+    ) -> Iterate:
         scheme, mesh, values = self._intervals.scheme, self.setup.mesh, outcome.variables
         cost, pushes = self._row_scales[0], outcome.bound_multipliers
         # An interior-point answer stops just short of its active bounds, and prices the inactive ones a little.
@@ -289,7 +309,9 @@ class Transcription:
             Curve.bernstein(mesh.nodes, values[self._controls]),
             Duals(costate_curve, multipliers[self._integral], multipliers[self._terminal], times, masses),
             mesh=replace(mesh, stepped=None),
-            objective=float(row_values[0] - sum(s.evaluate(outcome.variables[s.variables]).sum() for s in self._springs)),
+            objective=float(
+                row_values[0] - sum(s.evaluate(outcome.variables[s.variables]).sum() for s in self._springs)
+            ),
             totals=scheme.totals(),
             pressure=pressure,
             priced=priced,

@@ -17,6 +17,10 @@ VERSION = 1
 _MOST_SOLUTION_BYTES = 2**30
 
 
+class WriteError(ModelError):
+    """A file could not be written."""
+
+
 def write_atomically(path: str | PathLike[str], content: bytes) -> None:
     """Replace a file in one step, so that a failure leaves any earlier file whole."""
     target = Path(os.path.realpath(path))
@@ -34,7 +38,7 @@ def write_atomically(path: str | PathLike[str], content: bytes) -> None:
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
-        raise ModelError(f"Cannot write {path}: {error.strerror or error}.") from None
+        raise WriteError(f"Cannot write {path}: {error.strerror or error}.") from None
 
 
 def read_bytes(path: str | PathLike[str], limit: int) -> bytes:
@@ -69,5 +73,7 @@ def read_document(path: str | PathLike[str]) -> dict[str, Any]:
     if type(version) is not int or version < 1:
         raise ModelError(f"{path} is damaged: its format version is {version!r}.")
     if version > VERSION:
-        raise ModelError(f"{path} is in format version {version}, newer than version {VERSION}. Upgrade epi-ocp to open it.")
+        raise ModelError(
+            f"{path} is in format version {version}, newer than version {VERSION}. Upgrade epi-ocp to open it."
+        )
     return document

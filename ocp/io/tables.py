@@ -6,6 +6,7 @@ import csv
 import io
 import math
 import numbers
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
@@ -63,12 +64,27 @@ class Table:
         """Return the table as escaped HTML."""
 
         def row(cells: Iterable[str], tag: str) -> str:
-            return "<tr>" + "".join(f'<{tag} style="text-align:left">{escape(cell)}</{tag}>' for cell in cells) + "</tr>"
+            return (
+                "<tr>" + "".join(f'<{tag} style="text-align:left">{escape(cell)}</{tag}>' for cell in cells) + "</tr>"
+            )
 
         body = "".join(row(cells, "td") for cells in self.cells())
         table = f"<table><thead>{row(self.header, 'th')}</thead><tbody>{body}</tbody></table>" if self.rows else ""
         notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
         return f"<p><strong>{escape(self.title)}</strong></p>{table}{notes}"
+
+
+class Tabular(ABC):
+    """Something that shows itself as a table, in a terminal and in a notebook."""
+
+    @abstractmethod
+    def _table(self) -> Table: ...
+
+    def __repr__(self) -> str:
+        return str(self._table())
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
 
 
 def _csv_cell(value: Any) -> str:

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
 
-from ocp.modeling.checks import walk
 from ocp.numerics.arrays import Array, merge_times
 from ocp.numerics.batch import column
+from ocp.numerics.graphs import walk
 
 if TYPE_CHECKING:
     from ocp.modeling.system import System
@@ -84,9 +85,15 @@ def _switch_times(system: System) -> Array:
     grid = np.linspace(0, system.horizon[1], _SEARCH_POINTS)
     values = mode_at(grid)
     cell, mode = np.nonzero(values[1:] != values[:-1])
-    before, after = grid[cell], grid[cell + 1]
+    return np.sort(bisect(mode_at, grid[cell], grid[cell + 1], mode)[1])
+
+
+def bisect(modes: Callable[[Array], Array], before: Array, after: Array, which: Array) -> tuple[Array, Array]:
+    """Narrow each bracket down to rounding, around the time at which its own column of `modes` changes."""
+    each = np.arange(len(which))
+    first = modes(before)[each, which]
     for _ in range(60):
         middle = (before + after) / 2
-        unchanged = mode_at(middle)[np.arange(len(mode)), mode] == values[cell, mode]
+        unchanged = modes(middle)[each, which] == first
         before, after = np.where(unchanged, middle, before), np.where(unchanged, after, middle)
-    return np.sort(after)
+    return before, after

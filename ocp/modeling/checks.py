@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from typing import Any
 
 import casadi as ca
@@ -12,6 +12,7 @@ import numpy as np
 from ocp.errors import ModelError, unknown_name
 from ocp.modeling.spec import ModelSpec
 from ocp.numerics.arrays import Array, read_only
+from ocp.numerics.graphs import walk
 
 
 def number(value: Any, what: str) -> float:
@@ -110,7 +111,9 @@ def expression(value: Any, spec: ModelSpec, what: str, extra: Collection[ca.SX] 
         try:
             value = ca.SX(value) if isinstance(value, int | float | np.number | ca.DM) else ca.SX(number(value, what))
         except ModelError:
-            raise ModelError(f"{what} must be a number or an expression of the model's symbols, not {value!r}.") from None
+            raise ModelError(
+                f"{what} must be a number or an expression of the model's symbols, not {value!r}."
+            ) from None
     if not value.is_scalar():
         raise ModelError(f"{what} must be a single expression, not a {value.size1()} by {value.size2()} matrix.")
     value = ca.densify(value)
@@ -133,20 +136,6 @@ def depends_only_on(value: ca.SX, spec: ModelSpec, allowed: Collection[str], wha
     for symbol in ca.symvar(spec.expand(value)):
         if symbol.name() not in allowed:
             raise ModelError(f"{what} depends on {symbol.name()!r}, but {rule}.")
-
-
-def walk(value: ca.SX) -> Iterator[ca.SX]:
-    """Yield each node of an expression once, operands before the operations on them."""
-    seen: set[int] = set()
-    stack = [(node, False) for node in value.nonzeros()]
-    while stack:
-        node, ready = stack.pop()
-        if ready:
-            yield node
-        elif (identity := node.element_hash()) not in seen:
-            seen.add(identity)
-            stack.append((node, True))
-            stack.extend((node.dep(index), False) for index in range(node.n_dep()))
 
 
 class TruthValueError(ModelError, RuntimeError):

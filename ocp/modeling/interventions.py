@@ -119,7 +119,9 @@ class Removal(Intervention):
     def effect(self, problem: Problem, u: ca.SX) -> Expression:
         """Add a flow out of each source."""
         rate, model = self.amount(problem, "rate"), problem.model
-        removed = [model.flow(item, None, rate * u * _state(problem, item)) for item in _listed(self.sources, self.name)]
+        removed = [
+            model.flow(item, None, rate * u * _state(problem, item)) for item in _listed(self.sources, self.name)
+        ]
         return model.define(f"{self.name}_flow", sum(removed))
 
 

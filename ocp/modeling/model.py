@@ -169,7 +169,9 @@ class Model:
     def ode(self, state: Named, expression: Expression) -> None:
         """Add `expression` to the derivative of `state`."""
         name = self._state_name(state)
-        self._spec.terms.append(Term(None, name, checks.expression(expression, self._spec, f"The equation of {name!r}")))
+        self._spec.terms.append(
+            Term(None, name, checks.expression(expression, self._spec, f"The equation of {name!r}"))
+        )
 
     def flow(self, source: Named | None, target: Named | None, rate: Expression, name: str | None = None) -> ca.SX:
         """Move individuals from one state to another.

@@ -216,7 +216,9 @@ class Problem:
             raise ModelError(f"{what} is a comparison. Pass the quantity alone, with lower= or upper= for its bounds.")
         given = (lower, upper)
         symbolic = [isinstance(bound, ca.SX) and not bound.is_constant() for bound in given]
-        limits: list[Expression] = list(checks.bounds(None if symbolic[0] else lower, None if symbolic[1] else upper, name))
+        limits: list[Expression] = list(
+            checks.bounds(None if symbolic[0] else lower, None if symbolic[1] else upper, name)
+        )
         for side in (0, 1):
             if symbolic[side]:
                 limits[side] = checked(given[side], f"A bound of {name!r}")

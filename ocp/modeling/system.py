@@ -93,7 +93,8 @@ class System:
         """Return this system with other values. The two share everything that has been built."""
         twin = copy.copy(self)
         twin.problem, twin.build_seconds = self.problem.with_values(**values), 0.0
-        twin.__dict__.pop("breaks", None)
+        for name in ("breaks", "linear_controls"):
+            twin.__dict__.pop(name, None)
         twin._read_values()
         return twin
 
@@ -215,21 +216,34 @@ class System:
         """The times at which the equations kink or jump."""
         return breaks.find(self)
 
-    @property
+    @cached_property
     def linear_controls(self) -> Array:
-        """Which controls the Hamiltonian is linear in: those are bang-bang or singular."""
+        """Which controls the Hamiltonian is never convex in, judged at random points: bang-bang or singular ones."""
 
-        def build() -> Array:
-            slopes = gradient(self.hamiltonian, self.u)
-            curved = np.array(ca.DM(ca.jacobian_sparsity(slopes, self.u), 1)).diagonal() > 0
-            return ~curved & (self.u_lower < self.u_upper)
+        def curvatures() -> list[ca.SX]:
+            return [ca.diag(ca.jacobian(gradient(self.hamiltonian, self.u), self.u))]
 
-        return self.built("linear", build)
+        random, draws = np.random.default_rng(0), 12
+        states = np.where(self.initial, self.initial, np.abs(self.initial).mean() or 1) * random.uniform(
+            0.5, 1, (draws, self.nx)
+        )
+        low = np.where(np.isfinite(self.u_lower), self.u_lower, self.baseline - 1)
+        high = np.where(np.isfinite(self.u_upper), self.u_upper, self.baseline + 1)
+        points = self.points(
+            random.uniform(0, self.horizon[1], draws), states, random.uniform(low, high, (draws, self.nu))
+        )
+        weights = random.normal(size=(draws, self.weights.numel())) * 10.0 ** random.uniform(-12, 12, (draws, 1))
+        (values,) = self.evaluate("curvatures", curvatures, points, (self.weights, weights))
+        return ~(values > 0).any(axis=0) & (self.u_lower < self.u_upper)
 
     def names_in(self, expression: ca.SX) -> list[str]:
         """Return the states, controls and parameters that an expression uses."""
         used = {symbol.name() for symbol in ca.symvar(expression)}
-        return [name for name in (*self.state_names, *self.control_names, *self.problem.model.parameter_names) if name in used]
+        return [
+            name
+            for name in (*self.state_names, *self.control_names, *self.problem.model.parameter_names)
+            if name in used
+        ]
 
 
 def residuals(rows: Sequence[Row]) -> ca.SX:

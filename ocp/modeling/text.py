@@ -6,8 +6,8 @@ import math
 
 import casadi as ca
 
-from ocp.modeling.checks import walk
 from ocp.modeling.spec import Expression, ModelSpec, ProblemSpec
+from ocp.numerics.graphs import OPERATION_NAMES, fold
 
 _SUM, _PRODUCT, _POWER, _ATOM = 1, 2, 3, 4
 _INFIX = {
@@ -27,36 +27,33 @@ _UNARY = {
     ca.OP_TWICE: ("2*{}", _PRODUCT, _PRODUCT),
     ca.OP_INV: ("1/{}", _PRODUCT, _POWER),
 }
-OPERATION_NAMES = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
 
 
 def expression_text(value: Expression) -> str:
     """Write an expression as the user would, without CasADi's temporaries and spare brackets."""
-    written: dict[int, tuple[str, int]] = {}
+    return fold(ca.SX(value), _written)[0][0]
 
-    def operand(node: ca.SX, index: int, binding: int) -> str:
-        text, strength = written[node.dep(index).element_hash()]
+
+def _written(node: ca.SX, operands: list[tuple[str, int]]) -> tuple[str, int]:
+    """Return a node's text, and how tightly it binds."""
+
+    def operand(index: int, binding: int) -> str:
+        text, strength = operands[index]
         return text if strength >= binding else f"({text})"
 
-    root = ca.SX(value)
-    for node in walk(root):
-        operation = node.op()
-        if node.is_symbolic():
-            result = node.name(), _ATOM
-        elif node.is_constant():
-            result = f"{float(node):.10g}", _ATOM if float(node) >= 0 else _SUM
-        elif operation in _INFIX:
-            sign, strength = _INFIX[operation]
-            right = strength if operation in (ca.OP_ADD, ca.OP_MUL) else strength + 1
-            result = operand(node, 0, strength + (strength == _POWER)) + sign + operand(node, 1, right), strength
-        elif operation in _UNARY:
-            form, strength, binding = _UNARY[operation]
-            result = form.format(operand(node, 0, binding)), strength
-        else:
-            arguments = ", ".join(operand(node, index, 0) for index in range(node.n_dep()))
-            result = f"{OPERATION_NAMES[operation]}({arguments})", _ATOM
-        written[node.element_hash()] = result
-    return written[root.element_hash()][0]
+    operation = node.op()
+    if node.is_symbolic():
+        return node.name(), _ATOM
+    if node.is_constant():
+        return f"{float(node):.10g}", _ATOM if float(node) >= 0 else _SUM
+    if operation in _INFIX:
+        sign, strength = _INFIX[operation]
+        right = strength if operation in (ca.OP_ADD, ca.OP_MUL) else strength + 1
+        return operand(0, strength + (strength == _POWER)) + sign + operand(1, right), strength
+    if operation in _UNARY:
+        form, strength, binding = _UNARY[operation]
+        return form.format(operand(0, binding)), strength
+    return f"{OPERATION_NAMES[operation]}({', '.join(text for text, _ in operands)})", _ATOM
 
 
 def _between(lower: Expression, middle: str, upper: Expression) -> str:

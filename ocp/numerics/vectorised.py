@@ -91,7 +91,9 @@ class Bound:
         starts = np.cumsum([0, *heights]).tolist()
         self._rows = np.empty((starts[-1], count))
         self._rows[starts[_CONSTANTS] : starts[_ARGUMENTS]] = np.reshape(program.constants, (-1, 1))
-        self._arguments = [self._rows[starts[bank] : starts[bank + 1]] for bank in range(_ARGUMENTS, _ARGUMENTS + shared + 1)]
+        self._arguments = [
+            self._rows[starts[bank] : starts[bank + 1]] for bank in range(_ARGUMENTS, _ARGUMENTS + shared + 1)
+        ]
         rows = list(self._rows)
         self._steps = [(run, tuple(rows[starts[bank] + row] for bank, row in places)) for run, places in program.steps]
         self._results = [starts[bank] + row for _, (bank, row) in sorted(program.results.items())]

@@ -70,7 +70,9 @@ def _build(system: System) -> tuple[Batch, Pattern]:
     return Batch([system.point, system.weights], system.p, outputs), Pattern(curvature)
 
 
-def local_errors(system: System, states: Curve, controls: Curve, duals: Duals, totals: Array, reach: Array) -> LocalErrors:
+def local_errors(
+    system: System, states: Curve, controls: Curve, duals: Duals, totals: Array, reach: Array
+) -> LocalErrors:
     """Judge a method's own curves, which share one mesh, and its `totals` (intervals, integrands).
 
     `reach` is how far each control is deemed able to move where neither a bound nor curvature stops it.
@@ -86,7 +88,15 @@ def local_errors(system: System, states: Curve, controls: Curve, duals: Duals, t
         lower, upper = system.control_bounds(times)
         room = np.where(np.isfinite(lower), lower - u, -reach), np.where(np.isfinite(upper), upper - u, reach)
         curvature = pattern.dense(np.nan_to_num(curvature, posinf=1e300, neginf=0))
+        concave = np.einsum("...ii->...i", curvature) < 0
+        np.einsum("...ii->...i", curvature)[concave] = 0
         gain, step = _possible_gain(slopes, curvature, *room, coupled=(pattern.rows != pattern.columns).any())
+        for index in np.flatnonzero(concave.any(axis=(0, 1))):  # a quadratic says little there: try the bounds
+            trials = np.stack([points] * 3)
+            trials[1:, ..., system.nx + index] += np.stack(room)[..., index]
+            weights = np.stack([duals.weights(costates)] * 3)
+            values = system.evaluate("H", lambda: [system.hamiltonian], trials, (system.weights, weights))[0][..., 0]
+            gain = np.fmax(gain, values[0] - np.fmin(values[1], values[2]))
     return LocalErrors(
         np.nan_to_num(residual @ _WEIGHTS * widths + quadrature, nan=np.inf, posinf=np.inf, neginf=-np.inf),
         np.nan_to_num(gain @ _WEIGHTS * widths, nan=np.inf, posinf=np.inf),

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
@@ -87,6 +88,7 @@ def assemble(
         values=model.values,
         violations=breaches,
         stats={
+            "tol": options.tol,
             "iterations": work.iterations,
             "intervals": len(trajectory.controls.nodes) - 1,
             "seconds": work.seconds,
@@ -106,6 +108,17 @@ def assemble(
             duals,
         ),
     )
+
+
+def inspectable(system: System, options: Options, trajectory: Trajectory, duals: Duals, work: Work) -> Solution:
+    """Package a failed iterate, re-simulated if that is possible, with an infinite error estimate."""
+    with np.errstate(all="ignore"):
+        with suppress(BreakdownError):
+            trajectory = integrate(system, trajectory.controls, 1e-8)
+        violations = [
+            item for item in Feasibility(system, trajectory).violations if item.relative > options.feasibility
+        ]
+        return assemble(system, trajectory, replace(options, method="failed"), np.inf, work, duals, violations)
 
 
 def simulated(system: System, controls: Curve, work: Work) -> Solution:
@@ -140,7 +153,9 @@ def _shadow_prices(system: System, duals: Duals) -> dict[str, float]:
     rows = [*system.path, *system.terminal, *system.integral]
     stated = system.problem._spec.constraints
     prices = dict.fromkeys([*stated, *(row.name for row in rows)], 0.0)
-    for row, value in zip(rows, np.concatenate([duals.masses.sum(axis=0), duals.terminal, duals.integral]), strict=True):
+    for row, value in zip(
+        rows, np.concatenate([duals.masses.sum(axis=0), duals.terminal, duals.integral]), strict=True
+    ):
         if row.state is None or row.name not in stated:  # a constraint may be named after a state
             prices[row.name] -= system.sign * float(value)
     return prices
@@ -152,7 +167,9 @@ def _quantities(system: System, trajectory: Trajectory) -> Series:
 
     def values(times: Array) -> Array:
         points = trajectory.points(system, times)
-        return system.evaluate("quantities", lambda: [system.lower(column([model.symbols[n] for n in names]))], points)[0]
+        return system.evaluate("quantities", lambda: [system.lower(column([model.symbols[n] for n in names]))], points)[
+            0
+        ]
 
     with np.errstate(invalid="ignore"):
         return Series.unbounded(names, Curve.fit(trajectory.states.nodes, values))

@@ -38,7 +38,9 @@ def describe_point(system: System, points: Array) -> str | None:
         return [values, ca.sum2(ca.fabs(ca.jacobian(values, ca.vertcat(system.x, system.u))))]
 
     points = points[np.isfinite(points).all(axis=-1)]
-    for values, prefix in zip(system.evaluate("diagnosis", outputs, points), ("The", "The derivative of the"), strict=True):
+    for values, prefix in zip(
+        system.evaluate("diagnosis", outputs, points), ("The", "The derivative of the"), strict=True
+    ):
         if (bad := np.argwhere(~np.isfinite(values))).size:
             what, expression = equations[bad[0, 1]]
             return describe_value(system, what.replace("The", prefix, 1), expression, points[bad[0, 0]])

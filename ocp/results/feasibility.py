@@ -32,6 +32,8 @@ class Scales:
         nx, nu = system.nx, system.nu
         span = system.u_upper - system.u_lower
         states = sizes(points[:, :nx], np.nan if fallback is None else fallback.states)
+        if fallback is not None:  # a state that stays at zero is only rounding noise in an optimiser's answer
+            states = np.where(states > 1e-10 * fallback.states, states, fallback.states)
         states[np.isnan(states)] = 1.0 if np.isnan(states).all() else np.nanmin(states)
         used = sizes(points[:, nx : nx + nu], 1.0 if fallback is None else fallback.controls)
         # A control that uses a sliver of very wide bounds is measured by what it uses.
@@ -120,9 +122,15 @@ class Feasibility:
         if system.terminal:
             (final,) = system.evaluate("terminal", lambda: [residuals(system.terminal)], trajectory.final_point(system))
         self.violations: list[Violation] = []
-        self.path = self._judge(system.path, path_values(system, points), limits(system.path), self.scales.path, self.times)
-        self.terminal = self._judge(system.terminal, final, limits(system.terminal), self.scales.terminal, self.times[-1:])[0]
-        self.integral = self._judge(system.integral, trajectory.integrals[None], system.integral_bounds(), self.scales.integral, None)[0]
+        self.path = self._judge(
+            system.path, path_values(system, points), limits(system.path), self.scales.path, self.times
+        )
+        self.terminal = self._judge(
+            system.terminal, final, limits(system.terminal), self.scales.terminal, self.times[-1:]
+        )[0]
+        self.integral = self._judge(
+            system.integral, trajectory.integrals[None], system.integral_bounds(), self.scales.integral, None
+        )[0]
         self.violations.sort(key=lambda violation: -violation.relative)
 
     @property

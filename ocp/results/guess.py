@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ocp.errors import ModelError, unknown_name
 from ocp.modeling import checks
 from ocp.modeling.system import System
-from ocp.numerics.arrays import Array
+from ocp.numerics.arrays import Array, merge_times
 from ocp.numerics.curves import Curve
 from ocp.results.solution import Solution
 
@@ -33,7 +33,9 @@ class UserGuess:
         if isinstance(guess, Solution):
             shared = [name for name in (*guess.state_names, *guess.control_names) if name in names]
             if not shared:
-                raise ModelError(f"The guess, a solution of {guess.name!r}, shares no state or control with this problem.")
+                raise ModelError(
+                    f"The guess, a solution of {guess.name!r}, shares no state or control with this problem."
+                )
             nodes = guess._controls.curve.nodes
             return cls({name: _stretched(guess, name) for name in shared}, nodes / nodes[-1], float(nodes[-1]))
         if not isinstance(guess, Mapping):
@@ -47,6 +49,13 @@ class UserGuess:
         """Tell whether any of `names` was given."""
         return any(name in self.shapes for name in names)
 
+    def policy(self, system: System, rest: Curve) -> Curve:
+        """Return the given controls within their bounds, and `rest` for the others."""
+        controls = self.overlay(system.control_names, rest)
+        return Curve.bernstein(
+            controls.nodes, np.clip(controls.control_points(controls.nodes), system.u_lower, system.u_upper)
+        )
+
     def overlay(self, names: Sequence[str], curve: Curve) -> Curve:
         """Replace the components of `curve` that were given."""
         end = float(curve.nodes[-1])
@@ -58,7 +67,7 @@ class UserGuess:
                     result[..., index] = self.shapes[name](times, end)
             return result
 
-        return Curve.fit(np.union1d(self.fractions, np.linspace(0, 1, 33)) * end if len(self.fractions) < 33 else self.fractions * end, values)
+        return Curve.fit(merge_times(self.fractions, np.linspace(0, 1, 33), 1e-3) * end, values)
 
 
 def _stretched(solution: Solution, name: str) -> Callable[[Array, float], Array]:

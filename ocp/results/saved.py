@@ -22,7 +22,11 @@ def _plain(values: Any) -> Any:
     if isinstance(values, Mapping):
         return {name: _plain(value) for name, value in values.items()}
     array = np.asarray(values, dtype=float)
-    return array.tolist() if np.isfinite(array).all() else np.where(np.isfinite(array), array.astype(object), array.astype(str)).tolist()
+    return (
+        array.tolist()
+        if np.isfinite(array).all()
+        else np.where(np.isfinite(array), array.astype(object), array.astype(str)).tolist()
+    )
 
 
 def _encode_series(series: Series) -> dict[str, Any]:

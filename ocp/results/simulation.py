@@ -84,7 +84,9 @@ def _follow(system: System, functions: Mapping[str, Callable[[float], float]], r
     def policy(times: Array) -> Array:
         values = rest(times)
         for index, (name, function) in zip(indices, functions.items(), strict=True):
-            given = np.array([checks.number(function(t), f"The control {name!r} at t = {t:g}") for t in times.ravel().tolist()])
+            given = np.array(
+                [checks.number(function(t), f"The control {name!r} at t = {t:g}") for t in times.ravel().tolist()]
+            )
             allowed = np.clip(given, system.u_lower[index], system.u_upper[index])
             worst = np.abs(given - allowed).argmax()
             if abs(given[worst] - allowed[worst]) > 1e-9 * np.abs(given).max():

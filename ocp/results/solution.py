@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from ocp.errors import ModelError, unknown_name
 from ocp.io import storage
-from ocp.io.tables import Table
+from ocp.io.tables import Table, Tabular
 from ocp.numerics.arrays import Array, read_only
 from ocp.numerics.curves import Curve
 
@@ -61,7 +61,7 @@ class Extras:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution:
+class Solution(Tabular):
     """A policy and its outcome. Immutable; made by `solve`, `simulate` and `load`.
 
     Attributes
@@ -83,7 +83,7 @@ class Solution:
     violations : mapping
         By how much each breached constraint or state bound is breached. Empty for the answers of `solve`.
     stats : mapping
-        ``iterations``, ``intervals``, ``seconds``, and the ``build_seconds`` among them spent on symbolic work.
+        ``tol``, ``iterations``, ``intervals``, ``seconds``, and the ``build_seconds`` among them spent on symbolic work.
     """
 
     objective: float
@@ -170,9 +170,14 @@ class Solution:
         values = curve.at(np.linspace(0, 1, 4))[..., 0]
         lower, upper = self._controls.lower[index], self._controls.upper[index]
         span = upper - lower if np.isfinite(upper - lower) else np.ptp(values)
-        resting = [np.abs(values - bound).max(axis=1) <= 1e-9 * span for bound in (lower, upper)]
-        changes = np.diff(resting, axis=1).any(axis=0) | (np.abs(curve.jumps()[:, 0]) > _SWITCH_SIZE * span)
-        return curve.nodes[1:-1][changes]
+        distances = np.array([np.abs(values - bound).max(axis=1) for bound in (lower, upper)])
+        side = np.where(distances.min(axis=0) <= 1e-9 * span, distances.argmin(axis=0), -1)
+        jumps = np.abs(curve.jumps()[:, 0]) > _SWITCH_SIZE * span
+        for arc in np.split(np.arange(len(side)), np.flatnonzero(jumps | (np.diff(side) != 0)) + 1):
+            furthest = distances[:, arc].max(axis=1)
+            if furthest.min() < _SWITCH_SIZE * span:  # an arc that barely leaves a bound is resting on it
+                side[arc] = furthest.argmin()
+        return curve.nodes[1:-1][jumps | (np.diff(side) != 0)]
 
     def to_dataframe(self) -> pd.DataFrame:
         """Return a row for each of `t`: time, states, controls, named quantities, and costates as ``lambda_<state>``."""
@@ -231,7 +236,7 @@ class Solution:
             columns[heading] = self.costate(name)
         return columns
 
-    def _summary(self) -> Table:
+    def _table(self) -> Table:
         rows: list[tuple[str, Any]] = [("objective J", f"{self.objective:.10g}")]
         if self.method != "simulation":
             rows.append(("J without control", f"{self.baseline.objective:.10g}" if self.baseline else "not defined"))
@@ -241,12 +246,6 @@ class Solution:
         rows += [(f"shadow price of {name}", price) for name, price in prices.items()]
         rows += [(f"{name} is breached by", amount) for name, amount in self.violations.items()]
         return Table(f"Solution of {self.name}", ("quantity", "value"), rows)
-
-    def __repr__(self) -> str:
-        return str(self._summary())
-
-    def _repr_html_(self) -> str:
-        return self._summary().html()
 
     def __reduce__(self) -> tuple[Any, ...]:
         from ocp.results.saved import decode, encode

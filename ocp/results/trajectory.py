@@ -127,7 +127,9 @@ class _Run:
                 values = self._values(grid)
         step = grid[last + 1] - grid[last]
         raise BreakdownError(
-            diagnosis.describe_breakdown(self._system, self._controls, grid[last], values[last, : self._system.nx], step)
+            diagnosis.describe_breakdown(
+                self._system, self._controls, grid[last], values[last, : self._system.nx], step
+            )
         )
 
     def _values(self, grid: Array) -> Array:

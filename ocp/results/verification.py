@@ -6,7 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ocp.errors import SolveError
+from ocp.modeling import breaks, corners
 from ocp.modeling.system import System
+from ocp.modeling.text import expression_text
+from ocp.numerics.arrays import Array, sizes
+from ocp.numerics.batch import column
 from ocp.numerics.curves import Curve
 from ocp.results.accuracy import Duals
 from ocp.results.assembly import Options
@@ -23,7 +28,7 @@ class Verdict:
     error : float
         The method's own objective against the re-simulated one, plus the worth of any violations. It is absolute.
     drift : float
-        The largest distance from the method's own states, relative to each state's size.
+        The largest RMS distance from the method's own states, relative to each state's size.
     violations : list of Violation
         Those beyond the tolerance, worst first.
     """
@@ -39,12 +44,37 @@ def verify(
 ) -> Verdict:
     """Re-simulate `controls` and compare with the `states` and `objective` that the method believes in."""
     trajectory = integrate(system, controls, options.rtol)
+    _refuse_steps(system, trajectory)
     found = Feasibility(system, trajectory, scales)
     worth = np.abs(duals.masses).sum(axis=0) @ found.path.max(axis=0, initial=0)
     worth += np.abs(duals.terminal * found.terminal).sum() + np.abs(duals.integral * found.integral).sum()
     drift = np.abs(trajectory.states(states.nodes) - states(states.nodes)) / scales.states
+    drift = np.sqrt(np.diff(states.nodes) @ drift[1:] ** 2 / states.nodes[-1])
     violations = [violation for violation in found.violations if violation.relative > options.feasibility]
     return Verdict(trajectory, abs(trajectory.objective - objective) + float(worth), float(drift.max()), violations)
+
+
+def _refuse_steps(system: System, trajectory: Trajectory) -> None:
+    """Raise if the equations jump where the trajectory crosses a condition on the states or controls."""
+    steps = corners.steps(system)
+    if not steps:
+        return
+
+    def values(times: Array) -> list[Array]:
+        return system.evaluate("step values", lambda: [column(steps), system.timed], trajectory.points(system, times))
+
+    grid = trajectory.states.nodes
+    modes, equations = values(grid)
+    cell, step = np.nonzero(modes[1:] != modes[:-1])
+    before, after = breaks.bisect(lambda times: values(times)[0], grid[cell], grid[cell + 1], step)
+    inner = (before > 1e-9 * grid[-1]) & (after < (1 - 1e-9) * grid[-1])
+    jumps = inner & (np.abs(values(after)[1] - values(before)[1]) > 1e-6 * sizes(equations)).any(axis=1)
+    if jumps.any():
+        first = jumps.argmax()
+        raise SolveError(
+            f"The equations jump at t = {after[first]:.6g}, where {expression_text(steps[step[first]])} changes. An optimum "
+            "across such a jump cannot be verified. Replace it by a smooth step, such as (1 + casadi.tanh(x/width))/2."
+        )
 
 
 def drift_allowed(tol: float) -> float:

@@ -1,0 +1,146 @@
+"""A model at constant controls, as an autonomous vector field."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from ocp.errors import ModelError
+from ocp.modeling.model import Model
+from ocp.modeling.problem import Problem
+from ocp.modeling.system import System
+from ocp.numerics.arrays import Array
+from ocp.numerics.batch import Batch, Pattern, column
+from ocp.results.simulation import constant_controls
+
+Controls = Mapping[str, float] | None
+
+
+def as_model(model: Model | Problem) -> Model:
+    """Return a model, or a problem's model."""
+    if isinstance(model, Problem):
+        return model.model
+    if not isinstance(model, Model):
+        raise ModelError(f"Expected an ocp.Model, not a {type(model).__name__}.")
+    return model
+
+
+def infected_states(model: Model) -> list[int]:
+    """Return the positions of the infected states."""
+    if not model._spec.infected:
+        raise ModelError(f"No state of {model.name!r} is marked as infected: call model.mark_infected(...).")
+    return [index for index, name in enumerate(model.state_names) if name in model._spec.infected]
+
+
+def null_rows(matrix: Array, tolerance: float = 1e-10) -> Array:
+    """Return, in reduced echelon form, the row vectors that `matrix` sends to zero from the left."""
+    heights = np.abs(matrix).max(axis=1, initial=0)
+    heights = np.where(heights > 0, heights, 1)
+    balanced = matrix / heights[:, None]
+    balanced = balanced / np.maximum(np.abs(balanced).max(axis=0, initial=0), 1e-300)
+    vectors, strengths, _ = np.linalg.svd(balanced)
+    rows, pivots = vectors[:, int((strengths > tolerance).sum()) :].T.copy(), []
+    for index in range(len(rows)):
+        pivots.append(pivot := int(np.abs(rows[index]).argmax()))
+        rows[index] /= rows[index, pivot]
+        rows -= np.outer(rows[:, pivot] * (np.arange(len(rows)) != index), rows[index])
+    rows = np.where(np.abs(rows) > 1e-9, rows, 0) / heights
+    return rows * heights[pivots, None]
+
+
+def implied_equations(totals: Array) -> list[int]:
+    """Choose for each conserved total a member of it alone, whose equation the others imply."""
+    alone = (totals != 0).sum(axis=0) == 1
+    return [int(np.argmax((row != 0) & alone)) for row in totals]
+
+
+class Field:
+    """The derivative of the states and its Jacobian, at many states at once.
+
+    Attributes
+    ----------
+    rates : casadi.SX
+        In the states and parameters alone.
+    infected, active : array of int
+        The infected states, and those that some derivative depends on. The rest only count, like cumulative cases.
+    """
+
+    def __init__(self, model: Model | Problem, controls: Controls = None) -> None:
+        self.model = model = as_model(model)
+        self.system = system = System(Problem(model, 1.0))
+        self.names, self.infected = system.state_names, np.array(infected_states(model))
+        self.controls = constant_controls(system, controls)
+        self.rates = self.fixed(system.rates)
+        jacobian = ca.jacobian(self.rates, system.x)
+        self.pattern = Pattern(jacobian)
+        self._batch = Batch([system.x], system.p, [ca.densify(self.rates), jacobian])
+        self.active = np.union1d(self.pattern.columns, self.infected)
+
+    def with_values(self, values: Mapping[str, float]) -> Field:
+        """Return this field for other values, without building it again."""
+        twin = copy.copy(self)
+        twin.system = self.system.with_values(values)
+        twin.model = twin.system.problem.model
+        twin.__dict__.pop("samples", None)
+        if ca.depends_on(self.system.rates, self.system.t):
+            twin.fixed(self.system.rates)
+        return twin
+
+    @property
+    def typical(self) -> Array:
+        """A size for each state."""
+        initial = np.abs(self.system.initial)
+        return np.where(initial, initial, initial.mean() or 1.0)
+
+    def fixed(self, expressions: ca.SX) -> ca.SX:
+        """Put in the controls, and refuse what depends on time."""
+        system = self.system
+        expressions = ca.densify(ca.substitute(expressions, system.u, column(self.controls.tolist())))
+        clock = ca.vertcat(system.t, system.w)
+        numeric = ca.substitute(expressions, system.p, column(system.values.tolist()))  # a zero amplitude drops out
+        for name, value in zip(self.names, numeric.nonzeros(), strict=False):
+            if ca.depends_on(value, clock):
+                raise ModelError(
+                    f"The equation of {name!r} is time-varying, so R0 and equilibria are not defined. "
+                    "Analyse the model at constant rates, or use ocp.effective_r along a solution."
+                )
+        return ca.substitute(expressions, clock, ca.SX.zeros(clock.numel()))
+
+    def __call__(self, states: Array) -> tuple[Array, Array]:
+        """Return the derivatives and the Jacobians at rows of states, or at one state."""
+        rates, nonzeros = self._batch(states[None], self.system.values)
+        return rates[0], self.pattern.dense(nonzeros[0])
+
+    def at_rest(self, states: Array, among: Array, scale: Array) -> Array:
+        """Tell whether the derivatives `among` vanish beside the terms that make them up."""
+        rates, jacobians = self(states)
+        with np.errstate(invalid="ignore"):
+            terms = (np.abs(jacobians) @ np.maximum(np.abs(states), 1e-6 * scale)[..., None])[..., 0]
+            return (np.abs(rates) <= 1e-10 * terms)[..., among].all(axis=-1)
+
+    @cached_property
+    def samples(self) -> Array:
+        """Seeded states of mixed sizes within the bounds."""
+        system, random = self.system, np.random.default_rng(0)
+        states = self.typical.mean() * 10 ** random.uniform(-2, 0, (2 * system.nx + 20, system.nx))
+        return np.clip(states, system.x_lower, system.x_upper)
+
+    def conserved(self, among: Array) -> Array:
+        """Return the weights, over the states `among`, of the totals that never change."""
+        rates = self(self.samples)[0][:, among]
+        return null_rows(rates[np.isfinite(rates).all(axis=1)].T)
+
+    def with_counters(self, state: Array, start: Array, scale: Array) -> Array:
+        """Fill in the states that only count: from the conserved totals, or NaN if they grow for ever."""
+        state, everything = state.copy(), np.arange(len(state))
+        passive = np.setdiff1d(everything, self.active)
+        state[passive] = start[passive]
+        if passive.size:
+            totals = self.conserved(everything)
+            state[passive] += np.linalg.lstsq(totals[:, passive], totals @ (start - state))[0]
+            state[[index for index in passive if not self.at_rest(state, np.array([index]), scale)]] = np.nan
+        return state

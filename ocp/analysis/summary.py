@@ -1,0 +1,115 @@
+"""All the analysis of one model, with the reason for each part that does not apply."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from ocp.analysis.equilibria import Equilibrium, equilibria
+from ocp.analysis.field import Controls
+from ocp.analysis.formula import r0_formula
+from ocp.analysis.reproduction import NextGeneration, next_generation, r0_sensitivity
+from ocp.errors import ModelError
+from ocp.io.tables import Table
+from ocp.modeling.model import Model
+
+_Part = TypeVar("_Part")
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """The parts that apply; `refused` has the reason for each of the others."""
+
+    generation: NextGeneration | None
+    indices: dict[str, float] | None
+    formula: Any
+    equilibria: list[Equilibrium] | None
+    refused: dict[str, str]
+
+    @classmethod
+    def of(cls, model: Model, controls: Controls = None) -> Summary:
+        """Analyse a model."""
+        refused: dict[str, str] = {}
+
+        def attempt(name: str, analyse: Callable[[Model, Controls], _Part]) -> _Part | None:
+            try:
+                return analyse(model, controls)
+            except ModelError as error:
+                refused[name] = str(error)
+                return None
+
+        generation = attempt("R0", next_generation)
+        indices = attempt("R0 sensitivity", r0_sensitivity) if generation else None
+        formula = attempt("R0 formula", r0_formula) if generation else None
+        return cls(generation, indices, formula, attempt("Equilibria", equilibria), refused)
+
+    def tables(self, with_formula: bool = True) -> list[Table]:
+        """Return everything as tables."""
+        tables = []
+        if found := self.generation:
+            notes = [f"R0 = {self.formula}"] * (with_formula and self.formula is not None)
+            tables.append(
+                Table(f"R0 = {found.r0:.10g}", ("state", "disease-free value"), list(found.disease_free.items()), notes)
+            )
+            for title, matrix in (
+                (("F: new infections", found.F), ("V: transitions", found.V)) if len(found.F) <= 8 else ()
+            ):
+                tables.append(
+                    Table(
+                        title,
+                        ("", *found.infected),
+                        [(name, *row) for name, row in zip(found.infected, matrix.tolist(), strict=True)],
+                    )
+                )
+        if self.indices is not None:
+            rows = sorted(
+                ((name, index) for name, index in self.indices.items() if index), key=lambda row: -abs(row[1])
+            )
+            tables.append(
+                Table(
+                    "Sensitivity of R0",
+                    ("parameter", "index"),
+                    rows,
+                    ["Other parameters have no effect."] * (len(rows) < len(self.indices)),
+                )
+            )
+        if self.equilibria is not None:
+            tables.append(self._equilibria_table(self.equilibria))
+        return tables + [Table(f"{name}: not available", (), (), [reason]) for name, reason in self.refused.items()]
+
+    @staticmethod
+    def _equilibria_table(found: list[Equilibrium]) -> Table:
+        if not found:
+            return Table("Equilibria", (), (), ["None was found."])
+        shapes = {0: "isolated", 1: "a line of equilibria"}
+        rows: list[tuple[Any, ...]] = [(name, *(item.state[name] for item in found)) for name in found[0].state]
+        rows.append(("locally stable", *(item.stable for item in found)))
+        rows.append(("shape", *(shapes.get(item.dimension, f"a {item.dimension}-dimensional set") for item in found)))
+        values = zip(*(item.eigenvalues.tolist() for item in found), strict=True)
+        rows += [(f"eigenvalue {index}", *row) for index, row in enumerate(values, 1) if index <= 10]
+        return Table(
+            "Equilibria",
+            ("", *(item.kind for item in found)),
+            rows,
+            ["Eigenvalues are taken within the conserved totals."],
+        )
+
+    def as_data(self) -> dict[str, Any]:
+        """Return everything as plain data."""
+        found = self.generation
+        return {
+            "r0": found and found.r0,
+            "infected": found and found.infected,
+            "F": found and found.F,
+            "V": found and found.V,
+            "disease_free": found and found.disease_free,
+            "formula": None if self.formula is None else str(self.formula),
+            "sensitivity": self.indices,
+            "equilibria": self.equilibria
+            and [
+                vars(item) | {"eigenvalues": [[value.real, value.imag] for value in item.eigenvalues]}
+                for item in self.equilibria
+            ],
+            "refused": self.refused,
+        }

@@ -1,0 +1,25 @@
+"""The arguments that several commands share."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+Target = Annotated[
+    str, Argument(help="A name from 'ocp list', or a Python file that defines 'problem'.", show_default=False)
+]
+Set = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="Change a parameter or an initial value.")]
+Values = Annotated[Path | None, Option(metavar="FILE", help="Read values from a CSV, TSV or xlsx file; --set wins.")]
+Decimal = Annotated[str | None, Option(metavar="MARK", help="The decimal mark, '.' or ',', for numbers such as 1,000.")]
+Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet to read, if a workbook has several.")]
+Horizon = Annotated[float | None, Option(help="Replace the final time.")]
+Control = Annotated[list[str] | None, Option("--control", metavar="NAME=VALUE", help="Hold a control at a value.")]
+Method = Annotated[str, Option(help="auto, shooting, collocation or sweep.")]
+Tol = Annotated[float, Option(help="The objective's relative error.")]
+Intervals = Annotated[int | None, Option(help="Fix a uniform mesh.")]
+Hold = Annotated[float | None, Option(help="Let controls change only at multiples of this time.")]
+TimeLimit = Annotated[float, Option(help="Seconds after which a solve gives up.")]
+Out = Annotated[Path | None, Option(metavar="DIR", help="Write files into this folder.")]
+Json = Annotated[bool, Option("--json", help="Print only JSON.")]

@@ -1,0 +1,321 @@
+"""The commands that study a model or many solutions: analyze, reproduce, strategies, scan and report."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+import ocp
+from ocp.cli import options as o
+from ocp.cli import targets
+from ocp.cli.output import Output, command
+from ocp.errors import ModelError, unknown_name
+from ocp.io.numbers import parse_number
+from ocp.io.tables import Table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ocp.modeling.problem import Problem
+
+_ROWS_SHOWN = 20
+
+
+def _span(option: str, text: str, counted: bool) -> list[float]:
+    """Read ``LOW:HIGH``; or, if `counted`, ``LOW:HIGH:COUNT`` as that many evenly spread values."""
+    import numpy as np
+
+    from ocp.modeling.checks import count
+    from ocp.studies.sampling import limited
+
+    parts = text.split(":")
+    if len(parts) != 2 + counted:
+        raise ModelError(f"{option} needs NAME=LOW:HIGH{':COUNT' * counted}, not {text!r}.")
+    low, high, *size = map(parse_number, parts)
+    return (
+        np.linspace(low, high, limited(count(size[0], f"The count in {option}"))).tolist() if counted else [low, high]
+    )
+
+
+def analyze(
+    target: o.Target,
+    control: o.Control = None,
+    phase: Annotated[
+        tuple[str, str] | None, Option(metavar="X Y", help="Draw a phase portrait of two states into --out.")
+    ] = None,
+    bifurcation: Annotated[
+        str | None, Option(metavar="NAME=LOW:HIGH:COUNT", help="Draw the equilibria over a parameter into --out.")
+    ] = None,
+    settings: o.Set = None,
+    values: o.Values = None,
+    decimal: o.Decimal = None,
+    sheet: o.Sheet = None,
+    horizon: o.Horizon = None,
+    out: o.Out = None,
+    json: o.Json = False,
+) -> None:
+    """Compute R0, its formula and sensitivity, and the equilibria with their stability."""
+    with command(json, out) as output:
+        from ocp.analysis.summary import Summary
+
+        if (phase or bifurcation) and out is None:
+            raise ModelError("--phase and --bifurcation draw figures, so they need --out DIR.")
+        problem = targets.load(target, settings, values, decimal, sheet, horizon).problem
+        model = problem.model
+        controls = targets.numbers(control, model.control_names, "--control", "control")
+        summary = Summary.of(model, controls)
+        if summary.generation is None and summary.equilibria is None:
+            raise ModelError(summary.refused["R0"])
+        for table in summary.tables():
+            output.table(table)
+        output.data = summary.as_data()
+        if indices := summary.indices:
+            output.csv("r0-sensitivity.csv", lambda: {"parameter": indices.keys(), "index": indices.values()})
+            output.figure("r0-sensitivity.png", lambda: ocp.plot_r0_sensitivity(indices))
+        if summary.generation:
+            output.figure("effective-r.png", lambda: ocp.plot_effective_r(ocp.simulate(problem, controls)))
+        if phase:
+            output.figure("phase.png", lambda: ocp.plot_phase(problem, *phase, controls=controls))
+        if bifurcation:
+            ((name, text),) = targets.pairs([bifurcation], model.parameter_names, "--bifurcation", "parameter").items()
+            output.figure(
+                "bifurcation.png",
+                lambda: ocp.plot_bifurcation(model, name, _span("--bifurcation", text, True), controls=controls),
+            )
+
+
+def reproduce(
+    paper: Annotated[str | None, Argument(help="A paper's name; all of them by default.")] = None,
+    out: o.Out = None,
+    json: o.Json = False,
+) -> None:
+    """Recompute a paper's numeric claims, and redraw its figures into --out."""
+    with command(json, out) as output:
+        from ocp.studies.claims import claims_table
+
+        papers = targets.catalogue("ocp.papers")
+        chosen = list(papers) if paper is None else [paper.replace("_", "-")]
+        if paper is not None and chosen[0] not in papers:
+            raise unknown_name(paper, papers, "paper")
+        for name in chosen:
+            module = papers[name].load()
+            claims = module.claims()
+            output.table(claims_table(name, claims))
+            rows = output.data[name] = [
+                {
+                    "claim": item.what,
+                    "printed": item.printed,
+                    "computed": item.computed,
+                    "agrees": item.agrees,
+                    "cause": "" if item.agrees else item.cause,
+                }
+                for item in claims
+            ]
+            output.csv(f"{name}/claims.csv", lambda rows=rows: {key: [row[key] for row in rows] for key in rows[0]})  # type: ignore[misc]
+            for stem, figure in module.figures().items() if out else ():
+                output.figure(f"{name}/{stem}.png", lambda figure=figure: figure)  # type: ignore[misc]
+
+
+def strategies(
+    target: o.Target,
+    strategy: Annotated[
+        list[str] | None, Option(metavar="A+B", help="A set of controls to compare; every subset by default.")
+    ] = None,
+    averted: Annotated[
+        list[str] | None, Option(metavar="FLOW", help="Count the fall in this named flow as the benefit.")
+    ] = None,
+    settings: o.Set = None,
+    values: o.Values = None,
+    decimal: o.Decimal = None,
+    sheet: o.Sheet = None,
+    horizon: o.Horizon = None,
+    method: o.Method = "auto",
+    tol: o.Tol = 1e-6,
+    hold: o.Hold = None,
+    time_limit: o.TimeLimit = 120,
+    out: o.Out = None,
+    json: o.Json = False,
+) -> None:
+    """Rank subsets of the controls by cost-effectiveness."""
+    with command(json, out) as output:
+        from ocp.studies.strategies import strategies_table
+
+        problem = targets.load(target, settings, values, decimal, sheet, horizon).problem
+        subsets = (
+            [[name.strip() for name in item.replace(",", "+").split("+")] for item in strategy] if strategy else None
+        )
+        table = ocp.compare_strategies(
+            problem, subsets, averted=averted, method=method, tol=tol, hold=hold, time_limit=time_limit
+        )
+        output.table(strategies_table(table))
+        output.data, output.failed = {"strategies": table.to_dict("records")}, bool(table["objective"].isna().any())
+        output.csv("strategies.csv", lambda: table)
+        output.figure("frontier.png", lambda: ocp.plot_frontier(table))
+
+
+@contextmanager
+def _client(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+
+        client = Client(address, timeout=10, set_as_default=False)
+    except ImportError:
+        raise ModelError("--scheduler needs Dask: install epi-ocp with its extra [dask].") from None
+    except (OSError, ValueError) as error:
+        raise ModelError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
+    with client:
+        yield client
+
+
+def _sampled(
+    problem: Problem, grid: list[str] | None, ranges: list[str] | None, spread: str | None, count: int, seed: int
+) -> list[dict[str, float]]:
+    model = problem.model
+    if grid:
+        axes = targets.pairs(grid, model.values, "--grid")
+        return ocp.grid(
+            **{
+                name: _span("--grid", text, True) if ":" in text else list(map(parse_number, text.split(",")))
+                for name, text in axes.items()
+            }
+        )
+    spans, share = {}, parse_number(spread) if spread else None
+    if share is not None:
+        if not 0 < share <= 1:
+            raise ModelError(f"--spread is a share of each value, such as 0.3 or 30%, not {spread}.")
+        spans = {
+            name: sorted((value * (1 - share), value * (1 + share)))
+            for name, value in model.values.items()
+            if name in model.parameter_names
+        }
+    spans |= {
+        name: _span("--range", text, False) for name, text in targets.pairs(ranges, model.values, "--range").items()
+    }
+    return ocp.latin_hypercube(spans, count, seed=seed)
+
+
+def _show_scan(output: Output, table: pd.DataFrame) -> None:
+    failed = table[table["status"] != "ok"]
+    output.data, output.failed = (
+        {"rows": table.to_dict("records"), "failed": len(failed), "prcc": None},
+        bool(len(failed)),
+    )
+    output.csv("scan.csv", lambda: table)
+    notes = [f"Row {index + 1} failed: {reason}" for index, reason in failed["reason"].head(5).items()]
+    shown = table.drop(columns=["effort", "error_estimate", "reason"])
+    if len(shown) > _ROWS_SHOWN or len(shown.columns) > 8:
+        shown = table[["objective", "R0"]].quantile([0, 0.05, 0.5, 0.95, 1]).rename_axis("quantile").reset_index()
+    output.table(Table.of_frame(f"Scan: {len(table) - len(failed)} of {len(table)} rows solved", shown, notes))
+    try:
+        correlations = ocp.prcc(table).sort_values("objective", key=abs, ascending=False)
+    except ModelError as error:
+        output.text(str(error))
+    else:
+        output.data["prcc"] = correlations.to_dict()
+        output.table(Table.of_frame("Partial rank correlations", correlations.round(3).reset_index()))
+        output.csv("prcc.csv", correlations.reset_index)
+    if len(failed) < len(table):
+        bands = ocp.control_bands(table)
+        output.csv(
+            "bands.csv",
+            lambda: {"t": bands.index} | {f"{name} q{quantile:g}": bands[name, quantile] for name, quantile in bands},
+        )
+        output.figure("bands.png", lambda: ocp.plot_bands(table))
+
+
+def scan(
+    target: o.Target,
+    grid: Annotated[
+        list[str] | None, Option(metavar="NAME=A,B,C", help="An axis of a grid: a list, or LOW:HIGH:COUNT.")
+    ] = None,
+    ranges: Annotated[
+        list[str] | None, Option("--range", metavar="NAME=LOW:HIGH", help="A range of a Latin hypercube.")
+    ] = None,
+    spread: Annotated[
+        str | None, Option(metavar="SHARE", help="Give every parameter a range of plus or minus this share.")
+    ] = None,
+    count: Annotated[int, Option("--count", "-n", help="The size of the Latin hypercube.")] = 100,
+    seed: Annotated[int, Option(help="Its seed.")] = 0,
+    samples: Annotated[
+        Path | None, Option(metavar="FILE", help="Read the samples from a CSV, TSV or xlsx file.")
+    ] = None,
+    ignore: Annotated[list[str] | None, Option(metavar="HEADING", help="A column of that file to pass over.")] = None,
+    workers: Annotated[int | None, Option(help="Local processes; one for each core by default.")] = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Solve on this Dask cluster.")] = None,
+    checkpoint: Annotated[
+        Path | None, Option(metavar="FILE", help="Record finished rows here, and resume from it.")
+    ] = None,
+    settings: o.Set = None,
+    values: o.Values = None,
+    decimal: o.Decimal = None,
+    sheet: o.Sheet = None,
+    horizon: o.Horizon = None,
+    method: o.Method = "auto",
+    tol: o.Tol = 1e-6,
+    hold: o.Hold = None,
+    time_limit: o.TimeLimit = 120,
+    out: o.Out = None,
+    json: o.Json = False,
+) -> None:
+    """Solve over a grid, a Latin hypercube or a file of values."""
+    with command(json, out) as output:
+        if sum(map(bool, (grid, ranges or spread, samples))) != 1:
+            raise ModelError("Say what to scan, in one way: --grid; or --range and --spread; or --samples.")
+        problem = targets.load(target, settings, values, decimal, sheet, horizon).problem
+        rows = (
+            ocp.read_samples(samples, problem, ignore=ignore or (), decimal=decimal, sheet=sheet)
+            if samples
+            else _sampled(problem, grid, ranges, spread, count, seed)
+        )
+        with _client(scheduler) as client:
+            table = ocp.scan(
+                problem,
+                rows,
+                client,
+                checkpoint,
+                workers=workers,
+                progress=True,
+                method=method,
+                tol=tol,
+                hold=hold,
+                time_limit=time_limit,
+            )
+        _show_scan(output, table)
+
+
+def report(
+    target: o.Target,
+    out: Annotated[Path, Option(metavar="DIR", help="The folder to write into.")],
+    settings: o.Set = None,
+    values: o.Values = None,
+    decimal: o.Decimal = None,
+    sheet: o.Sheet = None,
+    horizon: o.Horizon = None,
+    method: o.Method = "auto",
+    tol: o.Tol = 1e-6,
+    hold: o.Hold = None,
+    time_limit: o.TimeLimit = 120,
+    json: o.Json = False,
+) -> None:
+    """Write a self-contained HTML report, with its figures, LaTeX and CSV."""
+    with command(json, out) as output:
+        from ocp.report.page import Report
+
+        problem = targets.load(target, settings, values, decimal, sheet, horizon).problem
+        page = Report(problem, out, {"method": method, "tol": tol, "hold": hold, "time_limit": time_limit})
+        output.written.append(page.write())
+        for failure in page.failures:
+            output.text(failure)
+        output.data = {
+            "report": str(output.written[0]),
+            "objective": page.solution and page.solution.objective,
+            "failures": page.failures,
+        }
+        output.failed = bool(page.failures)

@@ -1,0 +1,114 @@
+"""Turn a command's target into a problem: from the catalogue of entry points, or from the user's file."""
+
+from __future__ import annotations
+
+import inspect
+import runpy
+import sys
+import traceback
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib.metadata import EntryPoint, entry_points
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import ocp
+from ocp.errors import ModelError, SolveError, unknown_name
+from ocp.io.names import Matcher
+from ocp.io.numbers import parse_number
+
+if TYPE_CHECKING:
+    from ocp.modeling.problem import Problem
+
+
+def catalogue(group: str = "ocp.problems") -> dict[str, EntryPoint]:
+    """Return the installed entries of a group, by name."""
+    return {entry.name: entry for entry in sorted(entry_points(group=group), key=lambda entry: entry.name)}
+
+
+@contextmanager
+def users_code(path: str) -> Iterator[None]:
+    """Report an error in the user's code by its line, without a traceback."""
+    try:
+        yield
+    except SolveError:
+        raise
+    except (Exception, SystemExit) as error:
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == path]
+        line = error.lineno if isinstance(error, SyntaxError) else lines[-1] if lines else None
+        cause = str(error) if isinstance(error, ocp.Error) else f"{type(error).__name__}: {error}"
+        raise ModelError(f"{path}{f', line {line}' if line else ''}: {cause}") from None
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """A problem, and its module's function of hand-derived `formulas` if it has one."""
+
+    problem: Problem
+    formulas: Callable[..., dict[str, Any]] | None
+
+
+def _read(target: str) -> Loaded:
+    entries = catalogue()
+    if entry := entries.get(target) or entries.get(target.replace("_", "-")):
+        return Loaded(entry.load()(), getattr(sys.modules[entry.module], "formulas", None))
+    path = Path(target)
+    if path.suffix != ".py" and not path.is_file():
+        raise unknown_name(target, entries, "problem")
+    if path.suffix != ".py" or not path.is_file():
+        raise ModelError(f"{target} is not a Python file." if path.exists() else f"There is no file {target}.")
+    sys.path.insert(0, str(path.resolve().parent))  # as for any script, its neighbours can be imported
+    with users_code(target):
+        names = runpy.run_path(target)
+        problem = names.get("problem")
+        problem = problem() if inspect.isroutine(problem) else problem
+    if not isinstance(problem, ocp.Problem):
+        raise ModelError(f"{target} must define 'problem': an ocp.Problem, or a function that returns one.")
+    return Loaded(problem, names.get("formulas"))
+
+
+def pairs(
+    items: Iterable[str] | None, names: Iterable[str], option: str, kind: str = "parameter or state"
+) -> dict[str, str]:
+    """Split ``NAME=TEXT`` arguments."""
+    match, found = Matcher(names), {}
+    for item in items or ():
+        name, equals, text = item.partition("=")
+        if not equals:
+            raise ModelError(f"{option} needs NAME=VALUE, not {item!r}.")
+        if (name := match(name, kind)) in found:
+            raise ModelError(f"{option} gives {name!r} twice.")
+        found[name] = text
+    return found
+
+
+def numbers(
+    items: Iterable[str] | None, names: Iterable[str], option: str, kind: str, decimal: str | None = None
+) -> dict[str, float]:
+    """Read ``NAME=VALUE`` arguments."""
+    found = {}
+    for name, text in pairs(items, names, option, kind).items():
+        try:
+            found[name] = parse_number(text, decimal if "," in text else None)
+        except ModelError as error:
+            raise ModelError(f"{option} {name}: {error}") from None
+    return found
+
+
+def load(
+    target: str,
+    settings: list[str] | None,
+    values: Path | None,
+    decimal: str | None,
+    sheet: str | None,
+    horizon: float | None,
+) -> Loaded:
+    """Load a target and apply the options that change it."""
+    loaded = _read(target)
+    problem = loaded.problem
+    changes = ocp.read_values(values, problem, decimal=decimal, sheet=sheet) if values else {}
+    problem = problem.with_values(
+        **(changes | numbers(settings, problem.model.values, "--set", "parameter or state", decimal))
+    )
+    return Loaded(problem if horizon is None else problem.with_horizon(horizon), loaded.formulas)

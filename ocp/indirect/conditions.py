@@ -1,0 +1,202 @@
+"""Pontryagin's necessary conditions, in the user's own symbols and sign."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from ocp.errors import ModelError
+from ocp.indirect import laws
+from ocp.io.equations import Equations
+from ocp.modeling import checks
+from ocp.modeling.model import Named
+from ocp.modeling.problem import Problem
+from ocp.modeling.spec import Constraint, ModelSpec
+from ocp.modeling.system import System
+from ocp.numerics.batch import column, gradient
+
+_COUPLED_PASSES = 60
+
+
+def derivative_parts(
+    model: ModelSpec, expressions: ca.SX, variable: ca.SX, held: Collection[str] = ()
+) -> tuple[ca.SX, ca.SX]:
+    """Return a derivative's direct part, and its part through the named quantities that are not `held` constant."""
+    expressions = model.expand(expressions, flows_only=True)
+    symbols, slopes = [variable], [ca.SX(1)]
+    for name, item in model.quantities.items():
+        if name not in held and not item.is_flow:
+            slopes.append(ca.jtimes(model.expand(item.expression, flows_only=True), column(symbols), column(slopes)))
+            symbols.append(item.symbol)
+    direct, through = (
+        ca.jtimes(expressions, column(symbols), column(seed))
+        for seed in ([1] + [0] * len(slopes[1:]), [0, *slopes[1:]])
+    )
+    return ca.densify(direct), ca.densify(through)
+
+
+def total_derivative(model: ModelSpec, expressions: ca.SX, variable: ca.SX, held: Collection[str] = ()) -> ca.SX:
+    """Differentiate through the named quantities, keeping their names."""
+    return sum(derivative_parts(model, expressions, variable, held))
+
+
+class Conditions:
+    """The optimality system of a problem. Made by `pontryagin`.
+
+    ``H = L + lambda . f``, where L is the running part of the objective as stated, effort included. The controls
+    minimise H in a minimisation and maximise it in a maximisation. A path or integral constraint adds its expression
+    times its `multiplier`. Expressions are ``casadi.SX``, with named quantities written out.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._system = System(problem)
+        self._system.require_objective()
+        self._model, self._spec = model, spec = self._system.problem.model._spec, self._system.problem._spec
+        running = [item for item in spec.constraints.values() if item.kind != "terminal"]
+        final = [item for item in spec.constraints.values() if item.kind == "terminal"]
+        self._running = spec.running + spec.sign * spec.effort + sum(map(_priced, running))
+        self._final = spec.terminal + sum(map(_priced, final))
+        self._named_hamiltonian = self._running + sum(
+            model.states[name].costate * rate for name, rate in model.rates().items()
+        )
+
+    @cached_property
+    def hamiltonian(self) -> ca.SX:
+        """The Hamiltonian."""
+        return self._model.expand(self._named_hamiltonian)
+
+    def costate(self, name: Named) -> ca.SX:
+        """Return the symbol of a state's costate."""
+        return self._model.states[self._state(name)].costate
+
+    def multiplier(self, name: str) -> ca.SX:
+        """Return the symbol of a constraint's multiplier. Its value is minus the shadow price."""
+        return self._spec.constraints[
+            checks.name_of(name, self._model, self._spec.constraints, "constraint")
+        ].multiplier
+
+    def adjoint(self, name: Named) -> ca.SX:
+        """Return the time derivative of a state's costate."""
+        return -gradient(self.hamiltonian, self._model.symbols[self._state(name)])
+
+    def transversality(self, name: Named) -> ca.SX:
+        """Return the value of a state's costate at the final time."""
+        return gradient(self._model.expand(self._final), self._model.symbols[self._state(name)])
+
+    def switching_function(self, name: Named) -> ca.SX:
+        """Return dH/du for a control. Where H is linear in it, the sign of this decides the bound."""
+        return gradient(self.hamiltonian, self._system.u[self._control(name)])
+
+    def kind(self, name: Named) -> str:
+        """Return the form of a control's law: ``"projection"``, ``"switching"`` or ``"numerical"``."""
+        index = self._control(name)
+        parts = self._parts[index]
+        if parts is not None and self._numeric(parts[1]) == 0:
+            return "switching"
+        concave = self._system.linear_controls[index]
+        return "numerical" if parts is None or self._coupled[index] or concave else "projection"
+
+    def law(self, name: Named) -> ca.SX:
+        """Return a control's optimal value as a function of states, costates and time.
+
+        A projection is ``min(upper, max(lower, ...))``. A switching law picks a bound by the sign of the
+        `switching_function`, and says nothing where that is zero. A numerical law unrolls a pointwise search.
+        """
+        index = self._control(name)
+        control = self._model.controls[self._system.control_names[index]]
+        parts, kind = self._parts[index], self.kind(name)
+        if parts is None or kind == "numerical":
+            law = self._searched[index]
+        elif kind == "projection" and (self._numeric(parts[1]) or 0) > 0:
+            law = ca.fmin(control.upper, ca.fmax(control.lower, -parts[0] / parts[1]))
+        else:
+            law = laws.projection(*parts, ca.SX(control.lower), ca.SX(control.upper))
+        if control.window is None:
+            return law
+        t = self._model.t
+        return ca.if_else(ca.logic_and(t >= control.window[0], t <= control.window[1]), law, control.baseline)
+
+    def latex(self) -> str:
+        """Return the whole system as LaTeX, for a document that loads amsmath."""
+        return self._equations.latex()
+
+    def __repr__(self) -> str:
+        from ocp.indirect.typesetting import plain_text
+
+        return plain_text(self)
+
+    def _repr_latex_(self) -> str:
+        return self._equations.display()
+
+    @cached_property
+    def _equations(self) -> Equations:
+        from ocp.indirect.typesetting import equations
+
+        return equations(self)
+
+    def _state(self, name: Named) -> str:
+        return checks.name_of(name, self._model, self._model.states, "state")
+
+    def _control(self, name: Named) -> int:
+        return self._system.control_names.index(checks.name_of(name, self._model, self._model.controls, "control"))
+
+    def _numeric(self, expression: ca.SX) -> float | None:
+        """Return the value of an expression of parameters alone."""
+        try:
+            return float(ca.evalf(ca.substitute(expression, self._system.p, column(self._system.values.tolist()))))
+        except RuntimeError:
+            return None
+
+    @cached_property
+    def _parts(self) -> list[tuple[ca.SX, ca.SX] | None]:
+        return [laws.quadratic_parts(self._spec.sign * self.hamiltonian, u) for u in self._system.u.nonzeros()]
+
+    @cached_property
+    def _coupled(self) -> np.ndarray:
+        return laws.are_coupled(self.hamiltonian, self._system.u)
+
+    @cached_property
+    def _searched(self) -> ca.SX:
+        system = self._system
+        lower, upper = column(system.u_lower.tolist()), column(system.u_upper.tolist())
+        for index, control in enumerate(self._model.controls.values()):
+            if control.window is not None:
+                closed = ca.logic_or(system.t < control.window[0], system.t > control.window[1])
+                lower[index], upper[index] = (
+                    ca.if_else(closed, control.baseline, bound[index]) for bound in (lower, upper)
+                )
+        bounded = np.isfinite(system.u_upper - system.u_lower)
+        one_pass = laws.coordinate_pass(self._spec.sign * self.hamiltonian, system.u, lower, upper, bounded)
+        controls = column(system.baseline.tolist())
+        for _ in range(_COUPLED_PASSES if self._coupled.any() else 1):
+            controls = ca.substitute(one_pass, system.u, controls)
+        return controls
+
+
+def _priced(constraint: Constraint) -> ca.SX:
+    """Return a constraint's term in the Lagrangian. A bound that is an expression is part of it."""
+    symbolic = [bound for bound in (constraint.lower, constraint.upper) if isinstance(bound, ca.SX)]
+    if constraint.kind == "integral" or len(symbolic) != 1:
+        return constraint.multiplier * constraint.expression
+    return constraint.multiplier * (constraint.expression - symbolic[0])
+
+
+def pontryagin(problem: Problem) -> Conditions:
+    """Derive the Hamiltonian, the costate equations, the transversality conditions and each control's law.
+
+    Returns
+    -------
+    Conditions
+        Its costate symbols are the same at every call, so formulas written with them can go to `audit`.
+    """
+    conditions = Conditions(problem)
+    variables = ca.vertcat(conditions._system.x, conditions._system.u)
+    for name, item in conditions._spec.constraints.items():
+        bounds = [conditions._model.expand(bound) for bound in (item.lower, item.upper) if isinstance(bound, ca.SX)]
+        two_sided = len(bounds) == 2 or np.isfinite([b for b in (item.lower, item.upper) if isinstance(b, float)]).any()
+        if two_sided and ca.depends_on(column(bounds), variables):
+            raise ModelError(f"Each side of {name!r} needs a multiplier of its own here: state it as two constraints.")
+    return conditions

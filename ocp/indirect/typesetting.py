@@ -1,0 +1,203 @@
+"""Show Pontryagin's conditions as a paper would: a term for each flow, with its difference of costates."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import casadi as ca
+import sympy as sp
+
+from ocp.indirect.conditions import Conditions, derivative_parts, total_derivative
+from ocp.io.equations import Equation, Equations
+from ocp.io.names import latex_name
+from ocp.modeling.formulas import Printer, definitions, dotted, to_sympy
+from ocp.numerics.batch import column
+
+
+class Formulas:
+    """The conditions as lists of SymPy terms. A difference of costates is one symbol, so that it stays together.
+
+    Attributes
+    ----------
+    differences : dict
+        What each such symbol stands for.
+    """
+
+    def __init__(self, conditions: Conditions) -> None:
+        self._conditions, self._model = conditions, conditions._model
+        model, multipliers = self._model, conditions._spec.constraints.items()
+        special = {item.costate.name(): rf"\lambda_{{{latex_name(name)}}}" for name, item in model.states.items()}
+        special |= {
+            item.multiplier.name(): rf"\{item.multiplier.name()[:2]}_{{{latex_name(name)}}}"
+            for name, item in multipliers
+        }
+        self.printer = Printer({name: latex for name, latex in special.items() if name not in model.symbols})
+        self.differences: dict[sp.Symbol, sp.Expr] = {}
+        groups: dict[tuple[str | None, str | None], ca.SX] = {}
+        for term in model.terms:
+            groups[term.source, term.target] = groups.get((term.source, term.target), 0) + term.rate
+        self._ends, self._rates = list(groups), column([conditions._running, *groups.values()])
+
+    def costate(self, name: str) -> sp.Symbol:
+        """Return a costate's symbol, renamed if the user has a quantity of its name, such as a force of infection."""
+        label = self._model.states[name].costate.name()
+        if label in self._model.symbols:
+            label = f"costate_{name}"
+            self.printer.special[label] = rf"\Lambda^{{*}}_{{{latex_name(name)}}}"
+        return sp.Symbol(label)
+
+    def _difference(self, plus: str | None, minus: str | None) -> sp.Expr:
+        if plus is None or minus is None:
+            return (self.costate(plus) if plus else 0) - (self.costate(minus) if minus else 0)
+        first, second = self.costate(plus), self.costate(minus)
+        symbol = sp.Symbol(f"({first} - {second})")
+        self.differences[symbol] = first - second
+        self.printer.special[symbol.name] = f"({self.printer.doprint(first)} - {self.printer.doprint(second)})"
+        return symbol
+
+    def _terms(self, values: ca.SX) -> list[sp.Expr]:
+        """Combine a value for the running cost with one for each flow."""
+        terms = [to_sympy(values[0])]
+        for (source, target), value in zip(self._ends, values.nonzeros()[1:], strict=True):
+            if not value.is_zero():
+                factor = sp.factor_terms(to_sympy(value))
+                flipped = factor.could_extract_minus_sign()
+                terms.append(
+                    -factor * self._difference(source, target) if flipped else factor * self._difference(target, source)
+                )
+        return [term for term in terms if term != 0]
+
+    def _slopes(self, name: str) -> ca.SX:
+        return total_derivative(self._model, self._rates, self._model.symbols[name])
+
+    def hamiltonian(self) -> list[sp.Expr]:
+        """Return the terms of H."""
+        return self._terms(ca.densify(self._model.expand(self._rates, flows_only=True)))
+
+    def adjoint(self, name: str) -> list[sp.Expr]:
+        """Return the terms of a costate's derivative."""
+        parts = derivative_parts(self._model, -self._rates, self._model.symbols[name])
+        return [term for part in parts for term in self._terms(part)]
+
+    def final_slope(self, symbol: ca.SX) -> sp.Expr:
+        """Return a derivative of the terminal cost and constraints."""
+        return to_sympy(total_derivative(self._model, self._conditions._final, symbol))
+
+    def slope(self, name: str) -> list[sp.Expr]:
+        """Return the terms of dH/du."""
+        return self._terms(self._slopes(name))
+
+    def unbounded_law(self, name: str) -> sp.Expr | None:
+        """Return the root of dH/du, if H is quadratic and convex in the control."""
+        conditions, control = self._conditions, self._model.symbols[name]
+        index = conditions._control(name)
+        if conditions._parts[index] is None or conditions._system.linear_controls[index]:
+            return None
+        slopes = self._slopes(name)
+        hidden = [
+            item.symbol
+            for item in self._model.quantities.values()
+            if ca.depends_on(self._model.expand(item.symbol), control)
+        ]
+        if ca.depends_on(slopes, column(hidden)):
+            slopes = self._model.expand(slopes)
+        offset, bend = -ca.substitute(slopes, control, ca.SX(0)), total_derivative(self._model, slopes, control)
+        return sp.factor_terms(sp.Add(*self._terms(ca.densify(offset)))) / sp.Add(*self._terms(bend))
+
+
+def _law_lines(
+    conditions: Conditions, formulas: Formulas, name: str, show: Callable[[sp.Expr], str], latex: bool
+) -> tuple[str, list[sp.Expr] | None]:
+    """Return a control's law, and the terms of dH/du if the law refers to it."""
+    control, minimising = conditions._model.controls[name], conditions._spec.sign > 0
+    low, high = (show(to_sympy(bound)) for bound in (control.lower, control.upper))
+    words = (
+        (lambda text: rf"\ \mathrm{{{text}}}\ ".replace("_", r"\ "))
+        if latex
+        else (lambda text: f" {text.replace('_', ' ')} ")
+    )
+    if (root := formulas.unbounded_law(name)) is not None:
+        law, slope = show(root), None
+        for operation, bound, text in (("max", control.lower, low), ("min", control.upper, high)):
+            if math.isfinite(bound):
+                law = rf"\{operation}\left({text},\ {law}\right)" if latex else f"{operation}({text}, {law})"
+    elif conditions.kind(name) == "switching":
+        function = rf"\partial H/\partial {latex_name(name)}" if latex else f"dH/d{name}"
+        first, second = (high, low) if minimising else (low, high)
+        law = f"{first}{words('if')}{function} < 0,{words('')[: 2 if latex else 1]}{second}{words('if')}{function} > 0,{words('else_singular')}".rstrip(
+            "\\ "
+        )
+        slope = formulas.slope(name)
+    else:
+        best = "min" if minimising else "max"
+        law = (
+            rf"\mathrm{{arg}}\,\{best}_{{[{low},\ {high}]}} H"
+            if latex
+            else f"arg{best} of H over [{low}, {high}], found numerically"
+        )
+        slope = formulas.slope(name)
+    if control.window is not None:
+        start, end = (show(to_sympy(edge)) for edge in control.window)
+        law += f"{words('from')}t = {start}{words('to')}{end},{words('else')}{control.baseline:g}"
+    return law, slope
+
+
+def equations(conditions: Conditions) -> Equations:
+    """Typeset the conditions."""
+    formulas, model = Formulas(conditions), conditions._model
+    printer = formulas.printer
+    costates = {name: printer.doprint(formulas.costate(name)) for name in model.states}
+    ends = [
+        Equation(f"{costates[name]}(T)", printer.pieces([formulas.final_slope(item.symbol)]))
+        for name, item in model.states.items()
+    ]
+    if conditions._system.is_free:
+        ends.append(Equation("H(T)", printer.pieces([-formulas.final_slope(model.t)])))
+    controls = []
+    for name in model.controls:
+        law, slope = _law_lines(conditions, formulas, name, printer.doprint, True)
+        controls.append(Equation(f"{{{latex_name(name)}}}^{{*}}", [law]))
+        if slope is not None:
+            controls.append(Equation(rf"\partial H/\partial {latex_name(name)}", printer.pieces(slope)))
+    return Equations(
+        {
+            "Hamiltonian": [Equation("H", printer.pieces(formulas.hamiltonian()))],
+            "Named quantities": definitions(model, printer, [conditions._named_hamiltonian, conditions._final]),
+            "Costate equations": [
+                Equation(dotted(costates[name]), printer.pieces(formulas.adjoint(name))) for name in model.states
+            ],
+            "Transversality conditions": ends,
+            "Control laws": controls,
+        }
+    )
+
+
+def plain_text(conditions: Conditions) -> str:
+    """Write the conditions for a terminal."""
+    formulas, model = Formulas(conditions), conditions._model
+
+    def show(value: sp.Expr) -> str:
+        return str(sp.sstr(value, full_prec=False))
+
+    def summed(left: str, terms: list[sp.Expr]) -> str:
+        lines = [
+            f"- {show(-term)}" if term.could_extract_minus_sign() and not term.is_Add else f"+ {show(term)}"
+            for term in terms
+        ]
+        return f"  {left} = " + ("\n      ".join(lines).removeprefix("+ ").replace("+ -", "- ") or "0")
+
+    lines = ["Hamiltonian", summed("H", formulas.hamiltonian()), "Costate equations"]
+    lines += [summed(f"{formulas.costate(name)}'", formulas.adjoint(name)) for name in model.states]
+    lines.append("Transversality conditions")
+    lines += [
+        f"  {formulas.costate(name)}(T) = {show(formulas.final_slope(item.symbol))}"
+        for name, item in model.states.items()
+    ]
+    if conditions._system.is_free:
+        lines.append(f"  H(T) = {show(-formulas.final_slope(model.t))}, unless T is at a bound")
+    lines.append("Control laws")
+    for name in model.controls:
+        law, slope = _law_lines(conditions, formulas, name, show, False)
+        lines += [f"  {name} = {law}"] + ([] if slope is None else [summed(f"dH/d{name}", slope)])
+    return "\n".join(lines)

@@ -1,0 +1,112 @@
+"""The look that all plots share."""
+
+from __future__ import annotations
+
+import io
+import math
+import textwrap
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ocp.errors import ModelError
+from ocp.io.storage import write_atomically
+
+# Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
+BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"
+GREY = "#666666"
+LINES = [(BLUE, "-"), (VERMILION, "--"), (GREEN, "-."), (PURPLE, ":"), (ORANGE, "-"), (SKY, "--")]
+COLUMN, PAGE = 3.5, 7.0  # a journal's widths, in inches
+FONT = 9
+
+Descriptions = Mapping[str, Mapping[str, str]]
+
+
+def literal(text: str) -> str:
+    """Keep Matplotlib from reading the user's text as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def panels(count: int, axes: Sequence[Axes] | Axes | None, height: float = 2.7) -> tuple[Figure, list[Axes]]:
+    """Return a figure and `count` axes: the given ones, or a grid that fits a column or a page."""
+    if axes is not None:
+        given = list(np.ravel(np.asarray(axes, dtype=object)))
+        if len(given) < count or not count:
+            raise ModelError(f"This plot has {count} panels, but {len(given)} axes were given.")
+        return given[0].figure.figure, given[:count]
+    if not count:
+        raise ModelError("There is nothing to plot: give at least one name.")
+    columns = 1 if count == 1 else 2 if count in (2, 4) else 3 if count <= 18 else 4
+    rows = math.ceil(count / columns)
+    size = (
+        (COLUMN, height)
+        if count == 1
+        else (PAGE, 0.35 + rows * (2.2 if columns == 2 else 1.9 if columns == 3 else 1.5))
+    )
+    figure = plt.figure(figsize=size, layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def with_unit(text: str, description: Mapping[str, str]) -> str:
+    """Append a unit, if there is one."""
+    return f"{text} ({description['unit']})" if description.get("unit") else text
+
+
+def axis_label(descriptions: Descriptions, name: str) -> str:
+    """Return a name's label, or else the name, with its unit."""
+    description = descriptions.get(name, {})
+    return with_unit(description.get("label") or name, description)
+
+
+def finish(axes: Axes, x: str, y: str, title: str = "") -> None:
+    """Label and tidy one panel."""
+    axes.set_xlabel(literal(x), fontsize=FONT)
+    axes.set_ylabel(literal(textwrap.fill(y, 32)), fontsize=FONT)
+    axes.set_title(literal(textwrap.fill(title, 28)), fontsize=FONT)
+    axes.tick_params(labelsize=FONT - 1)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.get_offset_text().set_fontsize(FONT - 1)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def finish_in_time(axes: Axes, descriptions: Descriptions, name: str) -> None:
+    """Label a panel that shows a named value against time."""
+    description = descriptions.get(name, {})
+    axes.ticklabel_format(axis="y", scilimits=(-3, 5), useOffset=False)
+    axes.margins(x=0)
+    finish(axes, axis_label(descriptions, "t"), with_unit(name, description), description.get("label", ""))
+
+
+def legend(figure: Figure, axes: Sequence[Axes], entries: Mapping[str, Any], own_figure: bool) -> None:
+    """Put one legend under our own figure, or inside the first of the user's axes."""
+    handles, labels = (
+        list(entries.values()),
+        [literal(f" {label}" if label.startswith("_") else label) for label in entries],
+    )
+    if own_figure:
+        fit = int(figure.get_figwidth() / (0.55 + 0.062 * max(map(len, labels))))
+        figure.legend(handles, labels, loc="outside lower center", ncols=max(fit, 1), frameon=False, fontsize=FONT - 1)
+    else:
+        axes[0].legend(handles, labels, frameon=False, fontsize=FONT - 1)
+
+
+def rendered(figure: Figure, kind: str) -> bytes:
+    """Return a figure as the bytes of a ``png``, ``svg`` or ``pdf`` file."""
+    stream = io.BytesIO()
+    with plt.rc_context({"pdf.fonttype": 42}):  # journals refuse Type 3 fonts
+        figure.savefig(stream, format=kind, dpi=150)
+    return stream.getvalue()
+
+
+def save(figure: Figure, path: str | PathLike[str]) -> None:
+    """Write a figure in the format of the path's suffix, and close it."""
+    try:
+        write_atomically(path, rendered(figure, Path(path).suffix[1:]))
+    finally:
+        plt.close(figure)

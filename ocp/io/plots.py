@@ -1,0 +1,86 @@
+"""Plots of solutions against time."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ocp.errors import ModelError
+from ocp.io import figures
+from ocp.numerics.arrays import Array
+
+if TYPE_CHECKING:
+    from ocp.results.solution import Solution
+
+
+def plot_comparison(
+    solutions: Mapping[str, Solution], names: Sequence[str] | None = None, *, axes: Sequence[Axes] | None = None
+) -> Figure:
+    """Plot several solutions over one another, a panel for each name.
+
+    Parameters
+    ----------
+    solutions : dict
+        By the label to show in the legend.
+    names : sequence of str, optional
+        All states and controls of the first solution by default.
+    axes : sequence of matplotlib.axes.Axes, optional
+        Where to draw, one for each name.
+    """
+    return _compare(solutions, names, axes, {})
+
+
+def _compare(
+    solutions: Mapping[str, Solution],
+    names: Sequence[str] | None,
+    axes: Sequence[Axes] | None,
+    laws: Mapping[str, tuple[Array, Array]],
+) -> Figure:
+    if not solutions:
+        raise ModelError("There is nothing to plot: give at least one solution.")
+    first = next(iter(solutions.values()))
+    names = (
+        [*first.state_names, *first.control_names] if names is None else [names] if isinstance(names, str) else names
+    )
+    curves = [[solution[name] for solution in solutions.values()] for name in names]
+    figure, panels = figures.panels(len(names), axes)
+    entries: dict[str, Any] = {}
+    for name, panel, values in zip(names, panels, curves, strict=True):
+        for index, (label, solution) in enumerate(solutions.items()):
+            colour, dashes = figures.LINES[index % len(figures.LINES)]
+            (entries[str(label)],) = panel.plot(
+                solution.t, values[index], color=colour, linestyle=dashes, linewidth=1.5
+            )
+        if name in laws:
+            (entries["control law"],) = panel.plot(
+                *laws[name], "o", color="black", fillstyle="none", markersize=3.5, markeredgewidth=0.7
+            )
+        if name in first.control_names:
+            index = first.control_names.index(name)
+            for bound in filter(np.isfinite, (first._controls.lower[index], first._controls.upper[index])):
+                entries["bounds"] = panel.axhline(bound, color=figures.GREY, linestyle=":", linewidth=0.8, zorder=1)
+        figures.finish_in_time(panel, first._descriptions, name)
+    if len(entries) > 1:
+        figures.legend(figure, panels, entries, axes is None)
+    return figure
+
+
+def plot_solution(solution: Solution, names: Sequence[str] | None, axes: Sequence[Axes] | None) -> Figure:
+    """Plot a solution against its baseline."""
+    if solution.baseline is None:
+        return _compare({solution.method: solution}, names, axes, {})
+    label = "last iterate" if solution.method == "failed" else "with control"
+    return _compare({label: solution, "without control": solution.baseline}, names, axes, {})
+
+
+def plot_overlay(
+    solution: Solution, other: Solution | None, times: Array, laws: Mapping[str, Array], axes: Sequence[Axes] | None
+) -> Figure:
+    """Plot the controls of both methods, and their laws as markers."""
+    chosen = np.searchsorted(times, np.linspace(0, times[-1], 30))
+    markers = {name: (times[chosen], values[chosen]) for name, values in laws.items() if np.isfinite(values).any()}
+    return _compare({item.method: item for item in (solution, other) if item}, solution.control_names, axes, markers)

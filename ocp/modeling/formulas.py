@@ -1,0 +1,163 @@
+"""Show CasADi expressions as formulas, through SymPy. No number that ocp computes passes through here."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable, Iterable
+from fractions import Fraction
+from typing import Any
+
+import casadi as ca
+import sympy as sp
+from sympy.printing.latex import LatexPrinter
+
+from ocp.io.equations import Equation, Equations
+from ocp.io.names import latex_name
+from ocp.modeling.spec import Expression, ModelSpec, ProblemSpec
+from ocp.numerics.graphs import OPERATION_NAMES, fold
+
+_LESS, _AT_MOST = sp.Function("less"), sp.Function("at_most")
+_OPERATIONS: dict[int, Callable[..., Any]] = {
+    ca.OP_ADD: operator.add,
+    ca.OP_SUB: operator.sub,
+    ca.OP_MUL: operator.mul,
+    ca.OP_DIV: operator.truediv,
+    ca.OP_NEG: operator.neg,
+    ca.OP_POW: operator.pow,
+    ca.OP_CONSTPOW: operator.pow,
+    ca.OP_SQ: lambda a: a**2,
+    ca.OP_TWICE: lambda a: 2 * a,
+    ca.OP_INV: lambda a: 1 / a,
+    ca.OP_FABS: sp.Abs,
+    ca.OP_FMIN: sp.Min,
+    ca.OP_FMAX: sp.Max,
+    ca.OP_CEIL: sp.ceiling,
+    ca.OP_LT: _LESS,
+    ca.OP_LE: _AT_MOST,
+    ca.OP_NOT: lambda a: 1 - a,
+    ca.OP_AND: operator.mul,
+    ca.OP_IF_ELSE_ZERO: operator.mul,
+}
+
+
+def to_sympy(value: Expression, *, exact: bool = False) -> sp.Expr:
+    """Convert an expression, symbol by name. If `exact`, decimals become fractions so that terms cancel."""
+
+    def convert(node: ca.SX, operands: list[sp.Expr]) -> sp.Expr:
+        if node.is_symbolic():
+            return sp.Symbol(node.name())
+        if node.is_constant():
+            number = float(node)
+            if not math.isfinite(number):
+                return sp.sympify(number)
+            simple = Fraction(number).limit_denominator(10**6 if exact else 3)
+            if math.isclose(simple, number, rel_tol=1e-14):
+                return sp.Rational(simple.numerator, simple.denominator)
+            return sp.Rational(f"{number:.14g}") if exact else sp.Float(number)
+        name = OPERATION_NAMES[node.op()]
+        return (_OPERATIONS.get(node.op()) or getattr(sp, name, None) or sp.Function(name))(*operands)
+
+    return fold(ca.SX(value), convert)[0]
+
+
+class Printer(LatexPrinter):
+    """LaTeX in the user's names. `special` gives the LaTeX of symbols that are not the user's, by name."""
+
+    def __init__(self, special: dict[str, str] | None = None) -> None:
+        super().__init__()
+        self.special = special or {}
+
+    def _print_Symbol(self, symbol: sp.Symbol, style: str = "plain") -> str:
+        return self.special.get(symbol.name) or latex_name(symbol.name)
+
+    def _print_Float(self, number: sp.Float) -> str:
+        mantissa, _, exponent = f"{float(number):.8g}".partition("e")
+        return rf"{mantissa} \cdot 10^{{{int(exponent)}}}" if exponent else mantissa
+
+    def _print_Function(self, call: sp.Function, exp: str | None = None) -> str:
+        if relation := {"less": "<", "at_most": r"\leq"}.get(call.func.__name__):
+            return rf"\mathbf{{1}}\left[{self._print(call.args[0])} {relation} {self._print(call.args[1])}\right]"
+        return str(super()._print_Function(call, exp))
+
+    def pieces(self, terms: Iterable[sp.Expr]) -> list[str]:
+        """Typeset the terms of a sum, each with its sign, in the order given."""
+        pieces = []
+        for term in (part for item in terms for part in sp.sympify(item).as_ordered_terms() if part != 0):
+            negative = term.could_extract_minus_sign()
+            pieces.append(("- " if negative else "+ " if pieces else "") + self.doprint(-term if negative else term))
+        return pieces or ["0"]
+
+    def of(self, value: Expression) -> str:
+        """Typeset a CasADi expression."""
+        return " ".join(self.pieces([to_sympy(value)]))
+
+
+def dotted(latex: str) -> str:
+    """Put a time derivative's dot on a symbol, above its letter rather than its subscript."""
+    head, mark, script = latex.partition("_{")
+    return rf"\dot{{{head}}}{mark}{script}"
+
+
+def definitions(model: ModelSpec, printer: Printer, shown: Iterable[ca.SX]) -> list[Equation]:
+    """Define the named quantities that the `shown` expressions use."""
+    needed = {symbol.name() for item in shown for symbol in ca.symvar(model.expand(item, flows_only=True))}
+    equations = []
+    for name, item in reversed(model.quantities.items()):
+        if name in needed and not item.is_flow:
+            meaning = model.expand(item.expression, flows_only=True)
+            needed |= {symbol.name() for symbol in ca.symvar(meaning)}
+            equations.append(Equation(latex_name(name), printer.pieces([to_sympy(meaning)])))
+    return equations[::-1]
+
+
+def model_equations(model: ModelSpec, also_shown: Iterable[ca.SX] = ()) -> Equations:
+    """Return the state equations, a term for each flow."""
+    printer = Printer()
+    terms: dict[str | None, list[sp.Expr]] = {name: [] for name in (*model.states, None)}
+    for term in model.terms:
+        rate = to_sympy(model.expand(term.rate, flows_only=True))
+        terms[term.target].append(rate)
+        terms[term.source].append(-rate)
+    equations = [Equation(dotted(latex_name(name)), printer.pieces(terms[name])) for name in model.states]
+    shown = [*(term.rate for term in model.terms), *also_shown]
+    return Equations({"State equations": equations, "Named quantities": definitions(model, printer, shown)})
+
+
+def problem_equations(model: ModelSpec, problem: ProblemSpec) -> Equations:
+    """Return the objective, the state equations, and the bounds and constraints."""
+    printer = Printer()
+
+    def shown(value: Expression) -> str:
+        return printer.of(model.expand(ca.SX(value), flows_only=True))
+
+    def bounded(left: str, lower: Expression, upper: Expression) -> Equation:
+        low, high = (
+            None if isinstance(bound, float) and math.isinf(bound) else shown(bound) for bound in (lower, upper)
+        )
+        if low and high:
+            return (
+                Equation(left, [low], "=") if low == high else Equation(left, [rf"\left[{low},\ {high}\right]"], r"\in")
+            )
+        return Equation(left, [low or high or r"\infty"], r"\geq" if low else r"\leq" if high else "<")
+
+    running = problem.running + problem.sign * problem.effort
+    pieces = []
+    if not running.is_zero():
+        pieces = printer.pieces([to_sympy(model.expand(running, flows_only=True))])
+        pieces[0], pieces[-1] = r"\int_0^T (" + pieces[0], pieces[-1] if len(pieces) > 1 else r"\int_0^T (" + pieces[0]
+        pieces[-1] += r")\,dt"
+    if not problem.terminal.is_zero():
+        pieces.append(rf"{'+ ' if pieces else ''}\left[{shown(problem.terminal)}\right]_{{t=T}}")
+    forms = {"path": "{}", "terminal": r"\left[{}\right]_{{t=T}}", "integral": r"\int_0^T \left({}\right) dt"}
+    limits = [bounded("T", *problem.horizon)]
+    limits += [bounded(latex_name(name), item.lower, item.upper) for name, item in model.controls.items()]
+    limits += [
+        bounded(forms[item.kind].format(shown(item.expression)), item.lower, item.upper)
+        for item in problem.constraints.values()
+    ]
+    objective = [Equation(rf"\{'min' if problem.sign > 0 else 'max'}\ J", pieces)] if pieces else []
+    others = [running, problem.terminal, *(item.expression for item in problem.constraints.values())]
+    return Equations(
+        {"Objective": objective, **model_equations(model, others).groups, "Bounds and constraints": limits}
+    )

@@ -1,0 +1,48 @@
+"""Visit and rebuild CasADi expression graphs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import casadi as ca
+
+from ocp.numerics.batch import column
+
+_Result = TypeVar("_Result")
+
+OPERATION_NAMES = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
+
+
+def walk(value: ca.SX) -> Iterator[ca.SX]:
+    """Yield each node of an expression once, operands before the operations on them."""
+    seen: set[int] = set()
+    stack = [(node, False) for node in value.nonzeros()]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            yield node
+        elif (identity := node.element_hash()) not in seen:
+            seen.add(identity)
+            stack.append((node, True))
+            stack.extend((node.dep(index), False) for index in range(node.n_dep()))
+
+
+def fold(value: ca.SX, combine: Callable[[ca.SX, list[_Result]], _Result]) -> list[_Result]:
+    """Work out a result for each entry of `value`, from each node and the results of its operands."""
+    value, results = ca.densify(value), {}
+    for node in walk(value):
+        operands = [results[node.dep(index).element_hash()] for index in range(node.n_dep())]
+        results[node.element_hash()] = combine(node, operands)
+    return [results[node.element_hash()] for node in value.nonzeros()]
+
+
+def rewrite(value: ca.SX, replacement: Callable[[ca.SX, list[ca.SX]], ca.SX | None]) -> ca.SX:
+    """Rebuild a column, with each node for which `replacement` returns something replaced by that."""
+
+    def rebuild(node: ca.SX, operands: list[ca.SX]) -> ca.SX:
+        if (replaced := replacement(node, operands)) is not None:
+            return replaced
+        return (ca.SX.unary, ca.SX.binary)[len(operands) - 1](node.op(), *operands) if operands else node
+
+    return column(fold(value, rebuild))

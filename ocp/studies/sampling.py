@@ -1,0 +1,51 @@
+"""Samples of parameter and initial values, for `scan`."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ocp.errors import ModelError
+from ocp.modeling import checks
+
+MOST_SAMPLES = 1_000_000
+
+
+def limited(count: int) -> int:
+    """Refuse more samples than a scan takes, before making them."""
+    if count > MOST_SAMPLES:
+        raise ModelError(f"{count:,} samples are too many: the limit is {MOST_SAMPLES:,}.")
+    return count
+
+
+def grid(**values: ArrayLike) -> list[dict[str, float]]:
+    """Return every combination of the given values; the last name varies fastest."""
+    axes = [
+        [checks.number(value, f"A value of {name!r}") for value in np.ravel(axis).tolist()]
+        for name, axis in values.items()
+    ]
+    limited(math.prod(map(len, axes)))
+    return [dict(zip(values, point, strict=True)) for point in itertools.product(*axes)]
+
+
+def latin_hypercube(ranges: Mapping[str, Sequence[float]], count: int, *, seed: int = 0) -> list[dict[str, float]]:
+    """Return a seeded Latin hypercube: `count` samples, uniform within the ``(low, high)`` range of each name."""
+    from scipy.stats import qmc
+
+    count = limited(checks.count(count, "The number of samples"))
+    if not ranges:
+        raise ModelError("A Latin hypercube needs at least one range.")
+    ends = []
+    for name, pair in ranges.items():
+        if np.shape(pair) != (2,):
+            raise ModelError(f"The range of {name!r} must be a pair (low, high), not {pair!r}.")
+        ends.append(checks.bounds(*(checks.number(end, f"The range of {name!r}") for end in pair), name))  # type: ignore[call-arg]
+    low, high = np.transpose(ends)
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise ModelError(f"The seed must be a whole number from 0 up, not {seed!r}.")
+    points = low + (high - low) * qmc.LatinHypercube(len(ranges), rng=seed).random(count)
+    return [dict(zip(ranges, point, strict=True)) for point in points.tolist()]

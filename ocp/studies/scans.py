@@ -1,0 +1,140 @@
+"""Solve one problem for many sets of values."""
+
+from __future__ import annotations
+
+import itertools
+import json
+import numbers
+import os
+import pickle
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from loky import cpu_count
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from ocp.errors import ModelError, unknown_name
+from ocp.io.readers import read_samples
+from ocp.modeling import checks
+from ocp.modeling.problem import Problem
+from ocp.modeling.system import System
+from ocp.solver import Solver
+from ocp.studies import workers as working
+from ocp.studies.checkpoints import Checkpoint, key
+from ocp.studies.sampling import MOST_SAMPLES, limited
+
+_RESULTS = ("objective", "effort", "error_estimate", "R0", "status", "reason")
+_ROWS_WORTH_A_PROCESS = 8
+
+
+def scan(
+    problem: Problem,
+    samples: Iterable[Mapping[str, float]] | pd.DataFrame | str | PathLike[str],
+    executor: Any = None,
+    checkpoint: str | PathLike[str] | None = None,
+    *,
+    workers: int | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> pd.DataFrame:
+    """Solve a problem for each set of parameter and initial values.
+
+    Parameters
+    ----------
+    problem : Problem
+        Its own values fill in whatever a sample leaves out.
+    samples : list of dict, DataFrame or path
+        See `grid`, `latin_hypercube` and `read_samples`.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Where to solve; by default on the local cores. Rows that it loses are solved locally.
+    checkpoint : path, optional
+        A file that records each row as it finishes. Rows found in it are not solved again.
+    workers : int, optional
+        The number of local processes; 1 solves in this one.
+    progress : bool
+        Show a progress bar if standard error is a terminal.
+    **options
+        For `solve`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each sample, in order: its values, ``objective``, ``effort``, ``error_estimate``, the baseline's
+        ``R0`` where defined, ``status`` ("ok" or "failed") and the ``reason`` for a failure.
+    """
+    system = System(problem)
+    Solver(problem, **options)  # bad options should stop the scan, not fail every row
+    rows = _rows(system, samples)
+    executor = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+    if executor is not None and not hasattr(executor, "submit"):
+        raise ModelError(f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}.")
+    if workers is not None:
+        workers = checks.count(workers, "workers")
+    try:
+        job = pickle.dumps((system.problem, options))
+    except (pickle.PicklingError, AttributeError, TypeError):
+        raise ModelError("A scan's guess cannot hold functions: give numbers, or an earlier solution.") from None
+
+    store = None if checkpoint is None else Checkpoint(checkpoint, system, options)
+    records = [store.finished.get(key(row), {}) if store else {} for row in rows]
+    tasks: list[working.Task] = [(index, row) for index, row in enumerate(rows) if not records[index]]
+    workers = min(workers or max(min(cpu_count(), len(tasks) // _ROWS_WORTH_A_PROCESS), 1), max(len(tasks), 1))
+    console = Console(stderr=True)
+    with Progress(
+        *Progress.get_default_columns(),
+        MofNCompleteColumn(),
+        console=console,
+        transient=True,
+        disable=not (progress and console.is_terminal),
+    ) as bar:
+        counter = bar.add_task("Solving", total=len(rows), completed=len(rows) - len(tasks))
+
+        def report(index: int, record: working.Record) -> None:
+            records[index] = record
+            if store:
+                store.add(rows[index], record)
+            bar.advance(counter)
+
+        for (index, _), reason in working.run(executor, workers, job, tasks, report):
+            records[index] = {"status": "failed", "reason": f"The worker failed: {reason}"}
+    return _table(system, rows, records)
+
+
+def _rows(system: System, samples: Any) -> list[dict[str, Any]]:
+    if isinstance(samples, str | os.PathLike):
+        samples = read_samples(samples, system.problem)
+    elif isinstance(samples, pd.DataFrame):
+        samples = samples.to_dict("records")
+    listed = list(itertools.islice(samples, MOST_SAMPLES + 1)) if isinstance(samples, Iterable) else [samples]
+    limited(len(listed))
+    if not all(isinstance(row, Mapping) and all(isinstance(name, str) for name in row) for row in listed):
+        raise ModelError("samples must be a list of dicts of values by name. See ocp.grid and ocp.latin_hypercube.")
+    known = system.problem.model.values
+    for name in listed[0] if listed else ():
+        if name not in known and all(name in row for row in listed):
+            raise unknown_name(name, known, "parameter or state")
+    return [
+        {name: float(value) if isinstance(value, numbers.Real) else value for name, value in row.items()}
+        for row in listed
+    ]
+
+
+def _table(system: System, rows: list[dict[str, Any]], records: list[working.Record]) -> pd.DataFrame:
+    model = system.problem.model
+    own, names = model.values, dict.fromkeys(name for row in rows for name in row)
+    columns = {
+        f"{name}_value" if name in _RESULTS else name: [row.get(name, own.get(name, np.nan)) for row in rows]
+        for name in names
+    }
+    table = pd.DataFrame(columns | {name: [record.get(name, np.nan) for record in records] for name in _RESULTS})
+    # One string, since pandas copies attrs at every operation and writes them to Parquet as JSON.
+    details = {"sampled": list(columns), "controls": system.control_names, "descriptions": model._spec.described()}
+    curves = [
+        [record.get("objective"), record.get("end"), record["controls"]] for record in records if "controls" in record
+    ]
+    table.attrs["ocp"] = json.dumps(details | {"curves": curves})
+    return table

@@ -1,0 +1,210 @@
+"""Compare subsets of the controls by cost-effectiveness."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from itertools import combinations, pairwise
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ocp.errors import ModelError, SolveError
+from ocp.io.tables import Table, cell_text
+from ocp.modeling import checks
+from ocp.modeling.problem import Problem
+from ocp.modeling.system import System
+from ocp.numerics.arrays import Array
+from ocp.numerics.curves import quadrature
+from ocp.results.simulation import simulate
+from ocp.results.solution import Solution
+from ocp.solver import solve
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+MOST_CONTROLS = 8
+_TIE = 2e-5  # of the largest effort or benefit: about how well a solve splits its objective into those two
+
+
+def compare_strategies(
+    problem: Problem,
+    strategies: Iterable[Sequence[str] | str] | None = None,
+    *,
+    averted: str | Sequence[str] | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Optimise subsets of the controls, with the others at their baseline, and rank them.
+
+    Parameters
+    ----------
+    problem : Problem
+        With a fixed horizon, and its costs stated by `Problem.add_effort` or by interventions.
+    strategies : list of tuples of str, optional
+        Every subset by default. The baseline, ``()``, is always included.
+    averted : str or list of str, optional
+        Named flows or quantities whose integral is the burden. By default it is the objective less the effort.
+    **options
+        For `solve`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        In order of effort. ``controls``, ``objective``, ``effort``; ``averted``, against the baseline; ``acer``, extra
+        effort over averted; ``icer``, the same against the previous undominated strategy; ``dominated``, with
+        ``dominance`` "strong" or "extended"; and ``status``, which is "ok" or says why a row has no optimum.
+    """
+    system = System(problem)
+    system.require_objective()
+    if system.is_free:
+        raise ModelError("Strategies can only be compared over the same time. Fix it with problem.with_horizon(...).")
+    if system.effort.is_zero():
+        raise ModelError(
+            "The problem has no effort to weigh the benefits against: state costs with problem.add_effort."
+        )
+    model = system.problem.model._spec
+    burdens = [
+        checks.name_of(name, model, [*model.quantities, *model.states], "flow")
+        for name in ([averted] if isinstance(averted, str) else averted or ())
+    ]
+
+    def burden(solution: Solution) -> float:
+        times, weights = quadrature(solution._states.curve.nodes)
+        totals = [float((solution.sample(name, times) * weights).sum()) for name in burdens]
+        return sum(totals) if burdens else system.sign * solution.objective - solution.effort
+
+    baseline = simulate(problem)
+    solutions: dict[tuple[str, ...], Solution] = {(): baseline}
+    status: dict[tuple[str, ...], str] = {
+        (): f"breaks {', '.join(map(repr, baseline.violations))}" if baseline.violations else "ok"
+    }
+    for subset in _subsets(system, strategies):
+        try:
+            solutions[subset], status[subset] = _optimise(system, subset, solutions, options), "ok"
+        except SolveError as error:
+            status[subset] = str(error)
+    rows = [
+        (subset, found.objective, found.effort, burden(baseline) - burden(found))
+        if (found := solutions.get(subset))
+        else (subset, np.nan, np.nan, np.nan)
+        for subset in status
+    ]
+    table = pd.DataFrame(rows, columns=["controls", "objective", "effort", "averted"])
+    table["acer"] = (table["effort"] - baseline.effort) / table["averted"].where(table["averted"] > 0)
+    table["icer"], dominance = rank(table["effort"].to_numpy(), table["averted"].to_numpy())
+    table["dominated"], table["dominance"], table["status"] = (
+        [bool(kind) for kind in dominance],
+        dominance,
+        list(status.values()),
+    )
+    return table.sort_values("effort", kind="stable", ignore_index=True)
+
+
+def _subsets(system: System, strategies: Iterable[Sequence[str] | str] | None) -> list[tuple[str, ...]]:
+    names, model = system.control_names, system.problem.model._spec
+    if strategies is None:
+        if len(names) > MOST_CONTROLS:
+            raise ModelError(
+                f"{len(names)} controls have {2 ** len(names) - 1:,} subsets. Give the list of strategies to compare."
+            )
+        return [subset for size in range(1, len(names) + 1) for subset in combinations(names, size)]
+    if isinstance(strategies, str):
+        raise ModelError(f"strategies must be a list, such as [({strategies!r},)].")
+    chosen = [
+        {checks.name_of(name, model, names, "control") for name in ([item] if isinstance(item, str) else item)}
+        for item in strategies
+    ]
+    return sorted(
+        dict.fromkeys(tuple(name for name in names if name in subset) for subset in chosen if subset), key=len
+    )
+
+
+def _optimise(
+    system: System, subset: tuple[str, ...], smaller: dict[tuple[str, ...], Solution], options: dict[str, Any]
+) -> Solution:
+    """Solve for a subset. It cannot be worse than one of its own subsets, so start again from any that beats it."""
+    problem = copy.copy(system.problem)
+    controls = problem.model._spec.controls
+    for name in controls.keys() - set(subset):
+        controls[name] = replace(controls[name], lower=controls[name].baseline, upper=controls[name].baseline)
+
+    def cost(solution: Solution) -> float:
+        return system.sign * solution.objective
+
+    found = solve(problem, **options)
+    rival = min(
+        (item for names, item in smaller.items() if set(names) < set(subset) and not item.violations),
+        key=cost,
+        default=found,
+    )
+    if cost(rival) < cost(found) - 3 * found.stats["tol"] * abs(found.objective):
+        return min(found, solve(problem, **(options | {"guess": rival})), key=cost)
+    return found
+
+
+def rank(effort: Array, averted: Array) -> tuple[Array, list[str]]:
+    """Return each strategy's ICER and kind of dominance. Of two that tie, the earlier one stands."""
+    dominance, icer = [""] * len(effort), np.full(len(effort), np.nan)
+    solved = np.flatnonzero(np.isfinite(effort))
+    cost_tie, benefit_tie = (_TIE * np.abs(values[solved]).max() for values in (effort, averted))
+    for index in solved:
+        saving, gain = effort[index] - effort[solved], averted[solved] - averted[index]
+        at_least_as_good = (saving >= -cost_tie) & (gain >= -benefit_tie)
+        if (at_least_as_good & ((saving > cost_tie) | (gain > benefit_tie) | (solved < index))).any():
+            dominance[index] = "strong"
+
+    def ratio(cheaper: int, dearer: int) -> float:
+        return float((effort[dearer] - effort[cheaper]) / (averted[dearer] - averted[cheaper]))
+
+    frontier: list[int] = []
+    for index in sorted((index for index in solved if not dominance[index]), key=lambda index: effort[index]):
+        while len(frontier) > 1 and ratio(*frontier[-2:]) > ratio(frontier[-1], index):
+            dominance[frontier.pop()] = "extended"
+        frontier.append(index)
+    for cheaper, dearer in pairwise(frontier):
+        icer[dearer] = ratio(cheaper, dearer)
+    return icer, dominance
+
+
+def strategies_table(table: pd.DataFrame, notes: Sequence[str] = ()) -> Table:
+    """Show the result of `compare_strategies`, with any failures as notes."""
+    shown = table.drop(columns=["dominated", "status"]).rename(
+        columns={"acer": "ACER", "icer": "ICER", "dominance": "dominated"}
+    )
+    failures = [f"{cell_text(row.controls)}: {row.status}" for row in table.itertuples() if row.status != "ok"]
+    return Table.of_frame("Strategies, in order of effort", shown, [*notes, *failures])
+
+
+def plot_frontier(table: pd.DataFrame, *, axes: Axes | None = None) -> Figure:
+    """Plot the result of `compare_strategies`: effort against burden averted, with the frontier as a line."""
+    from ocp.io import figures
+
+    table = table.dropna(subset=["effort"])
+    figure, (panel,) = figures.panels(1, axes, height=3.3)
+    frontier, dominated = table[~table["dominated"]].sort_values("effort"), table[table["dominated"]]
+    entries = {
+        "frontier": panel.plot(frontier["averted"], frontier["effort"], "o-", color=figures.BLUE, markersize=5)[0]
+    }
+    if len(dominated):
+        (entries["dominated"],) = panel.plot(
+            dominated["averted"], dominated["effort"], "s", color=figures.VERMILION, fillstyle="none", markersize=5
+        )
+    middle = (table["averted"].min() + table["averted"].max()) / 2
+    for row in (table if len(table) <= 16 else frontier).itertuples():
+        right = row.averted > middle
+        label = figures.literal("+".join(row.controls) or "baseline")
+        panel.annotate(
+            label,
+            (row.averted, row.effort),
+            (-5 if right else 3, 4),
+            textcoords="offset points",
+            ha="right" if right else "left",
+            fontsize=figures.FONT - 1,
+        )
+    panel.margins(0.08)
+    figures.finish(panel, "Burden averted", "Effort")
+    figures.legend(figure, [panel], entries, axes is None)
+    return figure

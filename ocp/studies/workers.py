@@ -1,0 +1,120 @@
+"""Solve the rows of a scan, here or on an executor, with one solver built in each process."""
+
+from __future__ import annotations
+
+import base64
+import copy
+import itertools
+import pickle
+import threading
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import suppress
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from ocp.analysis.reproduction import Linearisation
+from ocp.errors import Error, ModelError
+from ocp.solver import Solver
+
+Record = dict[str, Any]
+Task = tuple[int, Mapping[str, Any]]
+Report = Callable[[int, Record], None]
+
+CONTROL_POINTS = 101
+_IN_FLIGHT = 512
+_SINGLE_THREADED = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_lock = threading.Lock()  # a solver's buffers serve one solve at a time
+
+
+class _Worker:
+    """Starts every row from the answer for the problem's own values, so that the order of rows cannot matter."""
+
+    def __init__(self, job: bytes) -> None:
+        problem, options = pickle.loads(job)
+        self._solver, self._r0 = Solver(problem, **options), None
+        with suppress(Error):
+            self._solver.solve()
+        with suppress(ModelError):
+            self._r0 = Linearisation(problem, None, None, None)
+
+    def solve(self, values: Mapping[str, Any]) -> Record:
+        record: Record = {}
+        with suppress(ModelError):
+            record |= {"R0": self._r0.with_values(values).r0} if self._r0 else {}
+        try:
+            solution = copy.copy(self._solver).solve(**values)
+        except Error as error:
+            return record | {"status": "failed", "reason": str(error)}
+        controls = solution._controls.curve(np.linspace(0, solution.t[-1], CONTROL_POINTS))
+        record |= {name: getattr(solution, name) for name in ("objective", "effort", "error_estimate")}
+        return record | {
+            "status": "ok",
+            "reason": "",
+            "end": float(solution.t[-1]),
+            "controls": base64.b64encode(controls.astype("<f4").tobytes()).decode(),
+        }
+
+
+_worker_for = lru_cache(maxsize=2)(_Worker)
+
+
+def solve_row(job: bytes, values: Mapping[str, Any]) -> Record:
+    """Solve one row. `job` is the pickled problem and options."""
+    with _lock:
+        return _worker_for(job).solve(values)
+
+
+def run_on(
+    executor: Any, job: bytes, tasks: Iterable[Task], report: Report, in_flight: int = _IN_FLIGHT
+) -> list[tuple[Task, str]]:
+    """Run tasks on a `concurrent.futures` executor; return those that it lost, each with the reason."""
+    waiting, lost = iter(tasks), []
+    running: dict[Future, Task] = {}
+    try:
+        while True:
+            for task in itertools.islice(waiting, in_flight - len(running)):
+                try:
+                    running[executor.submit(solve_row, job, task[1])] = task
+                except Exception as error:  # it is broken or closed, whichever library it comes from
+                    lost += [(item, repr(error)) for item in (task, *waiting)]
+                    break
+            if not running:
+                return lost
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                task = running.pop(future)
+                if future.cancelled() or future.exception() is not None:
+                    lost.append((task, "cancelled" if future.cancelled() else repr(future.exception())))
+                else:
+                    report(task[0], future.result())
+    finally:
+        for future in running:
+            future.cancel()
+
+
+def run_in_pool(workers: int, job: bytes, tasks: Iterable[Task], report: Report) -> list[tuple[Task, str]]:
+    """Run tasks on local processes. Loky's, since they need no ``if __name__ == "__main__"`` in the user's script."""
+    from loky import ProcessPoolExecutor
+
+    pool = ProcessPoolExecutor(workers, timeout=10, env=_SINGLE_THREADED)
+    try:
+        return run_on(pool, job, tasks, report, 3 * workers)
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+def run(executor: Any, workers: int, job: bytes, tasks: list[Task], report: Report) -> list[tuple[Task, str]]:
+    """Run all tasks, and retry here any that an executor loses. Return those that bring down a worker on their own."""
+    if executor is None and workers == 1:
+        for index, values in tasks:
+            report(index, solve_row(job, values))
+        return []
+    lost = run_in_pool(workers, job, tasks, report) if executor is None else run_on(executor, job, tasks, report)
+    hopeless = []
+    while lost:
+        suspects, rest = [task for task, _ in lost[:1]], [task for task, _ in lost[1:]]
+        hopeless += run_in_pool(1, job, suspects, report)
+        lost = run_in_pool(workers, job, rest, report) if rest else []
+    return hopeless

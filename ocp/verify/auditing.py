@@ -1,0 +1,169 @@
+"""Compare hand-derived costate equations and control laws with the derived ones."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ocp.errors import ModelError
+from ocp.indirect.conditions import Conditions, pontryagin
+from ocp.io.tables import Table, Tabular
+from ocp.modeling import checks
+from ocp.modeling.problem import Problem
+from ocp.modeling.spec import Expression
+from ocp.numerics.arrays import Array
+from ocp.numerics.batch import Batch, column
+
+_POINTS = 4000
+_RELATIVE_TOLERANCE = 1e-7
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The audit of one formula. `difference` is the largest found, relative to the formulas' size there."""
+
+    name: str
+    kind: str
+    right: bool
+    difference: float
+    explanation: str
+
+
+@dataclass(frozen=True, repr=False)
+class Audit(Tabular):
+    """The result of `audit`; it prints as a table.
+
+    Attributes
+    ----------
+    verdicts : list
+        One for each formula, with its ``name``, ``kind``, whether it is ``right``, the largest relative
+        ``difference`` and an ``explanation``.
+    """
+
+    verdicts: list[Verdict]
+
+    @property
+    def wrong(self) -> list[str]:
+        """The states and controls whose formula differs from the derived one."""
+        return [verdict.name for verdict in self.verdicts if not verdict.right]
+
+    def _table(self) -> Table:
+        rows = [(item.kind, item.name, "right" if item.right else "WRONG") for item in self.verdicts]
+        notes = [f"{item.name}: {item.explanation}" for item in self.verdicts if item.explanation]
+        return Table("Audit of hand-derived formulas", ("formula", "of", "verdict"), rows, notes)
+
+
+class Samples:
+    """Seeded admissible points, with costates of all sizes so that each law meets both sides of its bounds."""
+
+    def __init__(self, conditions: Conditions) -> None:
+        self._system = system = conditions._system
+        states, constraints = conditions._model.states.values(), conditions._spec.constraints.values()
+        self.symbols = [*(item.costate for item in states), *(item.multiplier for item in constraints)]
+        random = np.random.default_rng(0)
+
+        def between(lower: Array, upper: Array, size: Array) -> Array:
+            share = random.uniform(0.01, 0.99, (_POINTS, len(size)))
+            reach = size * 10 ** (3 * share - 2)
+            above, below, bounded = np.isfinite(lower), np.isfinite(upper), np.isfinite(upper - lower)
+            with np.errstate(invalid="ignore"):
+                options = [lower + share * (upper - lower), lower + reach, upper - reach]
+            return np.select([bounded, above, below], options, reach * random.choice([-1, 1], share.shape))
+
+        typical = np.where(system.initial, np.abs(system.initial), np.abs(system.initial).mean() or 1)
+        self.points = system.points(
+            random.uniform(0, system.horizon[1], _POINTS),
+            between(system.x_lower, system.x_upper, typical),
+            between(system.u_lower, system.u_upper, np.maximum(np.abs(system.baseline), 1)),
+        )
+        self._weights = random.normal(size=(_POINTS, len(self.symbols))) * 10 ** random.uniform(-10, 10, (_POINTS, 1))
+
+    def values(self, expressions: list[ca.SX], points: Array | None = None) -> Array:
+        """Evaluate expressions of the user's symbols."""
+        system = self._system
+        batch = Batch([system.point, column(self.symbols)], system.p, [system.lower(column(expressions))])
+        return batch(self.points if points is None else points, self._weights, system.values)[0]
+
+
+def difference(given: Array, derived: Array, floor: Array | float) -> float:
+    """Return the largest relative difference where the derived formula is defined."""
+    defined = ~np.isnan(derived)
+    if not defined.any():
+        raise ModelError(
+            "The model's equations are NaN at every point tried. Give the states bounds that keep them defined."
+        )
+    with np.errstate(all="ignore"):
+        relative = np.abs(given - derived) / (np.maximum(np.abs(given), np.abs(derived)) + floor)
+    return float(np.where(given == derived, 0, np.nan_to_num(relative, nan=1))[defined].max())
+
+
+def audit(
+    problem: Problem, adjoints: Mapping[str, Expression] | None = None, laws: Mapping[str, Expression] | None = None
+) -> Audit:
+    """Check hand-derived formulas numerically, and show the missing or extra terms of those that are wrong.
+
+    Parameters
+    ----------
+    problem : Problem
+        Formulas are compared at its parameter values.
+    adjoints : dict
+        For any states, the time derivative of the costate, written with the model's symbols and those of
+        ``pontryagin(problem).costate``, in the convention ``H = L + lambda . f``.
+    laws : dict
+        For any controls, the law with its bounds; for a bang-bang control, the switching function will do.
+
+    Returns
+    -------
+    Audit
+    """
+    conditions = pontryagin(problem)
+    model, system, samples = conditions._model, conditions._system, Samples(conditions)
+    verdicts = []
+
+    def checked(formulas: Mapping[str, Expression] | None, options: Mapping, kind: str) -> dict[str, ca.SX]:
+        named = {checks.name_of(key, model, options, kind): value for key, value in (formulas or {}).items()}
+        return {
+            name: checks.expression(value, model, f"The formula for {name!r}", samples.symbols)
+            for name, value in named.items()
+        }
+
+    adjoints, laws = checked(adjoints, model.states, "state"), checked(laws, model.controls, "control")
+    derived = samples.values([conditions.adjoint(name) for name in model.states])
+    # Terms that cancel exactly on paper leave rounding of the size of the other equations' terms.
+    floor = 1e-6 * np.abs(np.nan_to_num(derived, posinf=0, neginf=0)).max(axis=1)
+    for name, formula in adjoints.items():
+        given = samples.values([formula])[:, 0]
+        gap, why = difference(given, derived[:, system.state_names.index(name)], floor), ""
+        if gap > _RELATIVE_TOLERANCE:
+            from ocp.verify.explaining import explain_adjoint
+
+            why = explain_adjoint(
+                conditions,
+                name,
+                formula,
+                lambda other, given=given: (
+                    difference(given, samples.values([other])[:, 0], floor) <= _RELATIVE_TOLERANCE
+                ),
+            )  # type: ignore[misc]
+        verdicts.append(Verdict(name, "costate equation", gap <= _RELATIVE_TOLERANCE, gap, why))
+
+    if laws:  # a law may mention the other controls, which must then be optimal too
+        optimal, best = samples.points.copy(), samples.values([conditions.law(name) for name in model.controls])
+        optimal[:, system.nx : system.nx + system.nu] = np.where(np.isfinite(best), best, system.baseline)
+        lower, upper = system.control_bounds(optimal[:, system.nx + system.nu])
+    for name, formula in laws.items():
+        index, given = system.control_names.index(name), samples.values([formula], optimal)[:, 0]
+        wanted, span = best[:, index], system.u_upper[index] - system.u_lower[index]
+        is_open = lower[:, index] < upper[:, index] if span else slice(None)
+        gap, why = difference(given[is_open], wanted[is_open], span if np.isfinite(span) else 1e-6), ""
+        if conditions.kind(name) == "switching":
+            gap = min(gap, difference(given, samples.values([conditions.switching_function(name)], optimal)[:, 0], 0))
+        if gap > _RELATIVE_TOLERANCE:
+            from ocp.verify.explaining import explain_law
+
+            why = explain_law(conditions, name, formula, given[is_open], wanted[is_open])
+        verdicts.append(Verdict(name, "control law", gap <= _RELATIVE_TOLERANCE, gap, why))
+    return Audit(verdicts)

@@ -1,0 +1,293 @@
+"""Gather independent evidence that a solution is optimal."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import casadi as ca
+import numpy as np
+
+from ocp.errors import ModelError, SolveError
+from ocp.modeling import checks
+from ocp.modeling.problem import Problem
+from ocp.modeling.spec import Expression
+from ocp.modeling.system import System
+from ocp.numerics.arrays import Array, sizes
+from ocp.numerics.batch import Batch, column
+from ocp.results.accuracy import Duals
+from ocp.results.feasibility import Feasibility
+from ocp.results.simulation import policy_of
+from ocp.results.solution import Solution
+from ocp.results.trajectory import integrate
+from ocp.solver import solve
+from ocp.verify.findings import CrossCheck, Finding
+from ocp.verify.residuals import Residuals
+
+_DEFAULT_TOL = 1e-6
+_OTHER_SECONDS = 15.0
+# A path constraint's multiplier is known only as masses at mesh points, which blurs what depends on it.
+_BLURRED = 5e-2
+
+
+def crosscheck(
+    problem: Problem, solution: Solution | None = None, *, laws: Mapping[str, Expression] | None = None
+) -> CrossCheck:
+    """Check a solution against a re-simulation, Pontryagin's conditions and an independent sweep.
+
+    Passing shows that necessary conditions hold. It does not prove a global optimum.
+
+    Parameters
+    ----------
+    problem : Problem
+        What the solution should be optimal for.
+    solution : Solution, optional
+        From `solve`, `simulate` or `load`; by default the problem is solved. Tolerances follow its `tol`.
+    laws : dict, optional
+        Your own control laws, as for `audit`, to compare with the controls of both methods.
+
+    Returns
+    -------
+    CrossCheck
+    """
+    system = System(problem)
+    system.require_objective()
+    if solution is None:
+        solution = solve(problem)
+    if not isinstance(solution, Solution):
+        raise ModelError(f"Expected a Solution to check, not a {type(solution).__name__}.")
+    if list(solution.state_names) != system.state_names:
+        raise ModelError(
+            f"The solution has the states {', '.join(solution.state_names)}, which are not this problem's."
+        )
+    with np.errstate(all="ignore"):
+        return _Check(system, solution).run(laws or {})
+
+
+class _Check:
+    def __init__(self, system: System, solution: Solution) -> None:
+        self._system, self._solution = system, solution
+        self._tol = _DEFAULT_TOL if solution.method == "simulation" else solution.stats.get("tol", _DEFAULT_TOL)
+        self._shape_tol = 10 * np.sqrt(self._tol)  # curves are accurate to the root of the objective's error
+        self._findings: dict[str, Finding] = {}
+        self._skipped: dict[str, str] = {}
+        self._notes: list[str] = []
+        self._direct: Solution | None = None
+        self._trajectory = integrate(
+            system, policy_of(system, solution), float(np.clip(1e-4 * self._tol, 1e-13, 1e-10))
+        )
+        own = None
+        if solution._costates is not None and (self._own_duals() or not self._needs_multipliers()):
+            own = solution._costates.curve.scaled(system.sign)
+        self._has_costates = own is not None
+        self._residuals = Residuals(system, self._trajectory, self._own_duals() or self._borrowed_duals(), own)
+        self._size = self._residuals.size
+
+    def _own_duals(self) -> Duals | None:
+        theirs, system = self._solution._extras.system, self._system
+        same = theirs is not None and all(
+            [row.name for row in getattr(theirs, kind)] == [row.name for row in getattr(system, kind)]
+            for kind in ("path", "terminal", "integral")
+        )
+        return self._solution._extras.duals if same else None
+
+    def _needs_multipliers(self) -> bool:
+        return bool(self._system.problem._spec.constraints) or any(self._solution._multipliers.values())
+
+    def _borrowed_duals(self) -> Duals:
+        """Take the multipliers from a direct solve, for a policy that has none; an optimum shares them."""
+        system = self._system
+        if self._needs_multipliers() or self._rests_on_a_bound():
+            self._direct = solve(system.problem, tol=self._tol, hold=self._solution._hold)
+            assert self._direct._extras.duals is not None
+            return self._direct._extras.duals
+        return Duals(self._trajectory.states, np.empty(0), np.empty(0), np.empty(0), np.empty((0, len(system.path))))
+
+    def _rests_on_a_bound(self) -> bool:
+        states = self._trajectory.states.coefficients[1:, 0]
+        return bool(
+            (np.minimum(states - self._system.x_lower, self._system.x_upper - states) < 1e-6 * sizes(states)).any()
+        )
+
+    def _add(self, name: str, values: Array | float, tolerances: Array | float) -> float:
+        """Record the entry that is worst against its tolerance, and return the largest."""
+        values, tolerances = np.broadcast_arrays(np.atleast_1d(values), tolerances)
+        worst = np.argmax(values / tolerances)
+        self._findings[name] = Finding(float(values[worst]), float(tolerances[worst]))
+        return float(values.max())
+
+    def run(self, laws: Mapping[str, Expression]) -> CrossCheck:
+        self._resimulation()
+        law_gap = self._conditions()
+        consistent = all(finding.passed for finding in self._findings.values())
+        other = self._other_method()
+        gaps = self._compare(other, consistent) if other else [None] * 4
+        if self._direct is not None:
+            shortfall = self._system.sign * (self._system.sign * self._trajectory.objective - self._direct.objective)
+            self._add("objective no worse than the direct solution's", max(shortfall / self._size, 0), 2 * self._tol)
+        for solution in (self._solution, other) if laws else ():
+            self._given_laws(laws, solution)
+        residuals, names = self._residuals, self._system.control_names
+        shown = np.where(residuals.free[:, None] & ~self._system.linear_controls, residuals.laws, np.nan)
+        curves = (residuals.times, {} if self._solution._hold else dict(zip(names, shown.T, strict=True)))
+        objective, controls, states, costates = gaps
+        return CrossCheck(
+            self._findings,
+            self._skipped,
+            self._notes,
+            self._solution,
+            other,
+            objective,
+            controls,
+            states,
+            costates,
+            law_gap,
+            curves,
+        )
+
+    def _resimulation(self) -> None:
+        system, solution, residuals = self._system, self._solution, self._residuals
+        error = abs(system.sign * self._trajectory.objective - solution.objective) / self._size
+        self._add("re-simulation: objective", error, self._tol)
+        drift = residuals.rms(solution._states.curve(residuals.times) - residuals.points[:, : system.nx])
+        self._add("re-simulation: states", drift / residuals.scales.states, self._shape_tol / 100)
+        violations = Feasibility(system, self._trajectory).violations
+        beyond = np.maximum(residuals.bounds[0] - residuals.controls, residuals.controls - residuals.bounds[1])
+        worst = max(violations[0].relative if violations else 0, (beyond / residuals.scales.controls).max(), 0)
+        self._add("bounds and constraints", worst, 2 * max(self._tol, 1e-9))
+        if violations and violations[0].relative > 2 * max(self._tol, 1e-9):
+            self._notes.append(f"The policy is infeasible: {violations[0]}.")
+
+    def _control_tolerances(self) -> Array:
+        """Allow more for a control so cheap that a larger change hides within the objective's tolerance."""
+        residuals = self._residuals
+        bend = np.quantile(np.nan_to_num(residuals.curvature), 0.25, axis=0).clip(1e-300) * residuals.scales.controls**2
+        return np.clip(
+            np.sqrt(4 * self._tol * self._size / (bend * self._trajectory.end)),
+            self._shape_tol,
+            max(0.2, self._shape_tol),
+        )
+
+    def _conditions(self) -> float | None:
+        system, residuals, hold = self._system, self._residuals, self._solution._hold
+        blurred, law_gap = not residuals.free.all(), None
+        shape_tol = max(self._shape_tol, _BLURRED * blurred)
+        if residuals.rides_a_corner():
+            self._skipped["costate equations"] = "the states ride a corner of the equations, which has no derivative"
+        elif self._has_costates:
+            gaps = residuals.costate_gaps(residuals.integrated)
+            self._add("costate equations", gaps, shape_tol if blurred else shape_tol / 10)
+        else:
+            self._skipped["costate equations"] = (
+                "the solution brings no costates of its own, so they were integrated along it"
+            )
+
+        curved, linear = ~system.linear_controls, system.linear_controls.any()
+        minimum = "sign of the switching function" if linear else "Hamiltonian above its minimum"
+        if hold or not residuals.free.any():
+            reason = "held controls obey the laws only on average" if hold else "a path constraint is active throughout"
+            self._skipped |= {"control laws": reason, minimum: reason}
+        else:
+            self._add(minimum, residuals.excess(), 10 * self._tol)
+            if curved.any():
+                gaps = residuals.rms(residuals.controls - residuals.laws, residuals.free) / residuals.scales.controls
+                law_gap = self._add("control laws", gaps[curved], self._control_tolerances()[curved])
+            else:
+                self._skipped["control laws"] = "H is linear in every control, so the switching function stands in"
+        if hold or blurred:
+            where = "each hold" if hold else "constrained arcs"
+            self._add(
+                f"dH/du averaged over {where}",
+                residuals.averaged_stationarity(hold),
+                shape_tol if blurred else shape_tol / 10,
+            )
+        if system.problem._spec.constraints or blurred:
+            self._add("multipliers: sign and slackness", residuals.slackness(), 10 * self._tol)
+
+        autonomous = not (hold or system.breaks.times.size or ca.depends_on(system.timed, system.t))
+        if autonomous:
+            self._add("drift of the Hamiltonian", residuals.drift(), shape_tol / 5)
+        else:
+            self._skipped["drift of the Hamiltonian"] = (
+                "held controls make H jump" if hold else "the problem depends on time"
+            )
+        if system.is_free and np.isclose(system.breaks.times, self._trajectory.end, rtol=1e-5).any():
+            self._skipped["final time"] = "it falls on a kink in the equations"
+        elif system.is_free:
+            self._add("final time", residuals.final_time(autonomous), shape_tol)
+        return law_gap
+
+    def _other_method(self) -> Solution | None:
+        method = "auto" if self._solution.method == "sweep" else "sweep"
+        try:
+            return solve(
+                self._system.problem,
+                method,
+                self._tol,
+                hold=self._solution._hold,
+                time_limit=_OTHER_SECONDS + 20 * self._solution.stats["seconds"],
+            )
+        except SolveError as error:
+            self._skipped["direct method" if method == "auto" else "sweep"] = str(error).removesuffix(
+                " Use method='auto'."
+            )
+            return None
+
+    def _compare(self, other: Solution, consistent: bool) -> list[float | None]:
+        system, residuals, times = self._system, self._residuals, self._residuals.times
+        label = "sweep" if other.method == "sweep" else "direct method"
+        assert other._costates is not None
+        lead = (system.sign * other.objective - self._trajectory.objective) / self._size
+        differences = {
+            "controls": residuals.rms(other._controls.curve(times) - residuals.controls) / residuals.scales.controls,
+            "states": residuals.rms(other._states.curve(times) - residuals.points[:, : system.nx])
+            / residuals.scales.states,
+            "costates": residuals.costate_gaps(system.sign * other._costates.curve(times)),
+        }
+        tolerances = self._control_tolerances()
+        # States and costates follow the controls, so they are only as well determined.
+        limits = {"controls": 1.5 * tolerances, "states": tolerances.max(), "costates": tolerances.max()}
+        gaps: list[float | None] = [self._add(f"{label}: objective", abs(lead), 2 * self._tol)]
+        gaps += [self._add(f"{label}: {name}", values, limits[name]) for name, values in differences.items()]
+        if abs(lead) > 2 * self._tol:
+            better = "the checked solution" if lead > 0 else f"the {label}'s answer"
+            opening = "The methods found different local optima" if consistent else f"The {label} found another policy"
+            self._notes.append(
+                f"{opening}: J = {system.sign * self._trajectory.objective:.9g} here and {other.objective:.9g} there; {better} is better."
+                + (" Pass check.other as guess= to start from it." if lead < 0 and consistent else "")
+            )
+        elif consistent and not self._findings[f"{label}: controls"].passed:
+            self._notes.append("The methods found different controls that are equally good: the optimum is not unique.")
+        return gaps
+
+    def _given_laws(self, laws: Mapping[str, Expression], solution: Solution | None) -> None:
+        if solution is None or solution._costates is None:
+            self._skipped["given laws"] = "one of the two answers has no costates to evaluate them on"
+            return
+        system, times, model = self._system, self._residuals.times, self._system.problem.model._spec
+        symbols = [state.costate for state in model.states.values()]
+        symbols += [item.multiplier for item in system.problem._spec.constraints.values()]
+        names = [checks.name_of(name, model, model.controls, "control") for name in laws]
+        formulas = [
+            checks.expression(law, model, f"The law for {name!r}", symbols)
+            for name, law in zip(names, laws.values(), strict=True)
+        ]
+        controls = policy_of(system, solution)(times)
+        prices = [
+            0 if item.kind == "path" else -solution._multipliers.get(name, 0)
+            for name, item in system.problem._spec.constraints.items()
+        ]
+        weights = np.hstack([solution._costates.curve(times), np.tile(prices, (len(times), 1))])
+        points = system.points(times, solution._states.curve(times), controls)
+        (values,) = Batch([system.point, column(symbols)], system.p, [system.lower(column(formulas))])(
+            points, weights, system.values
+        )
+        chosen = [system.control_names.index(name) for name in names]
+        gaps = (
+            self._residuals.rms(values - controls[:, chosen], self._residuals.free)
+            / self._residuals.scales.controls[chosen]
+        )
+        self._add(
+            f"given laws on the {'swept' if solution.method == 'sweep' else 'direct'} solution",
+            gaps,
+            self._control_tolerances()[chosen],
+        )

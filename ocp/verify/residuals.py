@@ -1,0 +1,214 @@
+"""How far a policy, with its costates and multipliers, is from meeting Pontryagin's conditions."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from ocp.indirect.laws import Minimiser
+from ocp.modeling import corners
+from ocp.modeling.system import System, limits, residuals
+from ocp.numerics.arrays import Array, sizes
+from ocp.numerics.batch import Batch, column, gradient
+from ocp.numerics.curves import Curve, quadrature
+from ocp.numerics.integrator import Integrator
+from ocp.results.accuracy import Duals, objective_size
+from ocp.results.feasibility import Scales, path_values
+from ocp.results.trajectory import Trajectory
+
+_WINDOW_INTERVALS = 6
+
+
+class Residuals:
+    """The conditions along one trajectory, sampled at Gauss points.
+
+    Attributes
+    ----------
+    integrated : array
+        The costates from integrating their equations backwards, whatever the method said they were.
+    costates : array
+        The costates under test: the method's `own` if it has any, else the integrated ones.
+    free : array of bool
+        The samples away from active path constraints. There the pointwise conditions are sharp.
+    """
+
+    def __init__(self, system: System, trajectory: Trajectory, duals: Duals, own: Curve | None) -> None:
+        self._system, self._trajectory, self._duals = system, trajectory, duals
+        self.times, self.widths = (values.ravel() for values in quadrature(trajectory.states.nodes))
+        self.points = trajectory.points(system, self.times)
+        self.controls = self.points[:, system.nx : system.nx + system.nu]
+        self.scales = Scales.along(system, self.points)
+        self.bounds = system.control_bounds(self.times)
+
+        self._rows = np.flatnonzero(duals.masses.any(axis=0))
+        densities = ca.SX.sym("density", len(self._rows))
+        self._symbols = ca.vertcat(system.weights, densities)
+        constraints = residuals([system.path[row] for row in self._rows])
+        self._hamiltonian = system.hamiltonian + ca.dot(densities, constraints)
+        self._density = self._spread_masses()
+        self._final = system.terminal_cost + ca.dot(column(duals.terminal.tolist()), residuals(system.terminal))
+        self.integrated = self._integrate_costates()
+        self.costates = self.integrated if own is None else own(self.times)
+        self._weights = np.hstack([duals.weights(self.costates), self._density(self.times)])
+
+        parts = ca.vertcat(
+            system.running_cost, self._symbols * ca.vertcat(system.rates, system.integrands[1:, 0], constraints)
+        )
+        slopes, count = ca.jacobian(parts, system.u), 1 + system.weights.numel()
+        outputs = [
+            parts[:count],
+            ca.sum1(slopes).T,
+            ca.sum1(ca.fabs(slopes)).T,
+            ca.diag(ca.hessian(self._hamiltonian, system.u)[0]),
+        ]
+        self._terms, self._slopes, self._slope_sizes, self.curvature = self._evaluate(
+            outputs, self.points, self._weights
+        )
+        running = self.widths @ np.abs(self._terms[:, 0])
+        full_use = np.nan_to_num(self.widths @ np.abs(self.curvature) @ self.scales.controls**2, posinf=0)
+        self.size = objective_size(trajectory.objective, running, float(full_use))
+        mesh = trajectory.controls.nodes
+        priced = (np.abs(self._density(mesh[:-1])) * np.diff(mesh)[:, None]) @ self.scales.path[
+            self._rows
+        ] > 1e-9 * self.size
+        self._interval = np.searchsorted(mesh, self.times) - 1
+        self.free = ~(np.convolve(priced, np.ones(3))[1:-1] > 0)[self._interval]
+        self.laws, self._excess = self._minimise()
+
+    def _evaluate(self, outputs: list[ca.SX], points: Array, weights: Array) -> list[Array]:
+        system = self._system
+        return Batch([system.point, self._symbols], system.p, [ca.densify(item) for item in outputs])(
+            points, weights, system.values
+        )
+
+    def _spread_masses(self) -> Curve:
+        """Spread the path multipliers evenly over each interval of the controls' mesh."""
+        mesh, times = self._trajectory.controls.nodes, self._duals.times
+        density = np.zeros((len(mesh) - 1, len(self._rows)))
+        for index, row in enumerate(self._rows):
+            edges = np.concatenate([[0], (times[1:] + times[:-1]) / 2, times[-1:]]) * (mesh[-1] / times[-1])
+            density[:, index] = np.diff(
+                np.interp(mesh, edges, np.append(0, self._duals.masses[:, row].cumsum()))
+            ) / np.diff(mesh)
+        return Curve.steps(mesh, density)
+
+    def _integrate_costates(self) -> Array:
+        system, trajectory, end = self._system, self._trajectory, self._trajectory.end
+        back, costates = ca.SX.sym("back"), self._symbols[: system.nx]
+        signal = ca.vertcat(system.x, system.u, system.t, system.w, self._symbols[system.nx :, 0])
+        integrator = Integrator(back, costates, signal, system.p, gradient(self._hamiltonian, system.x))
+
+        def driving(before_end: Array) -> Array:
+            times = end - before_end
+            prices = np.broadcast_to(self._duals.integral, (*times.shape, len(self._duals.integral)))
+            return np.concatenate([trajectory.points(system, times), prices, self._density(times)], axis=-1)
+
+        nodes = np.unique(end - trajectory.states.nodes)
+        # Gauss points, since the ends of a reversed piece round to the wrong side of a jump.
+        fractions = np.array([0.05, 0.35, 0.65, 0.95])
+        values = driving(nodes[:-1, None] + np.diff(nodes)[:, None] * fractions)
+        curve = Curve(nodes, np.linalg.inv(np.vander(fractions, increasing=True)) @ values)
+        final = Batch([system.point], system.p, [gradient(self._final, system.x)])(
+            trajectory.final_point(system), system.values
+        )[0][0]
+        grid = np.union1d(nodes, end - self.times)
+        scale = (abs(trajectory.objective) or 1.0) / self.scales.states
+        return integrator(final, curve, grid, system.values, scale, 1e-8)[np.searchsorted(grid, end - self.times)]
+
+    def _minimise(self) -> tuple[Array, Array]:
+        """Return the laws, and by how much H exceeds its minimum. Coupled controls are searched from three starts."""
+        system, columns = self._system, slice(self._system.nx, self._system.nx + self._system.nu)
+        minimiser = Minimiser(system, self._hamiltonian, self._symbols)
+        unbounded = system.linear_controls & ~np.isfinite(system.u_upper - system.u_lower)
+        lower = np.where(unbounded, np.maximum(self.bounds[0], self.controls - self.scales.controls), self.bounds[0])
+        upper = np.where(unbounded, np.minimum(self.bounds[1], self.controls + self.scales.controls), self.bounds[1])
+        trials = np.stack([self.points] * 4)
+        for trial, start in zip(trials[1:], (self.controls, lower, upper), strict=True):
+            trial[:, columns] = np.where(np.isfinite(start), start, self.controls)
+            trial[:, columns] = minimiser(system, trial, self._weights, (lower, upper), np.zeros(system.nu))
+        values = self._evaluate([self._hamiltonian], trials, np.stack([self._weights] * 4))[0][..., 0]
+        values[1:] = np.nan_to_num(values[1:], nan=np.inf)
+        best, each = values[1:].argmin(axis=0) + 1, np.arange(len(self.times))
+        return trials[best, each, columns], np.abs(values[0] - values[best, each])
+
+    def rms(self, values: Array, where: Array | None = None) -> Array:
+        """Return the root mean square over time of each column."""
+        weights = self.widths if where is None else self.widths * where
+        return np.sqrt(weights @ np.where(weights[:, None] > 0, values, 0) ** 2 / self.widths.sum())
+
+    def costate_gaps(self, others: Array) -> Array:
+        """Return each costate's mean distance from `others`, over its size.
+
+        A costate that is negligible beside the largest in effect, or beside objective/state, is measured by those.
+        """
+        effects = np.abs(self.costates).max(axis=0) * self.scales.states
+        size = sizes(np.maximum(effects, 1e-2 * effects.max())[None]) / self.scales.states
+        states = np.maximum(np.abs(self.points[:, : self._system.nx]), 1e-12 * self.scales.states)
+        return (
+            self.widths
+            @ (np.abs(self.costates - others) / np.maximum(size, 1e-2 * self.size / states))
+            / self.widths.sum()
+        )
+
+    def rides_a_corner(self) -> bool:
+        """Tell whether the trajectory stays on a corner of the equations, where their derivative is not defined."""
+        gaps = np.abs(corners.distances(self._system, self.points))
+        return bool((self.widths @ (gaps < 1e-4 * sizes(gaps)) > 1e-2 * self.widths.sum()).any())
+
+    def excess(self) -> float:
+        """Return the integral of ``H - min H`` away from path constraints, over the objective."""
+        return float((self.widths * self.free) @ self._excess / self.size)
+
+    def averaged_stationarity(self, hold: float | None) -> float:
+        """Return the mean of dH/du over each hold, or over windows of a constrained arc, against the size of its terms."""
+        window = (self.times // hold).astype(int) if hold else self._interval // _WINDOW_INTERVALS
+        chosen = np.ones(window.max() + 1, dtype=bool) if hold else np.bincount(window, ~self.free) > 0
+
+        def summed(values: Array) -> Array:
+            return np.column_stack([np.bincount(window, self.widths * item) for item in values.T])[chosen]
+
+        slopes, near = summed(self._slopes), 1e-3 * self.scales.controls
+        blocked = (
+            np.where(
+                slopes > 0, summed(self.controls - self.bounds[0] < near), summed(self.bounds[1] - self.controls < near)
+            )
+            > 0
+        )
+        whole = max(float((summed(self._slope_sizes) * self.scales.controls).sum()), 1e-3 * self.size)
+        return float((np.abs(slopes) * ~blocked * self.scales.controls).sum() / whole)
+
+    def _hamiltonian_size(self) -> float:
+        return max(float(np.abs(self._terms).sum(axis=1).max()), self.size / self._trajectory.end * 1e-2)
+
+    def drift(self) -> float:
+        """Return the RMS variation of H against the size of its terms."""
+        values = self._terms.sum(axis=1, keepdims=True)
+        return float(self.rms(values - self.widths @ values / self.widths.sum())[0] / self._hamiltonian_size())
+
+    def final_time(self, autonomous: bool) -> float:
+        """Return d objective / d T against the size of H's terms, or 0 if a bound on T rightly stops it."""
+        system, values, end = self._system, self._terms.sum(axis=1), self._trajectory.end
+        (explicit,) = Batch([system.point], system.p, [gradient(self._final, system.t)])(
+            self._trajectory.final_point(system), system.values
+        )
+        slope = (self.widths @ values / end if autonomous else values[-1]) + explicit[0, 0]
+        if np.isclose(end, system.horizon[int(slope < 0)], rtol=1e-5, atol=0):
+            return 0.0
+        return abs(slope) / max(self._hamiltonian_size(), abs(explicit[0, 0]))
+
+    def slackness(self) -> float:
+        """Return the worth of the room left in constraints that carry a multiplier, over the objective."""
+        system, trajectory, duals = self._system, self._trajectory, self._duals
+        (final,) = Batch([system.point], system.p, [residuals(system.terminal)])(
+            trajectory.final_point(system), system.values
+        )
+        groups = [
+            (duals.masses, path_values(system, trajectory.points(system, duals.times)), limits(system.path)),
+            (duals.terminal, final[0], limits(system.terminal)),
+            (duals.integral, trajectory.integrals, system.integral_bounds()),
+        ]
+        worth = sum(
+            np.abs(prices * np.where(prices > 0, upper - values, np.where(prices < 0, values - lower, 0))).sum()
+            for prices, values, (lower, upper) in groups
+        )
+        return float(worth / self.size)

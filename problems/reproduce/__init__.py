@@ -1,0 +1,1 @@
+"""Each paper's numeric claims and result figures, for ``ocp reproduce``. A module has `claims` and `figures`."""
