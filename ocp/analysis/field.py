@@ -14,7 +14,7 @@ from ocp.modeling.model import Model
 from ocp.modeling.problem import Problem
 from ocp.modeling.system import System
 from ocp.numerics.arrays import Array
-from ocp.numerics.batch import Batch, Pattern, column
+from ocp.numerics.batch import Batch, Pattern, column, dense
 from ocp.results.simulation import constant_controls
 
 Controls = Mapping[str, float] | None
@@ -77,7 +77,7 @@ class Field:
         self.rates = self.fixed(system.rates)
         jacobian = ca.jacobian(self.rates, system.x)
         self.pattern = Pattern(jacobian)
-        self._batch = Batch([system.x], system.p, [ca.densify(self.rates), jacobian])
+        self._batch = Batch([system.x], system.p, [dense(self.rates), jacobian])
         self.active = np.union1d(self.pattern.columns, self.infected)
 
     def with_values(self, values: Mapping[str, float]) -> Field:
@@ -99,7 +99,7 @@ class Field:
     def fixed(self, expressions: ca.SX) -> ca.SX:
         """Put in the controls, and refuse what depends on time."""
         system = self.system
-        expressions = ca.densify(ca.substitute(expressions, system.u, column(self.controls.tolist())))
+        expressions = dense(ca.substitute(expressions, system.u, column(self.controls.tolist())))
         clock = ca.vertcat(system.t, system.w)
         numeric = ca.substitute(expressions, system.p, column(system.values.tolist()))  # a zero amplitude drops out
         for name, value in zip(self.names, numeric.nonzeros(), strict=False):

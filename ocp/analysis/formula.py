@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import NoReturn
 
-import casadi as ca
 import numpy as np
 import sympy as sp
 
@@ -15,7 +14,7 @@ from ocp.errors import ModelError
 from ocp.modeling.formulas import to_sympy
 from ocp.modeling.model import Model
 from ocp.modeling.problem import Problem
-from ocp.numerics.batch import Batch
+from ocp.numerics.batch import Batch, dense
 
 # Beyond these, computer algebra takes minutes and gives pages.
 _LARGEST_LOOP = 4
@@ -91,7 +90,7 @@ def _generic_rank(found: Linearisation) -> int:
     system, random = found.field.system, np.random.default_rng(0)
     state = found.state * random.uniform(0.9, 1.1, system.nx)
     values = (system.values + 0.01 * (system.values == 0)) * random.uniform(0.9, 1.1, len(system.values))
-    gains = Batch([system.x], system.p, [ca.densify(found.gains)])(state[None], values)[0].reshape(found.F.shape)
+    gains = Batch([system.x], system.p, [dense(found.gains)])(state[None], values)[0].reshape(found.F.shape)
     gains /= np.maximum(np.abs(gains).max(axis=0), 1e-300)
     return int(np.linalg.matrix_rank(gains, 1e-10))
 

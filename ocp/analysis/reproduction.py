@@ -23,7 +23,7 @@ from ocp.modeling.spec import Expression
 from ocp.modeling.system import System
 from ocp.modeling.totals import name_totals
 from ocp.numerics.arrays import Array
-from ocp.numerics.batch import Batch, column
+from ocp.numerics.batch import Batch, column, dense
 from ocp.results.simulation import policy_of
 from ocp.results.solution import Solution
 
@@ -92,7 +92,7 @@ class Linearisation:
         self.gains = ca.jacobian(new[infected], system.x[infected])
         self.losses = ca.jacobian((new - field.rates)[infected], system.x[infected])
         self.names = tuple(field.names[index] for index in infected)
-        self._matrices = Batch([system.x], system.p, [ca.densify(self.gains.T), ca.densify(self.losses.T)])
+        self._matrices = Batch([system.x], system.p, [dense(self.gains.T), dense(self.losses.T)])
         self._given = disease_free
         self._evaluate()
 
@@ -127,7 +127,7 @@ class Linearisation:
     def at_state(self, matrices: list[ca.SX]) -> list[Array]:
         """Evaluate matrices at the disease-free state."""
         system = self.field.system
-        values = Batch([system.x], system.p, [ca.densify(item) for item in matrices])(self.state[None], system.values)
+        values = Batch([system.x], system.p, [dense(item) for item in matrices])(self.state[None], system.values)
         return [value.reshape(item.shape, order="F") for value, item in zip(values, matrices, strict=True)]
 
     def state_derivative(self) -> Array:
@@ -212,7 +212,7 @@ def r0_sensitivity(
     right = vectors[:, values.real.argmax()].real
     values, vectors = np.linalg.eig(np.linalg.solve(found.V.T, found.F.T))
     left = vectors[:, values.real.argmax()].real
-    change = ca.bilin(ca.densify(found.gains - found.r0 * found.losses), ca.DM(left), ca.DM(right)) / float(
+    change = ca.bilin(dense(found.gains - found.r0 * found.losses), ca.DM(left), ca.DM(right)) / float(
         left @ found.V @ right
     )
     direct, through_state = found.at_state([ca.jacobian(change, system.p), ca.jacobian(change, system.x)])
@@ -256,9 +256,7 @@ def effective_r(
     new, rates = ca.vertsplit(
         name_totals(totals, ca.vertcat(_new_infections(system, new_infections), system.rates)), system.nx
     )
-    matrices = [
-        totals.expand(ca.densify(ca.jacobian(item[infected], system.x[infected]))) for item in (new, new - rates)
-    ]
+    matrices = [totals.expand(dense(ca.jacobian(item[infected], system.x[infected]))) for item in (new, new - rates)]
     flat = when.ravel()
     points = system.points(flat, solution._states.curve(flat), policy_of(system, solution)(flat))
     gains, losses = (

@@ -10,6 +10,7 @@ from ocp.direct.nlp import OBJECTIVE
 from ocp.direct.stages import Differentiated, Scheme, Stage
 from ocp.modeling.system import System, residuals
 from ocp.numerics.arrays import Array
+from ocp.numerics.batch import dense
 
 
 class Intervals:
@@ -61,7 +62,7 @@ class Terminal:
         self._end = mesh.nodes[-1:]
 
         def build() -> Differentiated:
-            outputs = ca.densify(ca.vertcat(system.terminal_cost, residuals(system.terminal)))
+            outputs = dense(ca.vertcat(system.terminal_cost, residuals(system.terminal)))
             return Differentiated(system.point, system.p, outputs, ca.vertcat(system.x, system.t)[: len(variables)])
 
         self._function = system.built(("terminal block", mesh.moves), build)

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import casadi as ca
 import numpy as np
 
+from ocp.direct.newton import Newton
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import Call
 from ocp.numerics.interrupts import deferred_interrupt
@@ -125,9 +127,10 @@ class _Callback(ca.Callback):
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """Where IPOPT stopped, unscaled. Row 0 of `multipliers` is the objective's weight, 1."""
+    """Where the solver stopped, unscaled but for `scaled`. Row 0 of `multipliers` is the objective's weight, 1."""
 
     variables: Array
+    scaled: Array
     multipliers: Array
     bound_multipliers: Array
     status: str
@@ -173,10 +176,11 @@ class Functions:
             self._jacobians = [block.jacobian() for block in self.blocks]
         return self._jacobians
 
-    def lagrangian_gradient(self, x: Array, multipliers: Array) -> Array:
-        """Return the gradient of the objective plus the weighted constraints."""
-        jacobians, rows, columns = self.jacobians(x), self.jacobian.rows, self.jacobian.columns
-        total = np.bincount(columns, self.jacobian(jacobians) * multipliers[rows], len(x))
+    def lagrangian_gradient(self, x: Array, multipliers: Array, slopes: Array | None = None) -> Array:
+        """Return the gradient of the objective plus the weighted constraints, whose Jacobian is `slopes` if known."""
+        jacobians = self.jacobians(x)
+        slopes = self.jacobian(jacobians) if slopes is None else slopes
+        total = np.bincount(self.jacobian.columns, slopes * multipliers[self.jacobian.rows], len(x))
         total[self.gradient.columns] += self.gradient(jacobians)
         return total
 
@@ -226,69 +230,91 @@ class Functions:
 
 
 class Nlp:
-    """Blocks, scaled so that variables and constraints are about 1, with IPOPT attached."""
+    """Blocks, scaled so that variables and constraints are about 1, with the solvers attached as they are needed."""
 
     def __init__(self, blocks: Sequence[Block], variable_scale: Array, row_scale: Array) -> None:
-        self.functions = f = Functions(blocks, variable_scale, row_scale)
-        n, m = len(variable_scale), len(row_scale) - 1
+        self.functions = Functions(blocks, variable_scale, row_scale)
+        self._solver: tuple[dict[str, Any], Call] | None = None
+
+    @cached_property
+    def _newton(self) -> Newton:
+        return Newton(self.functions)
+
+    @cached_property
+    def _callbacks(self) -> dict[str, _Callback]:
+        f = self.functions
+        n, m = len(f.variable_scale), len(f.row_scale) - 1
         point, scalar, rows = {"x": n, "p": 0}, ca.Sparsity.dense(1, 1), ca.Sparsity.dense(m, 1)
-        self._oracle = _Callback("nlp", point, {"f": scalar, "g": rows}, f.guarded(f.fill_values))
-        self._callbacks = {
+        return {
             name: _Callback(name, inputs, outputs, f.guarded(fill))
             for name, inputs, outputs, fill in (
+                ("nlp", point, {"f": scalar, "g": rows}, f.fill_values),
                 ("grad_f", point, {"f": scalar, "grad_f_x": ca.Sparsity.dense(n, 1)}, f.fill_gradient),
                 ("jac_g", point, {"g": rows, "jac_g_x": f.jacobian.sparsity()}, f.fill_jacobian),
                 ("hess_lag", point | {"lam_f": 1, "lam_g": m}, {"hess": f.hessian.sparsity()}, f.fill_hessian),
             )
         }
-        self._solver: tuple[dict[str, Any], Call] | None = None
 
-    def prepare(self, options: dict[str, Any]) -> Call:
+    def _ipopt(self, options: dict[str, Any]) -> Call:
         """Return IPOPT with these options, made anew only if they have changed."""
         if self._solver is None or self._solver[0] != options:
             quiet = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False}
-            lean = {"calc_lam_p": False, "no_nlp_grad": True}
-            settings = self._callbacks | quiet | lean | {"ipopt": _IPOPT | options}
-            self._solver = options, Call(ca.nlpsol("ipopt", "ipopt", self._oracle, settings))
+            settings = self._callbacks | quiet | {"calc_lam_p": False, "no_nlp_grad": True, "ipopt": _IPOPT | options}
+            self._solver = options, Call(ca.nlpsol("ipopt", "ipopt", settings.pop("nlp"), settings))
         return self._solver[1]
 
     def solve(
         self,
-        solver: Call,
+        options: dict[str, Any],
         start: Array,
         multipliers: Array | None,
         bounds: tuple[Array, Array],
         row_bounds: tuple[Array, Array],
         expired: Callable[[], bool],
+        shortcut: Array | None,
     ) -> Outcome:
-        """Solve from `start`, and from `multipliers` if there are any. All arguments are unscaled."""
+        """Solve from `start`, and from `multipliers` if there are any. All arguments are unscaled.
+
+        With a `shortcut`, Newton's method is tried before IPOPT. It lists the variables whose bounds may be active.
+        """
         f = self.functions
         scale, row_scale, cost = f.variable_scale, f.row_scale[1:], f.row_scale[0]
         lower, upper = bounds[0] / scale, bounds[1] / scale
-        x, duals, bound_duals = np.clip(start / scale, lower, upper), np.zeros(len(row_scale)), np.zeros(len(scale))
+        row_lower, row_upper = row_bounds[0][1:] / row_scale, row_bounds[1][1:] / row_scale
+        x = np.clip(start / scale, lower, upper)
+        duals = np.zeros(len(row_scale)) if multipliers is None else multipliers[1:] * row_scale / cost
+        bound_duals = np.zeros(len(scale))
         f.forget()
-        with deferred_interrupt() as interrupts, np.errstate(all="ignore"):
-            if multipliers is not None:
-                duals = multipliers[1:] * row_scale / cost
-                push = -np.nan_to_num(f.lagrangian_gradient(x, duals))
-                bound_duals = np.where(
-                    np.where(push > 0, upper - x, x - lower) < np.minimum(np.abs(push), 1e-2), push, 0
-                )
+        with np.errstate(all="ignore"):
+            found = (
+                None
+                if shortcut is None
+                else self._newton(x, duals, (lower, upper), (row_lower, row_upper), shortcut, options["tol"])
+            )
+            if found:
+                x, duals, bound_duals, iterations = found
+                report = "Solved_By_Newton_Steps", iterations, 0.0, 0.0
+            else:
+                if multipliers is not None:
+                    push = -np.nan_to_num(f.lagrangian_gradient(x, duals))
+                    near = np.where(push > 0, upper - x, x - lower) < np.minimum(np.abs(push), 1e-2)
+                    bound_duals = np.where(near, push, 0)
+                arguments = [x.copy(), None, lower, upper, row_lower, row_upper, bound_duals.copy(), duals.copy()]
+                report = self._run_ipopt(options, arguments, [x, None, None, bound_duals, duals], expired)
+        return Outcome(x * scale, x, np.append(1, duals * cost / row_scale), bound_duals * cost / scale, *report)
+
+    def _run_ipopt(
+        self, options: dict[str, Any], arguments: list[Any], results: list[Any], expired: Callable[[], bool]
+    ) -> tuple[str, int, float, float]:
+        """Fill `results`; return the status, the iterations, and the last primal and dual infeasibility."""
+        f, solver = self.functions, self._ipopt(options)
+        with deferred_interrupt() as interrupts:
             f.should_stop = lambda: bool(interrupts) or expired()
-            arguments = [x.copy(), None, lower, upper, *(bound[1:] / row_scale for bound in row_bounds)]
-            solver([*arguments, bound_duals.copy(), duals.copy()], [x, None, None, bound_duals, duals])
+            solver(arguments, results)
             error, f.error = f.error, None
             if error is not None:
                 raise error
-            f.jacobians(x)
         stats = solver.stats()
         history = stats.get("iterations", {})
-        return Outcome(
-            x * scale,
-            np.append(1, duals * cost / row_scale),
-            bound_duals * cost / scale,
-            stats["return_status"],
-            max(stats.get("iter_count", 0), 0) if history else 0,
-            (history.get("inf_pr") or [np.inf])[-1],
-            (history.get("inf_du") or [np.inf])[-1],
-        )
+        primal, dual = (history.get(name) or [np.inf] for name in ("inf_pr", "inf_du"))
+        return stats["return_status"], len(primal) - 1, primal[-1], dual[-1]

@@ -11,7 +11,7 @@ from ocp.direct.guesses import Guess
 from ocp.direct.mesh import Mesh, Node, pin
 from ocp.direct.shooting import Shooting
 from ocp.direct.stages import Scheme
-from ocp.direct.transcription import E, Setup
+from ocp.direct.transcription import Setup
 from ocp.modeling import corners
 from ocp.modeling.system import System
 from ocp.numerics.arrays import Array, sizes
@@ -19,7 +19,8 @@ from ocp.results.assembly import Options
 from ocp.results.feasibility import Scales
 from ocp.results.terrain import Terrain
 
-GUARD = E("G", 1e-4)
+# How far past a bound that the equations keep by themselves a state may stray, as a share of its size.
+GUARD, _WIDE_GUARD = 1e-4, 3e-2
 MOST_SUBSTEPS = 64
 _SMOOTH_INTERVALS, _SWITCHING_INTERVALS = 10, 48
 _MOST_NUMBERS = 1.5e8  # in the largest array of derivatives; a solve holds a few of them
@@ -33,10 +34,11 @@ def most_intervals(system: System, scheme: type[Scheme], substeps: int = 4) -> i
     return int(min(MOST_INTERVALS, _MOST_NUMBERS // numbers))
 
 
-def self_keeping(system: System, scales: Scales) -> Array:
-    """Tell which states the equations themselves keep within bounds, judged at random points on those bounds.
+def guards(system: System, scales: Scales) -> Array:
+    """Return how far past its bounds each state may go, judged by the equations at random points on those bounds.
 
-    Such bounds need no multiplier. A barrier on them would distort the costate of a state that dies out.
+    A bound that the equations keep by themselves needs no multiplier, and a barrier on it would distort the costate
+    of a state that dies out. It is moved back: well back if the equations carry on smoothly beyond it.
     """
     random, nx, draws = np.random.default_rng(0), system.nx, 24
     anchor = np.where(np.isfinite(system.x_lower), system.x_lower, 0)
@@ -48,14 +50,21 @@ def self_keeping(system: System, scales: Scales) -> Array:
     high = np.where(np.isfinite(system.u_upper), system.u_upper, np.maximum(system.u_lower, 0) + 10 * scales.controls)
     controls = low + (high - low) * np.clip(random.uniform(-1, 2, (draws, system.nu)), 0, 1)
     points = system.points(random.uniform(0, system.horizon[1], draws), states, controls)
-    kept = np.ones(nx, dtype=bool)
+    guard = np.full(nx, _WIDE_GUARD)
     for bound, inward in ((system.x_lower, 1), (system.x_upper, -1)):
         bounded = np.flatnonzero(np.isfinite(bound))
-        probes, each = np.tile(points, (len(bounded), 1, 1)), np.arange(len(bounded))
-        probes[each, :, bounded] = bound[bounded, None]
-        (rates,) = system.evaluate("rates", lambda: [system.rates], probes)
-        kept[bounded] &= (inward * rates[each, :, bounded] >= 0).all(axis=1)
-    return kept
+        if not bounded.size:
+            continue
+        probes, each = np.tile(points, (3, len(bounded), 1, 1)), np.arange(len(bounded))
+        for probe, offset in zip(probes, (-_WIDE_GUARD, 0, _WIDE_GUARD), strict=True):
+            probe[each, :, bounded] = (bound + offset * scales.states)[bounded, None]
+        rates = system.rates_at(probes)
+        kept = (inward * rates[1, each, :, bounded] >= 0).all(axis=1)
+        with np.errstate(invalid="ignore"):
+            bend, slope = np.abs(rates[0] - 2 * rates[1] + rates[2]), np.abs(rates[2] - rates[0])
+        smooth = (np.median(bend, axis=1) <= 0.3 * np.median(slope, axis=1)).all(axis=-1)
+        guard[bounded] = np.minimum(guard[bounded], np.where(kept, np.where(smooth, _WIDE_GUARD, GUARD), 1e-8))
+    return guard
 
 
 def first_setup(system: System, options: Options, guess: Guess, fineness: int = 1, graded: bool = False) -> Setup:
@@ -80,7 +89,7 @@ def first_setup(system: System, options: Options, guess: Guess, fineness: int = 
         mesh = pin(system, mesh, options.hold)
     if not stiff:
         mesh = replace(mesh, substeps=terrain.substeps(mesh.nodes))
-    guard = np.where(self_keeping(system, guess.scales), GUARD, 1e-8)
+    guard = guards(system, guess.scales)
     gaps = corners.distances(
         system, system.points(terrain.times, guess.start.states(terrain.times), guess.start.controls(terrain.times))
     )

@@ -13,7 +13,7 @@ from ocp.direct.assessment import Assessment
 from ocp.direct.collocation import Collocation
 from ocp.direct.mesh import Mesh, Node, fixed_times, pin
 from ocp.direct.shooting import Shooting
-from ocp.direct.transcription import E, Iterate, Setup, Start, Transcription
+from ocp.direct.transcription import Iterate, Setup, Start, Transcription
 from ocp.modeling import corners
 from ocp.modeling.system import System
 from ocp.results.assembly import Options, Work, assemble
@@ -34,17 +34,9 @@ COLD: dict[str, Any] = {"mu_strategy": "adaptive", "bound_push": 1e-4, "bound_fr
 CAUTIOUS: dict[str, Any] = {"mu_init": 0.1, "mumps_scaling": 77, "min_refinement_steps": 1, "max_iter": 400}
 # IPOPT's filter accepts steps that leap to and fro across a rounded corner; its merit function does not.
 _AT_CORNERS = {"line_search_method": "penalty", "mu_strategy": "monotone", "watchdog_shortened_iter_trigger": 0}
-
-
-def _warm(barrier: float) -> dict[str, Any]:
-    pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
-    options = {f"warm_start_{name}": E("PUSH", 1e-3) if barrier < 1e-6 else 1e-3 for name in pushes}
-    return options | {
-        "warm_start_init_point": "yes",
-        "mu_init": max(barrier, E("MU", 1e-7)),
-        "mu_strategy": "adaptive" if E("AD", 1) else "monotone",
-        "max_iter": 100,
-    }
+_PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+# A start that is left hard against its bounds jams there, however close it is.
+_WARM = COLD | {"warm_start_init_point": "yes", "max_iter": 100} | {f"warm_start_{name}": 1e-3 for name in _PUSHES}
 
 
 class AttemptError(Exception):
@@ -121,14 +113,14 @@ class Refinement:
                 setup = replace(setup, scheme=Collocation)
             else:
                 mesh = replace(mesh, substeps=max(mesh.substeps, terrain.substeps(mesh.nodes)))
-        kept = planning.self_keeping(system, assessment.scales) if (setup.guard < planning.GUARD).all() else False
-        setup = replace(setup, guard=np.where(kept, planning.GUARD, setup.guard))
-        return self.run(self.transcribe(self._next(setup, mesh, assessment)), start, 1e-5 if structure else 1e-7)
+        if (setup.guard < planning.GUARD).all():  # a cautious start kept to the bounds exactly
+            setup = replace(setup, guard=np.minimum(planning.guards(system, assessment.scales), planning.GUARD))
+        return self.run(self.transcribe(self._next(setup, mesh, assessment)), start)
 
     def _survey(self, setup: Setup, iterate: Iterate, assessment: Assessment) -> tuple[Iterate, Assessment]:
         """Refine controls that are constant on each interval until their pattern of switches is clear."""
         for _ in range(_MOST_SURVEYS):
-            if assessment.total < E("SV", 3e-4):
+            if assessment.total < 3e-4:
                 break
             errors = assessment.control + assessment.integration
             mesh = iterate.mesh.split(1 + (errors > errors.mean() / 2) + 2 * (errors > 5 * errors.mean()))
@@ -137,23 +129,23 @@ class Refinement:
                 smoothing=0.0,
                 longest=setup.longest,
             )
-            iterate = self._solve(self.transcribe(finer), iterate, [_warm(1e-5), COLD], 1e-2 * ROUGH_TOLERANCE)
+            iterate = self._solve(self.transcribe(finer), iterate, [_WARM, COLD], 1e-2 * ROUGH_TOLERANCE)
             assessment = self._assess(finer, iterate)
         return iterate, assessment
 
     def from_earlier(self, earlier: Answer) -> Answer:
         """Go on from the answer for other values, with its switches where that answer left them."""
         setup = replace(earlier.transcription.setup, mesh=earlier.iterate.mesh)
-        return self.run(self.transcribe(setup), earlier.iterate, 1e-5)
+        return self.run(self.transcribe(setup), earlier.iterate)
 
-    def run(self, transcription: Transcription, start: Start, barrier: float = 1e-7) -> Answer:
+    def run(self, transcription: Transcription, start: Start) -> Answer:
         """Refine from a warm start until the answer can be returned."""
         options = self._options
         coarser: tuple[Transcription, Iterate] | None = None
         history: list[tuple[int, float]] = []
         for _ in range(_MOST_ROUNDS):
             setup = transcription.setup
-            iterate = self._solve(transcription, start, [_warm(barrier), COLD, CAUTIOUS], self._accuracy)
+            iterate = self._solve(transcription, start, [_WARM, COLD, CAUTIOUS], self._accuracy)
             assessment = self._assess(setup, iterate)
             change = abs(iterate.objective - coarser[1].objective) / assessment.size if coarser else 0.0
             self._error = assessment.total + change
@@ -167,13 +159,13 @@ class Refinement:
                     assessment.breach.max(),
                 ),
             )
-            mesh, start, barrier = iterate.mesh, iterate, 1e-7
+            mesh, start = iterate.mesh, iterate
             if structure := self._across_fixed_time(iterate, assessment) or self._restructured(iterate, assessment):
-                (mesh, start), barrier = structure, 1e-5
+                mesh, start = structure
             elif assessment.touched or not 1e-2 < assessment.size / setup.cost < 1e2:
-                barrier = 1e-6
+                pass  # the same mesh again, with those bounds enforced or the cost rescaled
             elif assessment.pressure > 0.1 * options.tol:
-                mesh, barrier = switches.drop_vanishing_phases(mesh, iterate.pressure), 1e-6
+                mesh = switches.drop_vanishing_phases(mesh, iterate.pressure)
             elif finer := self._finer(setup, mesh, assessment):
                 mesh = finer
                 history.append((mesh.size, assessment.total))
@@ -235,7 +227,7 @@ class Refinement:
         later = (times := fixed_times(self._system, self._options.hold)[0])[times >= mesh.nodes[-1] * (1 - 1e-9)]
         longest = float(later[0]) if later.size else self._system.horizon[1]
         tol = self._options.tol
-        smoothing = tol * min(E("D", 3), E("DE", 0.05) / max(assessment.roughness, 1e-9))
+        smoothing = tol * min(3, 0.05 / max(assessment.roughness, 1e-9))
         return replace(
             setup,
             mesh=mesh,
@@ -243,7 +235,7 @@ class Refinement:
             cost=assessment.size,
             longest=longest,
             smoothing=smoothing,
-            holding=E("KA", 3) * tol,
+            holding=3 * tol,
         )
 
     def _enforcing(self, setup: Setup, rows: tuple[int, ...]) -> Setup:
@@ -343,7 +335,7 @@ class Refinement:
     def _gain_from_halving(self, setup: Setup, iterate: Iterate, assessment: Assessment) -> float:
         """Estimate a fixed mesh's error where the local estimates do not reach, by a solve that is then discarded."""
         transcription = self.transcribe(self._next(setup, iterate.mesh.split(2), assessment))
-        finer = self._solve(transcription, iterate, [_warm(1e-6), COLD], self._accuracy)
+        finer = self._solve(transcription, iterate, [_WARM, COLD], self._accuracy)
         return 2 * abs(finer.objective - iterate.objective) / assessment.size
 
     def _after_rejection(self, setup: Setup, mesh: Mesh, verdict: Verdict | None) -> tuple[Setup, Mesh]:

@@ -11,7 +11,7 @@ import numpy as np
 from ocp.direct.mesh import Mesh
 from ocp.modeling.system import System, residuals
 from ocp.numerics.arrays import Array
-from ocp.numerics.batch import Batch, Pattern
+from ocp.numerics.batch import Batch, Pattern, dense
 
 
 class Differentiated:
@@ -38,7 +38,7 @@ class Stage(Differentiated):
         self.nx, self.nu, self.nq, self.ng = system.nx, system.nu, system.integrands.numel(), len(rows)
         self.variables = self.nx + self.nu + 2 * moves
         path = residuals([system.path[row] for row in rows])
-        outputs = ca.densify(ca.vertcat(step * system.rates, step * system.integrands, path))
+        outputs = dense(ca.vertcat(step * system.rates, step * system.integrands, path))
         super().__init__(self.inputs, system.p, outputs, self.inputs[: self.variables])
 
 

@@ -23,9 +23,6 @@ from ocp.results.feasibility import Scales, excess
 from ocp.results.trajectory import Trajectory
 
 _REACH = 0.45  # how far a switch may move into the phases beside it in one solve
-import os
-
-E = lambda k, d: float(os.environ.get(k, d))
 _STRIDE = 0.03  # and no further than this share of the horizon
 _SLACK_PRICE = 1e4
 
@@ -199,12 +196,19 @@ class Transcription:
     def solve(self, system: System, start: Start, options: dict[str, Any], leeway: float, work: Work) -> Iterate:
         """Run IPOPT with `options`. Path rows get `leeway`, so that a tight one leaves the barrier some room."""
         self._intervals.scheme.system = self._last.system = system
-        started = time.perf_counter()
-        solver = self._nlp.prepare(options)
-        work.build_seconds += time.perf_counter() - started
         bounds, row_bounds = self._bounds(system, start), self._row_bounds(system, leeway)
+        # Active sets are unreliable where they are degenerate: on constrained and singular arcs.
+        regular = not (self.setup.enforced or self._springs or self.setup.widths.size or self.setup.mesh.moves)
+        shortcut = regular and "warm_start_init_point" in options and not system.linear_controls.any()
+        variables, multipliers = self._variables(start), self._multipliers(start.duals)
         outcome = self._nlp.solve(
-            solver, self._variables(start), self._multipliers(start.duals), bounds, row_bounds, lambda: work.expired
+            options,
+            variables,
+            multipliers,
+            bounds,
+            row_bounds,
+            lambda: work.expired,
+            self._controls if shortcut else None,
         )
         work.iterations += outcome.iterations
         with np.errstate(all="ignore"):
@@ -282,7 +286,7 @@ class Transcription:
         distance = np.abs(values - nearest) / self._variable_scales
         active = distance < np.minimum(1e-2 * np.abs(pushes) * self._variable_scales / cost, 1e-3)
         values = np.clip(np.where(active, nearest, values), *bounds)
-        row_values = self._nlp.functions.values(outcome.variables / self._variable_scales) * self._row_scales
+        row_values = self._nlp.functions.values(outcome.scaled) * self._row_scales
         room = -excess(row_values, *row_bounds) / self._row_scales
         slack = room > np.maximum(np.abs(outcome.multipliers) * self._row_scales / cost, 1e-5)
         slack[: 1 + self._defects.size] = False
@@ -297,7 +301,7 @@ class Transcription:
             pressure[anchored] = ours * pushes[self._anchors] * span
             mesh = mesh.moved(times)
 
-        self._nlp.functions.jacobians(outcome.variables / self._variable_scales)
+        self._nlp.functions.jacobians(outcome.scaled)
         states, costates = scheme.sampled(np.append(outcome.multipliers, 0)[self._intervals.rows])
         times, when = np.unique(self._check_times(mesh), return_inverse=True)
         masses, priced = np.zeros((len(times), len(system.path))), np.zeros((mesh.size, len(system.path)))

@@ -16,7 +16,7 @@ from ocp.modeling.model import Named
 from ocp.modeling.problem import Problem
 from ocp.modeling.spec import Constraint, ModelSpec
 from ocp.modeling.system import System
-from ocp.numerics.batch import column, gradient
+from ocp.numerics.batch import column, dense, gradient
 
 _COUPLED_PASSES = 60
 
@@ -35,7 +35,7 @@ def derivative_parts(
         ca.jtimes(expressions, column(symbols), column(seed))
         for seed in ([1] + [0] * len(slopes[1:]), [0, *slopes[1:]])
     )
-    return ca.densify(direct), ca.densify(through)
+    return dense(direct), dense(through)
 
 
 def total_derivative(model: ModelSpec, expressions: ca.SX, variable: ca.SX, held: Collection[str] = ()) -> ca.SX:

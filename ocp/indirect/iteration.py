@@ -7,6 +7,7 @@ drag to the law, which turns it by degrees into a projected gradient step.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -48,6 +49,7 @@ class Sweep:
     prices: Array
     merit: float
     gap: float
+    law: Callable[[Array], Array]
     update: Array
 
 
@@ -70,14 +72,20 @@ class Iteration:
         self._work.iterations += 1
         merit, prices = budgets.priced(forward)
         costates = grid.backward(forward, prices)
-        law = grid.law(forward, costates, prices, np.zeros(len(self.spans)))
-        step = np.clip(forward.controls - law, -1e3 * self.spans, 1e3 * self.spans)
-        gap = float((np.abs(grid.slopes(forward, costates, prices) * step) * grid.weights).sum())
-        sweep = Sweep(forward, costates, prices, merit, gap if np.isfinite(gap) else np.inf, law)
-        return self._dragged(grid, sweep) if self._drag else sweep
-
-    def _dragged(self, grid: Grid, sweep: Sweep) -> Sweep:
-        return replace(sweep, update=grid.law(sweep.forward, sweep.costates, sweep.prices, self.drag(grid)))
+        slopes, law = grid.slopes(forward, costates, prices)
+        best = law(0 * self.spans)
+        gap = float(
+            (np.abs(slopes) * np.minimum(np.abs(forward.controls - best), 1e3 * self.spans) * grid.weights).sum()
+        )
+        return Sweep(
+            forward,
+            costates,
+            prices,
+            merit,
+            gap if np.isfinite(gap) else np.inf,
+            law,
+            law(self.drag(grid)) if self._drag else best,
+        )
 
     def converge(self, grid: Grid, controls: Array, budgets: Budgets, tolerance: float) -> Sweep:
         """Iterate until the gap is within `tolerance` of the objective's size, or no step helps."""
@@ -112,7 +120,7 @@ class Iteration:
                 if not self._drag or streak % 8:
                     continue
                 self._drag = self._drag / 3 if self._drag > 1e-4 else self._least_drag
-            current, updates, residuals = self._dragged(grid, current), [], []
+            current, updates, residuals = replace(current, update=current.law(self.drag(grid))), [], []
         return current
 
     def _accepted(

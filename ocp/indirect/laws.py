@@ -47,6 +47,22 @@ def projection(slope: ca.SX, bend: ca.SX, lower: ca.SX, upper: ca.SX) -> ca.SX:
     return ca.if_else(bend > 0, ca.fmin(upper, ca.fmax(lower, -slope / bend)), ca.if_else(tilt < 0, upper, lower))
 
 
+def has_closed_form(system: System) -> bool:
+    """Tell whether H is at most quadratic in each control, with no two of them coupled."""
+    slopes, curvature = system.control_expressions
+    rows, columns = curvature.sparsity().get_triplet()
+    return bool(rows == columns and not ca.depends_on(curvature, system.u) and not _has_branch(slopes, system.u))
+
+
+def project(controls: Array, slopes: Array, bends: Array, lower: Array, upper: Array) -> Array:
+    """Apply `projection` to numbers, given the first two derivatives of H at `controls`."""
+    vertex = np.minimum(np.maximum(controls - slopes / bends, lower), upper)
+    if (convex := bends > 0).all():
+        return vertex
+    tilt = np.where(bends == 0, slopes, slopes + bends * ((lower + upper) / 2 - controls))
+    return np.where(convex, vertex, np.where(tilt < 0, upper, np.where(tilt > 0, lower, controls)))
+
+
 def _search(hamiltonian: ca.SX, control: ca.SX, lower: ca.SX, upper: ca.SX, bounded: bool) -> ca.SX:
     """Take the best point of a grid, then bisect on the slope between its neighbours."""
     others = column([symbol for symbol in ca.symvar(hamiltonian) if not ca.is_equal(symbol, control)])

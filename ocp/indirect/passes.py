@@ -8,69 +8,42 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ocp.indirect.laws import Minimiser
+from ocp.indirect.laws import Minimiser, has_closed_form, project
 from ocp.modeling.system import System
 from ocp.numerics.arrays import Array, inside
-from ocp.numerics.batch import Call, gradient
+from ocp.numerics.batch import gradient
 from ocp.numerics.curves import Curve
+from ocp.numerics.recurrence import Recurrence
 
 SIMPSON = np.array([1, 4, 1]) / 6
-_CHUNK = 32
-
-
-class _Recurrence:
-    """Runs ``(state, data, shared) -> (next state, outputs)`` along any number of rows, a fixed chunk at a time."""
-
-    def __init__(self, state: ca.SX, data: ca.SX, shared: ca.SX, following: ca.SX, outputs: ca.SX) -> None:
-        step = ca.Function("step", [state, data, shared], [ca.densify(following), ca.densify(outputs)])
-        self._call = Call(step.mapaccum("pass", _CHUNK, {"base": -1}))
-        self._width = outputs.numel()
-
-    def __call__(self, first: Array, data: Array, shared: Array) -> tuple[Array, Array]:
-        count = len(data)
-        padded = np.zeros((-(-count // _CHUNK) * _CHUNK, data.shape[1]))
-        padded[:count], shared = data, np.tile(shared, _CHUNK)
-        states, outputs = np.empty((len(padded) + 1, len(first))), np.empty((len(padded), self._width))
-        states[0] = first
-        for start in range(0, count, _CHUNK):
-            rows = slice(start, start + _CHUNK)
-            self._call([states[start], padded[rows], shared], [states[1:][rows], outputs[rows]])
-        return states[: count + 1], outputs[:count]
 
 
 def _rk4(rate: Callable[[ca.SX, int], ca.SX], start: ca.SX, step: ca.SX) -> tuple[ca.SX, ca.SX]:
-    """Take one step; return its end, and Hermite's midpoint, both end slopes and the integrals of further outputs.
+    """Take one step; return its end, and both end slopes with the integrals of further outputs.
 
     `rate` takes a value and a place: 0, 1 or 2 for the start, middle or end of the step.
     """
-    size = start.numel()
+    size, half = start.numel(), step / 2
     k1 = rate(start, 0)
-    k2 = rate(start + step / 2 * k1[:size], 1)
-    k3 = rate(start + step / 2 * k2[:size], 1)
+    k2 = rate(start + half * k1[:size], 1)
+    k3 = rate(start + half * k2[:size], 1)
     k4 = rate(start + step * k3[:size], 2)
     change = step / 6 * (k1 + 2 * (k2 + k3) + k4)
     end = start + change[:size]
-    last = rate(end, 2)[:size]
-    return end, ca.vertcat((start + end) / 2 + step / 8 * (k1[:size] - last), k1[:size], last, change[size:, 0])
+    return end, ca.vertcat(k1[:size], rate(end, 2)[:size], change[size:, 0])
 
 
-def _build(system: System) -> tuple[_Recurrence, _Recurrence, Minimiser]:
-    nx, step = system.nx, ca.SX.sym("h")
-    points, state = ca.SX.sym("points", system.point.numel(), 3), ca.SX.sym("state", nx)
-    data, prices = ca.vertcat(ca.vec(points), step), system.weights[nx:, 0]
-    rates = ca.Function("rates", [system.point, system.p], [ca.vertcat(system.rates, system.integrands)], {"cse": True})
+def _build(system: System) -> tuple[Recurrence, Recurrence]:
+    nx, step, state = system.nx, ca.SX.sym("h"), ca.SX.sym("state", system.nx)
+    points, prices = ca.SX.sym("points", system.point.numel(), 3), system.weights[nx:, 0]
+    data, shared = ca.vertcat(ca.vec(points), step), ca.vertcat(system.p, prices)
+    rates = ca.Function("rates", [system.x, system.point[nx:], system.p], [ca.vertcat(system.rates, system.integrands)])
     adjoint = ca.Function(
-        "adjoint", [system.point, system.weights, system.p], [-gradient(system.hamiltonian, system.x)], {"cse": True}
+        "adjoint", [system.weights[:nx], system.point, shared], [-gradient(system.hamiltonian, system.x)]
     )
-    forward = _rk4(lambda x, place: rates(ca.vertcat(x, points[nx:, place]), system.p), state, step)
-    backward = _rk4(
-        lambda costate, place: adjoint(points[:, 2 - place], ca.vertcat(costate, prices), system.p), state, -step
-    )
-    return (
-        _Recurrence(state, data, system.p, *forward),
-        _Recurrence(state, data, ca.vertcat(system.p, prices), *backward),
-        Minimiser(system, system.hamiltonian, system.weights),
-    )
+    forward = _rk4(lambda x, place: rates(x, points[nx:, place], system.p), state, step)
+    backward = _rk4(lambda costate, place: adjoint(costate, points[:, 2 - place], shared), state, -step)
+    return Recurrence(state, data, system.p, *forward), Recurrence(state, data, shared, *backward)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,32 +76,32 @@ class Grid:
 
     def __init__(self, system: System, nodes: Array) -> None:
         self.system, self.nodes = system, nodes
-        self._forward, self._backward, self._minimiser = system.built("sweep", lambda: _build(system))
+        self._forward, self._backward = system.built("sweep", lambda: _build(system))
+        self._closed_form = system.built("closed form", lambda: has_closed_form(system))
+        self._widths = np.diff(nodes)[:, None]
         self.times = inside(nodes, np.array([0, 0.5, 1]))
         self.bounds = system.control_bounds(self.times)
         self.weights = (np.diff(nodes)[:, None] * SIMPSON)[..., None]
         self._points = system.points(self.times, system.initial, system.baseline)
 
     def _data(self, points: Array) -> Array:
-        return np.concatenate([points.reshape(len(points), -1), np.diff(self.nodes)[:, None]], axis=1)
+        return np.concatenate([points.reshape(len(points), -1), self._widths], axis=1)
 
     def _pass(self, nodes: Array, outputs: Array, reverse: bool) -> Pass:
-        nx = self.system.nx
-        slopes = outputs[:, nx : 3 * nx].reshape(-1, 2, nx)
-        return Pass(
-            nodes, np.stack([nodes[:-1], outputs[:, :nx], nodes[1:]], axis=1), slopes[:, ::-1] if reverse else slopes
-        )
+        slopes = outputs[:, : 2 * self.system.nx].reshape(len(outputs), 2, -1)[:, :: -1 if reverse else 1]
+        samples = np.empty((len(outputs), 3, self.system.nx))
+        samples[:, 0], samples[:, 2] = nodes[:-1], nodes[1:]
+        samples[:, 1] = (nodes[:-1] + nodes[1:]) / 2 + self._widths / 8 * (slopes[:, 0] - slopes[:, 1])  # Hermite's
+        return Pass(nodes, samples, slopes)
 
     def forward(self, controls: Array) -> Forward:
         """Integrate the states and the costs."""
         system, points = self.system, self._points.copy()
         points[..., system.nx : system.nx + system.nu] = controls
         nodes, outputs = self._forward(system.initial, self._data(points), system.values)
-        states, totals = self._pass(nodes, outputs, False), outputs[:, 3 * system.nx :]
+        states, totals = self._pass(nodes, outputs, False), outputs[:, 2 * system.nx :]
         points[..., : system.nx] = states.samples
-        cost, costate = system.evaluate(
-            "transversality", lambda: [system.terminal_cost, gradient(system.terminal_cost, system.x)], points[-1, 2:]
-        )
+        cost, costate = system.terminal_at(points[-1, 2:])
         return Forward(controls, states, points, totals, float(totals[:, 0].sum() + cost[0, 0]), costate[0])
 
     def backward(self, forward: Forward, prices: Array) -> Pass:
@@ -137,14 +110,15 @@ class Grid:
         nodes, outputs = self._backward(forward.final_costate, self._data(forward.points)[::-1], shared)
         return self._pass(nodes[::-1], outputs[::-1], True)
 
-    def law(self, forward: Forward, costates: Pass, prices: Array, drag: Array) -> Array:
-        """Return the controls that minimise the Hamiltonian, held back by `drag`."""
-        return self._minimiser(self.system, forward.points, self._weights(costates, prices), self.bounds, drag)
-
-    def slopes(self, forward: Forward, costates: Pass, prices: Array) -> Array:
-        """Return dH/du."""
-        system, weights = self.system, (self.system.weights, self._weights(costates, prices))
-        return system.evaluate("H_u", lambda: [gradient(system.hamiltonian, system.u)], forward.points, weights)[0]
+    def slopes(self, forward: Forward, costates: Pass, prices: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """Return dH/du, and the function from a drag to the controls that minimise the Hamiltonian under it."""
+        system, weights = self.system, self._weights(costates, prices)
+        slopes, curvature = system.control_derivatives(forward.points, weights)
+        if not self._closed_form:
+            minimiser = system.built("minimiser", lambda: Minimiser(system, system.hamiltonian, system.weights))
+            return slopes, lambda drag: minimiser(system, forward.points, weights, self.bounds, drag)
+        bends = np.einsum("...ii->...i", curvature)
+        return slopes, lambda drag: project(forward.controls, slopes, bends + drag, *self.bounds)
 
     def _weights(self, costates: Pass, prices: Array) -> Array:
         if not prices.size:

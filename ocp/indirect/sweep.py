@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -30,6 +31,7 @@ _FIRST_STEPS = 32
 _MOST_STEPS = 100_000
 _MOST_ROUNDS = 16
 _ROUGH_GAP = 1e-5
+_FINAL_GAP = 0.05  # of the tolerance
 
 
 class NotSweepableError(SolveError):
@@ -74,13 +76,10 @@ class SweepSolver:
         )  # off the baseline, which may be a saddle
         levels = [origin + 0.45 * spans, system.baseline, origin + 0.9 * spans]
         levels += [system.baseline + share * spans for share in (-1, 10, -10, 100, -100)] * (not bounded.all())
-        policies = [constant_policy(system, level, end) for level in levels]
-        if guess is not None:
-            policies.insert(0, guess.policy(system, policies[0]))
+        given = [self._last, guess and guess.policy(system, constant_policy(system, levels[0], end))]
         errors = []
-        for policy in [self._last] * bool(self._last) + policies:
+        for policy in chain(filter(None, given), (constant_policy(system, level, end) for level in levels)):
             try:
-                assert policy is not None
                 return integrate(system, policy, 1e-4, dense=False)
             except BreakdownError as error:
                 errors.append(error)
@@ -96,7 +95,9 @@ class _Run:
         end, terrain = system.horizon[1], Terrain(system, first.states, first.controls, self._scales)
         if terrain.steps[-1] > _MOST_STEPS / 20 and terrain.is_stiff:
             raise NotSweepableError(f"stiff equations: RK4 would need {terrain.steps[-1]:,.0f} steps to stay stable")
-        nodes = np.linspace(0, end, options.intervals + 1) if options.intervals else terrain.nodes(_FIRST_STEPS, 0.6)
+        nodes = (
+            np.linspace(0, end, options.intervals + 1) if options.intervals else terrain.nodes(_FIRST_STEPS - 1, 1.0)
+        )
         self._grid = Grid(system, split_at_breaks(system, nodes))
         self._iteration = Iteration(
             work, self._reference, control_sizes(system, end), bool(system.linear_controls.any())
@@ -106,7 +107,7 @@ class _Run:
 
     def refine(self) -> Solution:
         system, options, tol = self._system, self._options, self._options.tol
-        gap, best, unconverged = 1e-2 * tol if options.intervals else max(_ROUGH_GAP, tol / 10), np.inf, 0
+        gap, best, unconverged = _FINAL_GAP * tol if options.intervals else max(_ROUGH_GAP, tol / 10), np.inf, 0
         for _ in range(_MOST_ROUNDS):
             sweep, nodes = self._converge(gap), self._grid.nodes
             states, duals = sweep.forward.states.curve(nodes), self._duals(sweep)
@@ -135,7 +136,7 @@ class _Run:
             best, converged = min(best, error), sweep.gap <= 3 * gap * size
             self._refuse_singular_arcs(sweep, size)
             parts: Array | int = 2
-            if converged and gap <= 1e-2 * tol and (error < 0.9 * tol or options.intervals):
+            if converged and gap <= _FINAL_GAP * tol and (error < 0.9 * tol or options.intervals):
                 if solution := self._verified(sweep, states, duals, size, error, float(integration.sum())):
                     return solution
             elif np.isfinite(error):
@@ -150,7 +151,7 @@ class _Run:
                 or np.sum(parts * np.ones(len(control))) > _MOST_STEPS
             ):
                 break
-            self._grid, gap = Grid(system, subdivide(nodes, parts)), 1e-2 * tol if converged else gap
+            self._grid, gap = Grid(system, subdivide(nodes, parts)), _FINAL_GAP * tol if converged else gap
         last = Trajectory(
             states, self._controls, sweep.forward.objective, np.nan, sweep.forward.totals[:, 1:].sum(axis=0)
         )
@@ -246,7 +247,7 @@ class _Run:
         def tried(shift: Array) -> tuple[Curve, Array]:
             prices = sweep.prices.copy()
             prices[binding] += shift * unit
-            curve = self._sharpened(grid.law(sweep.forward, grid.backward(sweep.forward, prices), prices, drag))
+            curve = self._sharpened(grid.slopes(sweep.forward, grid.backward(sweep.forward, prices), prices)[1](drag))
             totals = integrate(system, curve, self._options.rtol, dense=False).integrals[binding]
             return curve, (totals - target) / self._scales.integral[binding]
 

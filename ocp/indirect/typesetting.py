@@ -12,7 +12,7 @@ from ocp.indirect.conditions import Conditions, derivative_parts, total_derivati
 from ocp.io.equations import Equation, Equations
 from ocp.io.names import latex_name
 from ocp.modeling.formulas import Printer, definitions, dotted, to_sympy
-from ocp.numerics.batch import column
+from ocp.numerics.batch import column, dense
 
 
 class Formulas:
@@ -73,7 +73,7 @@ class Formulas:
 
     def hamiltonian(self) -> list[sp.Expr]:
         """Return the terms of H."""
-        return self._terms(ca.densify(self._model.expand(self._rates, flows_only=True)))
+        return self._terms(dense(self._model.expand(self._rates, flows_only=True)))
 
     def adjoint(self, name: str) -> list[sp.Expr]:
         """Return the terms of a costate's derivative."""
@@ -103,7 +103,7 @@ class Formulas:
         if ca.depends_on(slopes, column(hidden)):
             slopes = self._model.expand(slopes)
         offset, bend = -ca.substitute(slopes, control, ca.SX(0)), total_derivative(self._model, slopes, control)
-        return sp.factor_terms(sp.Add(*self._terms(ca.densify(offset)))) / sp.Add(*self._terms(bend))
+        return sp.factor_terms(sp.Add(*self._terms(dense(offset)))) / sp.Add(*self._terms(bend))
 
 
 def _law_lines(

@@ -44,6 +44,8 @@ def find(system: System) -> Breaks:
     model, end = system.problem.model._spec, system.horizon[1]
     switches = _switch_times(system)
     edges = [edge for item in model.controls.values() for edge in item.window or ()]
+    if not (switches.size or edges or model.inputs):
+        return Breaks(switches, switches, switches)
     corners = np.concatenate([np.empty(0), *(item.times for item in model.inputs.values())])
 
     def added(kept: Array, others: Array) -> Array:

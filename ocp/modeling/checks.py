@@ -12,6 +12,7 @@ import numpy as np
 from ocp.errors import ModelError, unknown_name
 from ocp.modeling.spec import ModelSpec
 from ocp.numerics.arrays import Array, read_only
+from ocp.numerics.batch import dense
 from ocp.numerics.graphs import walk
 
 
@@ -116,8 +117,8 @@ def expression(value: Any, spec: ModelSpec, what: str, extra: Collection[ca.SX] 
             ) from None
     if not value.is_scalar():
         raise ModelError(f"{what} must be a single expression, not a {value.size1()} by {value.size2()} matrix.")
-    value = ca.densify(value)
-    for symbol in ca.symvar(value):
+    value = dense(value)
+    for symbol in () if value.is_constant() else ca.symvar(value):
         if not spec.owns(symbol) and not any(ca.is_equal(symbol, other) for other in extra):
             raise ModelError(
                 f"{what} uses the symbol {symbol.name()!r}, which belongs to another model, not to {spec.name!r}."

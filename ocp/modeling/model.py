@@ -66,7 +66,7 @@ class Model:
     def values(self) -> dict[str, float]:
         """The parameter values and the initial values, by name."""
         values = {name: item.value for name, item in self._spec.parameters.items()}
-        return values | {name: self._evaluate(item.initial) for name, item in self._spec.states.items()}
+        return values | {name: item.value for name, item in self._spec.states.items()}
 
     def state(self, name: str, initial: Expression, lower: float | None = None, upper: float | None = None) -> ca.SX:
         """Add a state.
@@ -87,16 +87,16 @@ class Model:
         """
         checks.new_name(name, self._spec.symbols)
         low, high = checks.bounds(lower, upper, name)
-        initial = self._checked_initial(name, initial, low, high)
-        symbol = self._spec.register(name)
-        self._spec.states[name] = State(symbol, ca.SX.sym(f"lambda_{name}"), initial, low, high)
-        return symbol
+        return self._add_state(name, *self._checked_initial(name, initial, low, high), low, high)
 
     def compartments(self, /, **initial: Expression) -> tuple[ca.SX, ...]:
         """Add states that cannot be negative, and return their symbols in order."""
-        for name, value in initial.items():  # all or nothing, so that a corrected call can be repeated
-            self._checked_initial(checks.new_name(name, self._spec.symbols), value, 0, math.inf)
-        return tuple(self.state(name, value, lower=0) for name, value in initial.items())
+        # All are checked before any is added, so that a corrected call can be repeated.
+        checked = {
+            name: self._checked_initial(checks.new_name(name, self._spec.symbols), value, 0, math.inf)
+            for name, value in initial.items()
+        }
+        return tuple(self._add_state(name, *values, 0.0, math.inf) for name, values in checked.items())
 
     def parameter(self, name: str, value: float) -> ca.SX:
         """Add a constant that stays symbolic, so that it can be changed, scanned and differentiated."""
@@ -257,21 +257,22 @@ class Model:
             if name in spec.descriptions and spec.descriptions[name].source:  # it no longer vouches for the value
                 self.describe(name, source="set by the user")
         for name, state in spec.states.items():
-            initial = self._checked_initial(name, values.get(name, state.initial), state.lower, state.upper)
-            spec.states[name] = replace(state, initial=initial)
+            if name in values or (values and isinstance(state.initial, ca.SX)):
+                initial, value = self._checked_initial(name, values.get(name, state.initial), state.lower, state.upper)
+                spec.states[name] = replace(state, initial=initial, value=value)
 
     def _state_name(self, state: Named) -> str:
         return checks.name_of(state, self._spec, self._spec.states, "state")
 
-    def _checked_initial(self, name: str, initial: Expression, lower: float, upper: float) -> Expression:
+    def _checked_initial(self, name: str, initial: Expression, lower: float, upper: float) -> tuple[Expression, float]:
         what = f"The initial value of {name!r}"
         if isinstance(initial, ca.SX) and not initial.is_constant():
-            initial = self._spec.expand(checks.expression(initial, self._spec, what))
-            checks.depends_only_on(initial, self._spec, self._spec.parameters, what, "only parameters may set it")
+            if name not in self._spec.states or initial is not self._spec.states[name].initial:
+                initial = self._spec.expand(checks.expression(initial, self._spec, what))
+                checks.depends_only_on(initial, self._spec, self._spec.parameters, what, "only parameters may set it")
         else:
             initial = checks.number(initial, what)
-        checks.within(checks.number(self._evaluate(initial), what), lower, upper, what)
-        return initial
+        return initial, checks.within(checks.number(self._evaluate(initial), what), lower, upper, what)
 
     def _evaluate(self, value: Expression) -> float:
         if not isinstance(value, ca.SX):
@@ -279,6 +280,11 @@ class Model:
         symbols = ca.symvar(value)
         numbers = [self._spec.parameters[symbol.name()].value for symbol in symbols]
         return float(ca.evalf(ca.substitute(value, column(symbols), column(numbers))))
+
+    def _add_state(self, name: str, initial: Expression, value: float, lower: float, upper: float) -> ca.SX:
+        symbol = self._spec.register(name)
+        self._spec.states[name] = State(symbol, ca.SX.sym(f"lambda_{name}"), initial, value, lower, upper)
+        return symbol
 
     def _add_quantity(self, name: str, expression: ca.SX, is_flow: bool) -> ca.SX:
         symbol = self._spec.register(checks.new_name(name, self._spec.symbols))

@@ -133,16 +133,14 @@ class Problem:
             model.quantities[name] = replace(flow, expression=factor * flow.expression)
             return
 
-        def changed(value: ca.SX) -> ca.SX:
-            return ca.substitute(value, model.symbols[name], factor * model.symbols[name])
-
-        model.terms = [replace(term, rate=changed(term.rate)) for term in model.terms]
-        for key, quantity in model.quantities.items():
-            model.quantities[key] = replace(quantity, expression=changed(quantity.expression))
-        spec.running, spec.effort = changed(spec.running), changed(spec.effort)
-        for key, constraint in spec.constraints.items():
-            if constraint.kind != "terminal":
-                spec.constraints[key] = replace(constraint, expression=changed(constraint.expression))
+        running = {key: item for key, item in spec.constraints.items() if item.kind != "terminal"}
+        stated = [spec.running, spec.effort, *(term.rate for term in model.terms)]
+        stated += [item.expression for item in (*model.quantities.values(), *running.values())]
+        changed = iter(ca.substitute(stated, [model.symbols[name]], [factor * model.symbols[name]]))
+        spec.running, spec.effort = next(changed), next(changed)
+        model.terms = [replace(term, rate=next(changed)) for term in model.terms]
+        model.quantities = {key: replace(item, expression=next(changed)) for key, item in model.quantities.items()}
+        spec.constraints |= {key: replace(item, expression=next(changed)) for key, item in running.items()}
 
     def with_values(self, /, **values: Expression) -> Problem:
         """Return a copy with other parameter or initial values."""
@@ -196,6 +194,8 @@ class Problem:
     def _final_expression(self, value: Expression, what: str) -> ca.SX:
         model = self._model._spec
         value = checks.expression(value, model, what)
+        if value.is_constant():
+            return value
         allowed = model.symbols.keys() - model.controls.keys()
         checks.depends_only_on(value, model, allowed, what, "a control has no effect at the final instant")
         return value

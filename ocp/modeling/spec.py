@@ -15,11 +15,12 @@ Expression = ca.SX | float
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """A state, with the symbol of its costate."""
+    """A state, with the symbol of its costate; `value` is `initial` at the parameters' values."""
 
     symbol: ca.SX
     costate: ca.SX
     initial: Expression
+    value: float
     lower: float
     upper: float
 

@@ -18,7 +18,7 @@ from ocp.modeling import breaks
 from ocp.modeling.problem import Problem, as_problem
 from ocp.modeling.spec import Constraint, Expression
 from ocp.numerics.arrays import Array
-from ocp.numerics.batch import Batch, column, gradient
+from ocp.numerics.batch import Batch, Pattern, column, dense, gradient
 
 MAX_STATES = 1000
 
@@ -78,7 +78,8 @@ class System:
             for index, (name, item) in enumerate(model.states.items())
             if math.isfinite(item.lower) or math.isfinite(item.upper)
         ]
-        if ca.depends_on(ca.vertcat(self.terminal_cost, residuals(self.terminal)), self.u):
+        final = [self.terminal_cost, *(row.expression for row in self.terminal)]
+        if any(not item.is_constant() and ca.depends_on(item, self.u) for item in final):
             raise ModelError("A terminal cost or constraint depends on a control, through a named flow or quantity.")
         self._built: dict[Hashable, Any] = {}
         self.build_seconds = 0.0
@@ -92,6 +93,9 @@ class System:
     def with_values(self, values: Mapping[str, Expression]) -> System:
         """Return this system with other values. The two share everything that has been built."""
         twin = copy.copy(self)
+        if not values:
+            twin.build_seconds = 0.0
+            return twin
         twin.problem, twin.build_seconds = self.problem.with_values(**values), 0.0
         for name in ("breaks", "linear_controls"):
             twin.__dict__.pop(name, None)
@@ -149,7 +153,7 @@ class System:
     ) -> list[Array]:
         """Evaluate dense columns at `points`. Each of `extra` pairs further symbols with their values there."""
         symbols = [self.point, *(symbol for symbol, _ in extra)]
-        batch = self.built(key, lambda: Batch(symbols, self.p, [ca.densify(output) for output in outputs()]))
+        batch = self.built(key, lambda: Batch(symbols, self.p, [dense(output) for output in outputs()]))
         return batch(points, *(values for _, values in extra), self.values)
 
     def input_pieces(self, times: Array) -> Array:
@@ -201,6 +205,47 @@ class System:
         )
 
     @property
+    def control_expressions(self) -> tuple[ca.SX, ca.SX]:
+        """The Hamiltonian's gradient and Hessian in the controls."""
+
+        def build() -> tuple[ca.SX, ca.SX]:
+            slopes = gradient(self.hamiltonian, self.u)
+            return slopes, ca.jacobian(slopes, self.u)
+
+        return self.built("control expressions", build)
+
+    def control_derivatives(self, points: Array, weights: Array) -> tuple[Array, Array]:
+        """Evaluate `control_expressions`; the Hessians are dense matrices."""
+        batch, pattern = self.built(
+            "control derivatives",
+            lambda: (
+                Batch([self.point, self.weights], self.p, self.control_expressions),
+                Pattern(self.control_expressions[1]),
+            ),
+        )
+        slopes, curvature = batch(points, weights, self.values)
+        return slopes, pattern.dense(curvature)
+
+    @property
+    def all_rates(self) -> Batch:
+        """The states' derivatives, followed by the `integrands` and the effort."""
+        return self.built(
+            "all rates", lambda: Batch([self.point], self.p, [column([self.rates, self.integrands, self.effort])])
+        )
+
+    def rates_at(self, points: Array) -> Array:
+        """Return the states' derivatives."""
+        return self.all_rates(points, self.values)[0][..., : self.nx]
+
+    def terminal_at(self, points: Array) -> list[Array]:
+        """Return the terminal cost and its gradient in the states."""
+        if self.terminal_cost.is_zero():
+            return [np.zeros((*points.shape[:-1], width)) for width in (1, self.nx)]
+        return self.evaluate(
+            "terminal cost", lambda: [self.terminal_cost, gradient(self.terminal_cost, self.x)], points
+        )
+
+    @property
     def is_free(self) -> bool:
         """Whether the solver chooses the final time."""
         return self.horizon[0] < self.horizon[1]
@@ -220,9 +265,6 @@ class System:
     def linear_controls(self) -> Array:
         """Which controls the Hamiltonian is never convex in, judged at random points: bang-bang or singular ones."""
 
-        def curvatures() -> list[ca.SX]:
-            return [ca.diag(ca.jacobian(gradient(self.hamiltonian, self.u), self.u))]
-
         random, draws = np.random.default_rng(0), 12
         states = np.where(self.initial, self.initial, np.abs(self.initial).mean() or 1) * random.uniform(
             0.5, 1, (draws, self.nx)
@@ -233,8 +275,8 @@ class System:
             random.uniform(0, self.horizon[1], draws), states, random.uniform(low, high, (draws, self.nu))
         )
         weights = random.normal(size=(draws, self.weights.numel())) * 10.0 ** random.uniform(-12, 12, (draws, 1))
-        (values,) = self.evaluate("curvatures", curvatures, points, (self.weights, weights))
-        return ~(values > 0).any(axis=0) & (self.u_lower < self.u_upper)
+        curvature = self.control_derivatives(points, weights)[1]
+        return ~(np.einsum("...ii->...i", curvature) > 0).any(axis=0) & (self.u_lower < self.u_upper)
 
     def names_in(self, expression: ca.SX) -> list[str]:
         """Return the states, controls and parameters that an expression uses."""
@@ -248,7 +290,7 @@ class System:
 
 def residuals(rows: Sequence[Row]) -> ca.SX:
     """Return the quantities that path or terminal rows bound."""
-    return column([row.expression - row.offset for row in rows])
+    return column([row.expression if row.offset.is_zero() else row.expression - row.offset for row in rows])
 
 
 def limits(rows: Sequence[Row]) -> tuple[Array, Array]:

@@ -27,9 +27,9 @@ def merge_times(kept: Array, others: Array, distance: Array | float) -> Array:
 
 def inside(nodes: Array, fractions: Array) -> Array:
     """Return times at `fractions` of each interval, nudged off its ends so that a jump is seen from within."""
-    widths = np.diff(nodes)[:, None]
+    widths = (nodes[1:] - nodes[:-1])[:, None]
     margin = np.minimum(16 * np.spacing(nodes[1:, None]), widths / 4)
-    return nodes[:-1, None] + np.clip(widths * fractions, margin, widths - margin)
+    return nodes[:-1, None] + np.minimum(np.maximum(widths * fractions, margin), widths - margin)
 
 
 def sizes(values: Array, fallback: Array | float = 1.0) -> Array:

@@ -12,9 +12,10 @@ import numpy as np
 from ocp.numerics.arrays import Array
 from ocp.numerics.vectorised import Bound, Program
 
-_SIZES_KEPT = 4
+_SIZES_KEPT = 8
+_CHUNK, _USES_FOR_OWN_CALL = 96, 3  # mapping a function to a new size costs as much as a few calls
 # Vectorising pays from this many points a call, once enough have been seen to repay reading the instructions.
-_VECTOR_POINTS, _VECTOR_PAYBACK = 250, 6000
+_VECTOR_POINTS, _VECTOR_PAYBACK = 250, 4000
 
 
 class Call:
@@ -46,9 +47,10 @@ class Batch:
     """
 
     def __init__(self, per_point: Sequence[ca.SX], shared: ca.SX, outputs: Sequence[ca.SX]) -> None:
-        self.function = ca.Function("batch", [*per_point, shared], list(outputs), {"cse": True})
+        self.function = ca.Function("batch", [*per_point, shared], list(outputs))
         self._widths = [output.nnz() for output in outputs]
         self._calls: dict[int, Call | Bound] = {}
+        self._uses: dict[int, int] = {}
         self._points_seen = 0
 
     def __call__(self, *arguments: Array) -> list[Array]:
@@ -56,36 +58,61 @@ class Batch:
         shape = arguments[0].shape[:-1]
         count = math.prod(shape)
         results = [np.empty((*shape, width)) for width in self._widths]
-        if count:
-            self._call_for(count, len(arguments))(arguments, results)
+        self._points_seen += count
+        self._uses[count] = uses = self._uses.pop(count, 0) + 1
+        if len(self._uses) > _SIZES_KEPT:
+            del self._uses[oldest := next(iter(self._uses))]
+            self._calls.pop(oldest, None)
+        if _CHUNK <= count <= 32 * _CHUNK and uses <= _USES_FOR_OWN_CALL:
+            self._in_chunks(count, arguments, results)
+        elif count:
+            self._call_for(count)(arguments, results)
         return results
+
+    def _in_chunks(self, count: int, arguments: Sequence[Array], results: list[Array]) -> None:
+        """Serve a size that may not come again with one fixed size, the last chunk overlapping the one before."""
+        rows = [np.ascontiguousarray(item).reshape(count, item.shape[-1]) for item in (*arguments[:-1], *results)]
+        for start in [*range(0, count - _CHUNK, _CHUNK), count - _CHUNK]:
+            chunk = [item[start : start + _CHUNK] for item in rows]
+            self._chunk([*chunk[: -len(results)], arguments[-1]], chunk[-len(results) :])
+
+    def _mapped(self, count: int) -> Call:
+        return Call(
+            self.function.map(count, [False] * (self.function.n_in() - 1) + [True], [False] * len(self._widths))
+        )
+
+    @cached_property
+    def _chunk(self) -> Call:
+        return self._mapped(_CHUNK)
 
     @cached_property
     def _program(self) -> Program:
         return Program(self.function)
 
-    def _call_for(self, count: int, arguments: int) -> Call | Bound:
+    def _call_for(self, count: int) -> Call | Bound:
         call = self._calls.get(count)
-        self._points_seen += count
         worthwhile = count >= _VECTOR_POINTS and self._points_seen >= _VECTOR_PAYBACK
         if worthwhile and not isinstance(call, Bound) and self._program.supported:
             call = Bound(self._program, count)
-        elif call is None:
-            call = Call(self.function.map(count, [False] * (arguments - 1) + [True], [False] * len(self._widths)))
-        if count not in self._calls and len(self._calls) >= _SIZES_KEPT:
-            self._calls.clear()
-        self._calls[count] = call
+        call = self._calls[count] = call or self._mapped(count)
         return call
+
+
+def dense(expression: ca.SX) -> ca.SX:
+    """Fill in structural zeros. Asking first is far quicker than CasADi's own call."""
+    return expression if expression.is_dense() else ca.densify(expression)
 
 
 def column(items: Sequence[ca.SX | float]) -> ca.SX:
     """Stack scalars into a dense column, which may be empty."""
-    return ca.densify(ca.vertcat(ca.SX(0, 1), *items))
+    if not len(items):
+        return ca.SX(0, 1)
+    return dense(ca.SX(items[0] if len(items) == 1 else ca.vertcat(*items)))
 
 
 def gradient(expression: ca.SX, variables: ca.SX) -> ca.SX:
     """Return the dense gradient of a scalar."""
-    return ca.densify(ca.gradient(ca.densify(expression), variables))
+    return dense(ca.gradient(dense(expression), variables))
 
 
 class Pattern:

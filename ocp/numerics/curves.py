@@ -69,12 +69,13 @@ class Curve:
 
     def __call__(self, times: Array) -> Array:
         """Evaluate at `times`; beyond the ends the curve keeps its end values."""
-        piece = np.clip(np.searchsorted(self.nodes, times, side="right") - 1, 0, len(self.nodes) - 2)
-        start = self.nodes[piece]
-        fraction = np.clip((times - start) / (self.nodes[piece + 1] - start), 0, 1)[..., None]
-        values = self.coefficients[piece, -1]
+        piece = np.searchsorted(self.nodes[1:-1], times, side="right")
+        start = self.nodes.take(piece)
+        fraction = np.minimum(np.maximum((times - start) / (self.nodes.take(piece + 1) - start), 0), 1)[..., None]
+        values = self.coefficients[:, -1].take(piece, axis=0)
         for power in range(self.coefficients.shape[1] - 2, -1, -1):
-            values = values * fraction + self.coefficients[piece, power]
+            values *= fraction
+            values += self.coefficients[:, power].take(piece, axis=0)
         return values
 
     def at(self, fractions: Array) -> Array:

@@ -14,7 +14,7 @@ _POWERS = 4
 # The explicit pair gives up early, so that a stiff problem soon reaches the implicit method.
 _METHODS = (("erk", 60), ("rosenbrock", 3000))
 # Values far below their scale still need relative accuracy: a nearly extinct infection can return.
-_ABSOLUTE_FRACTION = 1e-4
+ABSOLUTE_FRACTION = 1e-4
 
 
 class Integrator:
@@ -46,7 +46,7 @@ class Integrator:
         drive[:, 2 : 2 + powers * width] = signal.coefficients.reshape(pieces, -1)
         options = {
             "reltol": rtol,
-            "abstol": rtol * _ABSOLUTE_FRACTION,
+            "abstol": rtol * ABSOLUTE_FRACTION,
             "control_group_size": np.diff(np.searchsorted(grid, signal.nodes)).tolist(),
             "error_on_fail": False,
             "show_eval_warnings": False,

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import casadi as ca
 import numpy as np
 
 from ocp.modeling.system import System
 from ocp.numerics.arrays import Array, inside
-from ocp.numerics.batch import Batch, Pattern, gradient
 from ocp.numerics.curves import Curve
 
 # The seven-point Lobatto rule: it includes the ends, where a misplaced switch shows first.
@@ -63,13 +61,6 @@ class LocalErrors:
     wanted: Array
 
 
-def _build(system: System) -> tuple[Batch, Pattern]:
-    slopes = gradient(system.hamiltonian, system.u)
-    curvature = ca.jacobian(slopes, system.u)
-    outputs = [ca.densify(system.rates), system.integrands, slopes, curvature]
-    return Batch([system.point, system.weights], system.p, outputs), Pattern(curvature)
-
-
 def local_errors(
     system: System, states: Curve, controls: Curve, duals: Duals, totals: Array, reach: Array
 ) -> LocalErrors:
@@ -80,17 +71,20 @@ def local_errors(
     widths = np.diff(states.nodes)
     times, u, costates = inside(states.nodes, FRACTIONS), controls.at(FRACTIONS), duals.costates.at(FRACTIONS)
     points = system.points(times, states.at(FRACTIONS), u)
-    batch, pattern = system.built("local errors", lambda: _build(system))
-    rates, integrands, slopes, curvature = batch(points, duals.weights(costates), system.values)
+    (everything,) = system.all_rates(points, system.values)
+    rates, integrands = everything[..., : system.nx], everything[..., system.nx : -1]
+    slopes, curvature = system.control_derivatives(points, duals.weights(costates))
     with np.errstate(all="ignore"):
         residual = (costates * (rates - states.derivative().at(FRACTIONS))).sum(axis=-1)
         quadrature = (_WEIGHTS @ integrands * widths[:, None] - totals) @ np.append(1, duals.integral)
         lower, upper = system.control_bounds(times)
         room = np.where(np.isfinite(lower), lower - u, -reach), np.where(np.isfinite(upper), upper - u, reach)
-        curvature = pattern.dense(np.nan_to_num(curvature, posinf=1e300, neginf=0))
+        curvature = np.nan_to_num(curvature, posinf=1e300, neginf=0)
         concave = np.einsum("...ii->...i", curvature) < 0
         np.einsum("...ii->...i", curvature)[concave] = 0
-        gain, step = _possible_gain(slopes, curvature, *room, coupled=(pattern.rows != pattern.columns).any())
+        gain, step = _possible_gain(
+            slopes, curvature, *room, coupled=bool(curvature[..., ~np.eye(system.nu, dtype=bool)].any())
+        )
         for index in np.flatnonzero(concave.any(axis=(0, 1))):  # a quadratic says little there: try the bounds
             trials = np.stack([points] * 3)
             trials[1:, ..., system.nx + index] += np.stack(room)[..., index]

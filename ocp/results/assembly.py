@@ -59,7 +59,7 @@ class Options:
     @property
     def rtol(self) -> float:
         """The tolerance of the re-simulation."""
-        return float(np.clip(self.tol * 1e-3, 1e-13, 1e-9))
+        return float(np.clip(self.tol * 2e-2, 1e-13, 2e-8))
 
 
 def assemble(

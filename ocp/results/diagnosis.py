@@ -50,7 +50,7 @@ def describe_point(system: System, points: Array) -> str | None:
 def describe_breakdown(system: System, controls: Curve, time: float, states: Array, step: float) -> str:
     """Explain why the integrator could not get from `time` to a `step` later."""
     now = np.array([time])
-    (rates,) = system.evaluate("rates", lambda: [system.rates], system.points(now, states, controls(now)))
+    rates = system.rates_at(system.points(now, states, controls(now)))
     ahead = step * np.array([0, 1, 2, 8])
     probes = system.points(time + ahead, states + ahead[:, None] * np.nan_to_num(rates), controls(time + ahead))
     growth = np.abs(states) / np.where(system.initial != 0, np.abs(system.initial), 1)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ocp.modeling.system import Row, System, limits, residuals
 from ocp.numerics.arrays import Array, inside, sizes
-from ocp.numerics.batch import column
+from ocp.numerics.batch import column, dense
 from ocp.results.trajectory import Trajectory
 
 _FRACTIONS = np.linspace(0, 1, 4)
@@ -62,7 +62,7 @@ def _reach(system: System, rows: Sequence[Row], scale: ca.SX) -> ca.SX:
     """Return how large each row can be: the size of a symbolic bound, or else that of the row's terms."""
     values = column([row.expression for row in rows])
     terms = ca.fabs(ca.jacobian(values, ca.vertcat(system.x, system.u))) @ scale
-    reach = ca.fmax(ca.fabs(values), ca.densify(terms))
+    reach = ca.fmax(ca.fabs(values), dense(terms))
     offsets = column([0 if row in system.integral else ca.fabs(row.offset) for row in rows])
     return ca.if_else(offsets > 0, ca.fmax(offsets, 1e-4 * reach), reach)
 
@@ -92,7 +92,11 @@ class Violation:
 
 def path_values(system: System, points: Array) -> Array:
     """Return the quantities that the path rows bound."""
-    return system.evaluate("path", lambda: [residuals(system.path)], points)[0]
+    stated = [row for row in system.path if row.state is None]
+    bounded = points[..., [row.state for row in system.path if row.state is not None]]
+    if not stated:
+        return bounded
+    return np.concatenate([system.evaluate("path", lambda: [residuals(stated)], points)[0], bounded], axis=-1)
 
 
 def excess(values: Array, lower: Array, upper: Array) -> Array:

@@ -10,16 +10,14 @@ import numpy as np
 from ocp.errors import SolveError
 from ocp.modeling.system import System
 from ocp.numerics.arrays import Array, inside, merge_times, sizes, subdivide
-from ocp.numerics.batch import Batch
 from ocp.numerics.curves import Curve
+from ocp.numerics.embedded import EmbeddedPair
 from ocp.numerics.integrator import Integrator
 from ocp.results import diagnosis
 
 _ENDS = np.array([0.0, 1.0])
 _LEAST_CELLS = 100
 _MOST_CELLS = 200_000
-# Of a cubic across two grid steps. The cubics that are kept span one step, and are 16 times as accurate.
-_INTERPOLATION_TOLERANCE = 1e-5
 
 
 class BreakdownError(SolveError):
@@ -72,22 +70,30 @@ def integrate(system: System, controls: Curve, rtol: float = 1e-10, *, dense: bo
         controls = Curve.fit(nodes, controls)
     run = _Run(system, controls, rtol)
     end = nodes[-1]
-    cells = subdivide(nodes, np.maximum(np.ceil(np.diff(nodes) * (_LEAST_CELLS / end)), 1 + dense).astype(int))
+    # This is asked of a cubic across two steps; those that are kept span one, and are 16 times as accurate.
+    closeness = max(rtol * (500 if system.problem._spec.constraints else 5000), 1e-7)
+    cells = subdivide(
+        nodes,
+        np.maximum(
+            np.ceil(np.diff(nodes) * ((_LEAST_CELLS if dense else _LEAST_CELLS / 4) / end)),
+            1 + (dense and len(nodes) < _LEAST_CELLS / 2),
+        ).astype(int),
+    )
     for _ in range(8 if dense else 1):
         grid = subdivide(cells, 2)
         values = run(grid)
         states = values[:, : system.nx]
         points = system.points(times := inside(grid, _ENDS), np.stack([states[:-1], states[1:]], 1), controls(times))
-        slopes = np.nan_to_num(run.rates(points)[..., : system.nx], posinf=0, neginf=0)
+        slopes = np.nan_to_num(system.rates_at(points), posinf=0, neginf=0)
         tilt = (slopes[0::2, 0] - slopes[1::2, 1]) * np.diff(cells)[:, None] / 8
         error = np.abs((states[:-1:2] + states[2::2]) / 2 + tilt - states[1::2]) / sizes(states)
-        parts = np.clip(np.ceil((error.max(axis=1) / _INTERPOLATION_TOLERANCE) ** 0.25), 1, 16).astype(int)
+        parts = np.clip(np.ceil((error.max(axis=1) / closeness) ** 0.25), 1, 16).astype(int)
         parts[np.diff(cells) < 1e-9 * end] = 1
         if parts.max() == 1 or parts.sum() > _MOST_CELLS:
             break
         cells = subdivide(cells, parts + (parts > 1))
     final = system.points(grid[-1:], states[-1], controls(grid[-1:]))
-    terminal = system.evaluate("terminal cost", lambda: [system.terminal_cost], final)[0].item()
+    terminal = system.terminal_at(final)[0].item()
     if not np.isfinite(terminal):
         raise BreakdownError(diagnosis.describe_value(system, "The terminal cost", system.terminal_cost, final[0]))
     totals = values[-1, system.nx :]
@@ -99,13 +105,8 @@ class _Run:
 
     def __init__(self, system: System, controls: Curve, rtol: float) -> None:
         self._system, self._controls, self._rtol = system, controls, rtol
-        self._integrator, self._rates = system.built("integrator", lambda: _build(system))
-        nodes, coefficients = controls.nodes, controls.coefficients
-        signal = np.zeros((*coefficients.shape[:2], system.nu + system.w.numel()))
-        signal[..., : system.nu] = coefficients
-        signal[:, 0, system.nu :] = system.input_pieces((nodes[1:] + nodes[:-1]) / 2)
-        self._signal = Curve(nodes, signal)
-
+        self._rates = system.all_rates
+        nodes = controls.nodes
         times = np.linspace(0, nodes[-1], 9)
         reach = np.abs(self.rates(system.points(times, system.initial, controls(times)))) * nodes[-1]
         self._initial = np.append(system.initial, np.zeros(reach.shape[1] - system.nx))
@@ -133,11 +134,26 @@ class _Run:
         )
 
     def _values(self, grid: Array) -> Array:
-        return self._integrator(self._initial, self._signal, grid, self._system.values, self._scale, self._rtol)
+        system, controls = self._system, self._controls
+
+        def known(times: Array) -> Array:
+            return np.concatenate([controls(times), times[..., None], system.input_pieces(times)], axis=-1)
+
+        pair = system.built("embedded pair", lambda: EmbeddedPair(self._rates.function, system.nx))
+        values = pair(self._initial, known, grid, system.values, self._scale, self._rtol)
+        if values is not None:
+            return values
+        nodes, coefficients = controls.nodes, controls.coefficients
+        signal = np.zeros((*coefficients.shape[:2], system.nu + system.w.numel()))
+        signal[..., : system.nu] = coefficients
+        signal[:, 0, system.nu :] = system.input_pieces((nodes[1:] + nodes[:-1]) / 2)
+        integrator = system.built("integrator", lambda: _step_by_step(system))
+        return integrator(
+            self._initial, Curve(nodes, signal), grid, system.values, self._scale, max(self._rtol / 10, 1e-13)
+        )
 
 
-def _build(system: System) -> tuple[Integrator, Batch]:
-    rates = ca.densify(ca.vertcat(system.rates, system.integrands, system.effort))
+def _step_by_step(system: System) -> Integrator:
+    rates = system.all_rates.function(system.point, system.p)
     y = ca.vertcat(system.x, ca.SX.sym("total", rates.numel() - system.nx))
-    integrator = Integrator(system.t, y, ca.vertcat(system.u, system.w), system.p, rates)
-    return integrator, Batch([system.point], system.p, [rates])
+    return Integrator(system.t, y, ca.vertcat(system.u, system.w), system.p, rates)

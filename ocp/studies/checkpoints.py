@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 import json
 from collections.abc import Mapping
@@ -54,7 +55,7 @@ def _fingerprint(system: System, options: Mapping[str, Any]) -> dict[str, Any]:
     outputs = ca.vertcat(
         system.rates, system.running_cost, system.effort, system.terminal_cost, residuals(rows), initial
     )
-    probes = system.with_values({})
+    probes = copy.copy(system)
     probes.values = system.values * 1.01 + 0.01 * (system.values == 0)  # so that a term that is switched off counts
     values = np.append(probes.evaluate("fingerprint", lambda: [outputs], points)[0], system.breaks.times)
     digest = hashlib.sha256(json.dumps(stated, sort_keys=True).encode()).hexdigest()

@@ -9,7 +9,7 @@ from ocp.indirect.laws import Minimiser
 from ocp.modeling import corners
 from ocp.modeling.system import System, limits, residuals
 from ocp.numerics.arrays import Array, sizes
-from ocp.numerics.batch import Batch, column, gradient
+from ocp.numerics.batch import Batch, column, dense, gradient
 from ocp.numerics.curves import Curve, quadrature
 from ocp.numerics.integrator import Integrator
 from ocp.results.accuracy import Duals, objective_size
@@ -77,7 +77,7 @@ class Residuals:
 
     def _evaluate(self, outputs: list[ca.SX], points: Array, weights: Array) -> list[Array]:
         system = self._system
-        return Batch([system.point, self._symbols], system.p, [ca.densify(item) for item in outputs])(
+        return Batch([system.point, self._symbols], system.p, [dense(item) for item in outputs])(
             points, weights, system.values
         )
 

@@ -1,0 +1,79 @@
+"""What is timed of ocp: from stating a problem to its verified answer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+import ocp
+from benchmarks.cases import CASES
+from ocp.indirect.sweep import NotSweepableError
+
+
+def regions(count: int) -> ocp.Problem:
+    """Return coupled regions of five classes, each with its own distancing control."""
+    model = ocp.Model("regions", time_unit="days")
+    classes = [
+        model.compartments(**{f"S{i}": 1e5, f"E{i}": 0, f"I{i}": 10 * (i + 1), f"H{i}": 0, f"R{i}": 0})
+        for i in range(count)
+    ]
+    beta, mixing, weight = model.parameters(beta=0.5, mixing=0.1, weight=1000)
+    everywhere = sum(region[2] for region in classes) / count
+    problem = ocp.Problem(model, 150)
+    problem.minimize(running=sum(region[3] for region in classes))
+    for index, (S, E, I, H, R) in enumerate(classes):
+        u = model.control(f"u{index}", 0, 1)
+        model.infection(S, E, beta * (1 - 0.6 * u) * S * ((1 - mixing) * I + mixing * everywhere) / 1e5)
+        model.flow(E, I, E / 4)
+        model.flow(I, H, 0.02 * I)
+        model.flow(I, R, 0.18 * I)
+        model.flow(H, R, 0.1 * H)
+        problem.add_effort(weight / 2 * u**2)
+    return problem
+
+
+def _measured(solution: ocp.Solution) -> dict[str, Any]:
+    return {
+        "objective": solution.objective,
+        "error_estimate": solution.error_estimate,
+        **{name: solution.stats[name] for name in ("iterations", "intervals", "build_seconds")},
+    }
+
+
+def _changed(problem: ocp.Problem, seed: int) -> dict[str, float]:
+    """Move every parameter by 5%, up or down."""
+    random, values = np.random.default_rng(seed), problem.model.values
+    return {name: values[name] * (1 + 0.05 * random.choice([-1, 1])) for name in problem.model.parameter_names}
+
+
+@cache
+def _solver_in_use(name: str) -> ocp.Solver:
+    problem = CASES[name].build()
+    solver = ocp.Solver(problem, "shooting")
+    for seed in range(1000, 1010):
+        solver.solve(**_changed(problem, seed))
+    return solver
+
+
+def prepare(request: dict[str, Any]) -> Callable[[], dict[str, Any]]:
+    """Return the function to time. Nothing built before the call helps it, except in a re-solve."""
+    tool = request["tool"]
+    build = (lambda: regions(request["regions"])) if "regions" in request else CASES[request["problem"]].build
+    if tool.endswith("re-solve"):
+        problem = build()
+        changed = _changed(problem, request["seed"])
+        reference = ocp.solve(problem.with_values(**changed), "sweep", tol=1e-9).objective
+        solver = ocp.Solver(problem, "shooting") if tool == "first re-solve" else _solver_in_use(request["problem"])
+        solver.solve()
+        return lambda: _measured(solver.solve(**changed)) | {"reference": reference}
+
+    def run() -> dict[str, Any]:
+        try:
+            return _measured(ocp.solve(build(), tool, **request["setup"]))
+        except NotSweepableError as error:
+            return {"refusal": error.feature}
+
+    return run

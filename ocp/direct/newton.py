@@ -1,0 +1,123 @@
+"""Active-set Newton steps from a start that is already close.
+
+An interior-point method needs ten or so iterations however good its start, because it must leave the bounds and
+return to them. These steps need three or four. They have no safeguard but a test of progress: when that fails they
+give up, and IPOPT solves from the same start.
+"""
+
+from __future__ import annotations
+
+import io
+from contextlib import redirect_stderr
+from typing import TYPE_CHECKING
+
+import casadi as ca
+import numpy as np
+
+from ocp.numerics.arrays import Array
+from ocp.numerics.batch import Call
+
+if TYPE_CHECKING:
+    from ocp.direct.nlp import Functions
+
+_MOST_STEPS = 8
+_MOST_SET_CHANGES = 4
+_REGULARISATION = 1e-9  # lets the factorisation go without pivoting
+_PINNED = 1e30
+
+
+class Newton:
+    """The symmetric system ``[H, J'; J, 0]`` of one scaled programme, with its sparse factorisation."""
+
+    def __init__(self, functions: Functions) -> None:
+        self._functions, hessian, jacobian = functions, functions.hessian, functions.jacobian
+        self._variables = len(functions.variable_scale)
+        size = self._variables + len(functions.row_scale) - 1
+        rows = np.concatenate([hessian.rows, jacobian.columns, np.arange(size)])
+        columns = np.concatenate([hessian.columns, jacobian.rows + self._variables, np.arange(size)])
+        mirrored = np.flatnonzero(rows != columns)
+        self._sources = np.append(np.arange(len(rows)), mirrored)
+        keys, self._targets = np.unique(
+            np.append(columns * size + rows, (rows * size + columns)[mirrored]), return_inverse=True
+        )
+        self._columns, self._rows = np.divmod(keys, size)
+        self._diagonal = np.flatnonzero(self._rows == self._columns)
+        pattern = ca.Sparsity(
+            size, size, np.searchsorted(keys, np.arange(size + 1) * size).tolist(), self._rows.tolist()
+        )
+        matrix, right = ca.MX.sym("matrix", pattern), ca.MX.sym("right", size)
+        self._solve = Call(ca.Function("newton", [matrix, right], [ca.solve(matrix, right, "ldl")]))
+
+    def __call__(
+        self,
+        x: Array,
+        duals: Array,
+        bounds: tuple[Array, Array],
+        row_bounds: tuple[Array, Array],
+        bounded: Array,
+        accuracy: float,
+    ) -> tuple[Array, Array, Array, int] | None:
+        """Return the variables, both kinds of multiplier and the steps taken, or ``None`` on giving up."""
+        f, count = self._functions, self._variables
+        ignored = bounds[0] < bounds[1]  # these bounds are only checked at the end
+        ignored[bounded] = False
+        lower, upper = (
+            np.append(np.where(ignored, far, own), rows)
+            for far, own, rows in zip((-np.inf, np.inf), bounds, row_bounds, strict=True)
+        )
+        hessian, error, first_error = None, np.inf, np.inf
+        for steps in range(_MOST_STEPS):
+            slopes = f.jacobian(f.jacobians(x))
+            # Variables and rows are treated alike: each has a value between bounds and a force that holds it there.
+            values, push = np.append(x, f.values(x)[1:]), -f.lagrangian_gradient(x, duals, slopes)
+            forces = np.append(push, duals)
+            side = _sides(values, forces, lower, upper, 1e-2 if steps == 0 else 1e-9)
+            misses = np.abs(np.where(side > 0, upper, np.where(side < 0, lower, values)) - values)
+            last, error = error, max(misses.max(), np.abs(forces[side == 0]).max(initial=0))
+            first_error = error if steps == 0 else first_error
+            # The objective's error is linear in the infeasibility, but quadratic in the gradient's residual.
+            worth = misses @ np.abs(forces) / max(abs(f.values(x)[0]), 1)
+            if max(worth, misses.max() / 4) < 50 * accuracy and error < 10 * np.sqrt(accuracy):
+                within = ((bounds[0] <= x) & (x <= bounds[1])).all()
+                return (x, duals * (side[count:] != 0), push * (side[:count] != 0), steps) if within else None
+            if not error < 10 * first_error + 1e-3:
+                return None
+            if hessian is None or error > min(1e-2, last / 4):
+                hessian = np.empty(len(f.hessian.rows))
+                f.fill_hessian(x, None, np.ones(1), duals, hessian)
+            step = self._step(np.concatenate([hessian, slopes]), values, forces, side, lower, upper)
+            if step is None:
+                return None
+            x, duals = np.clip(x + step[:count], lower[:count], upper[:count]), duals + step[count:]
+        return None
+
+    def _step(
+        self, entries: Array, values: Array, forces: Array, side: Array, lower: Array, upper: Array
+    ) -> Array | None:
+        """Solve the linearised problem, changing the active set until the step agrees with it."""
+        count, step = self._variables, np.empty(len(values))
+        is_row = np.arange(len(values)) >= count
+        matrix = np.bincount(self._targets, np.append(entries, np.zeros(len(values)))[self._sources])
+        for _ in range(_MOST_SET_CHANGES):
+            held, move = side != 0, np.where(side > 0, upper, np.where(side < 0, lower, values)) - values
+            pinned, stiffened = held != is_row, matrix.copy()  # a held variable, or the multiplier of a slack row
+            stiffened[self._diagonal] += np.where(pinned, _PINNED, _REGULARISATION) * np.where(is_row, -1, 1)
+            right = np.where(is_row, move, forces) + pinned * _PINNED * np.where(is_row, forces, move)
+            with redirect_stderr(io.StringIO()):  # CasADi warns of a zero pivot, which only means giving up
+                solved = self._solve([stiffened, right], [step])
+            if not solved or not np.abs(step[:count]).max() < 10:
+                return None
+            change = np.bincount(self._rows, matrix * step[self._columns], len(step))
+            moved = values + np.where(held, move, np.where(is_row, change, step))
+            earlier, side = side, _sides(moved, forces + np.where(is_row, step, -change), lower, upper, 1e-9)
+            if (earlier == side).all():
+                break
+        return step
+
+
+def _sides(values: Array, forces: Array, lower: Array, upper: Array, reach: float) -> Array:
+    """Return -1 or 1 for what is held at its lower or upper bound: it is past it, or near it and pressed against it."""
+    near = np.minimum(np.abs(forces), reach)
+    below = (values < lower - 1e-9) | ((values <= lower + near) & (forces < 0)) | (lower == upper)
+    above = (values > upper + 1e-9) | ((values >= upper - near) & (forces > 0))
+    return np.where(below, -1, above * 1)
