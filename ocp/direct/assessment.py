@@ -37,6 +37,8 @@ class Assessment:
         For each interval, the worst violation between checks, over what is allowed.
     roughness : float
         The summed squared steps of the linear controls within intervals.
+    defects : array
+        For each interval of a constrained problem, the relative error in the states over what is allowed in all.
     touched : tuple of int
         The state bounds that are not yet enforced at every check but need to be.
     """
@@ -56,6 +58,9 @@ class Assessment:
         linear = iterate.controls.at(np.linspace(0, 1, 3)) / self.scales.controls
         self.roughness = float((np.diff(linear[..., system.linear_controls], axis=1) ** 2).sum())
 
+        # An error that the objective does not feel, such as a slight delay, can still carry a state over a bound.
+        constrained = setup.enforced or system.terminal or system.integral
+        self.defects = local.state_errors() / options.feasibility if constrained else np.zeros(iterate.mesh.size)
         self.breach, self.touched = np.zeros(iterate.mesh.size), ()
         watched = [
             index for index, row in enumerate(system.path) if index in setup.enforced or setup.guard[row.state] < GUARD
@@ -65,9 +70,11 @@ class Assessment:
             points = system.points(times, iterate.states.at(_PATH_FRACTIONS), iterate.controls.at(_PATH_FRACTIONS))
             beyond = excess(path_values(system, points), *limits(system.path))
             beyond[0, 0] = np.minimum(beyond[0, 0], 0)
-            price = np.maximum(iterate.priced.sum(axis=0), 1e-300)
-            allowed = np.minimum(options.feasibility * self.scales.path / 2, options.tol * self.size / 4 / price)
-            self.breach = (beyond / allowed)[..., list(setup.enforced)].max(axis=(1, 2), initial=0)
+            worst = beyond.max(axis=1).clip(0) * np.isin(np.arange(len(system.path)), setup.enforced)
+            worth = (worst * iterate.priced).sum(axis=1) / (options.tol * self.size / 5)
+            self.breach = (worst / self.scales.path).max(axis=1) / (options.feasibility / 2)
+            if worth.sum() > 1:  # small enough, but the objective gains too much by them
+                self.breach = np.maximum(self.breach, 2 * worth * np.count_nonzero(worth > 1e-2 * worth.max()))
             near = np.maximum(beyond[:, -1].max(axis=0) + _NEAR_BOUND * self.scales.path, beyond.max(axis=(0, 1))) > 0
             self.touched = tuple(index for index in watched if near[index] and index not in setup.enforced)
 
@@ -79,8 +86,10 @@ class Assessment:
     def refined(self, mesh: Mesh, target: float) -> Mesh:
         """Split the intervals of the iterate's mesh so that `total` is expected to fall to `target`."""
         parts = parts_for([(self.integration, self._order), (self.control, _CONTROL_ORDER)], target)
+        if self.defects.sum() > 2:
+            parts = np.maximum(parts, parts_for([(self.defects, self._order)], 0.7))
         needs_corner = (parts > 1) & (self.control > 0.1 * target / mesh.size)
-        parts = np.maximum(parts, np.clip(np.ceil(1.3 * self.breach ** (1 / 3)), 2, 6).astype(int) * (self.breach > 1))
+        parts = np.maximum(parts, np.clip(np.ceil(1.5 * self.breach ** (1 / 3)), 2, 8).astype(int) * (self.breach > 1))
         return mesh.split(parts).with_nodes(self._corners(needs_corner), Node.PLAIN)
 
     def _corners(self, chosen: Array) -> Array:

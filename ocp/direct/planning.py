@@ -79,6 +79,9 @@ def first_setup(system: System, options: Options, guess: Guess, fineness: int = 
     else:
         least = fineness * (_SWITCHING_INTERVALS if switching or enforced else _SMOOTH_INTERVALS)
         nodes = terrain.nodes(least, None if stiff else float(np.clip(terrain.steps[-1] / 100, 4, 16)))
+        if stiff:  # the fast states settle in a thin first layer
+            layer = 4.0 ** np.arange(12) / max(terrain.first_rate, 1e-300)
+            nodes = np.union1d(nodes, layer[layer < nodes[1] / 2])
         if graded:
             layer = 0.5 ** np.arange(1, 11)
             nodes = np.union1d(nodes, np.append(layer * nodes[1], end - layer * (end - nodes[-2])))

@@ -279,7 +279,7 @@ class Refinement:
 
     def _finer(self, setup: Setup, mesh: Mesh, assessment: Assessment) -> Mesh | None:
         """Return a finer mesh if the assessment calls for one. A mesh that the user fixed can only take more steps."""
-        tol, breached = self._options.tol, assessment.breach.max() > 1
+        tol, breached = self._options.tol, assessment.breach.max() > 1 or assessment.defects.sum() > 4
         if not self._options.intervals:
             limit = (0.4 if assessment.constrained.any() else 0.9) * tol
             return assessment.refined(mesh, _AIM * limit) if assessment.total > limit or breached else None

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocp.modeling.system import System
-from ocp.numerics.arrays import Array, inside
+from ocp.numerics.arrays import Array, inside, sizes
 from ocp.numerics.curves import Curve
 
 # The seven-point Lobatto rule: it includes the ends, where a misplaced switch shows first.
@@ -51,6 +51,8 @@ class LocalErrors:
         Where these were sampled, at `FRACTIONS` of each interval.
     wanted : array
         The controls that would minimise H there if they had no bounds.
+    defects : array
+        The integral of the residual of each state equation.
     """
 
     integration: Array
@@ -59,6 +61,14 @@ class LocalErrors:
     times: Array
     points: Array
     wanted: Array
+    defects: Array
+
+    def state_errors(self) -> Array:
+        """Return each interval's worst defect, relative to the state there but discounted if it never grows back."""
+        local = np.abs(self.points[..., : self.defects.shape[1]]).max(axis=1)
+        ahead, largest = np.maximum.accumulate(local[::-1])[::-1], sizes(local)
+        errors = np.abs(self.defects) / np.maximum(local, 1e-9 * largest) * ahead / largest
+        return np.nan_to_num(errors[:, largest > 1e-12 * largest.max()].max(axis=1), nan=np.inf)
 
 
 def local_errors(
@@ -75,7 +85,8 @@ def local_errors(
     rates, integrands = everything[..., : system.nx], everything[..., system.nx : -1]
     slopes, curvature = system.control_derivatives(points, duals.weights(costates))
     with np.errstate(all="ignore"):
-        residual = (costates * (rates - states.derivative().at(FRACTIONS))).sum(axis=-1)
+        defects = rates - states.derivative().at(FRACTIONS)
+        residual = (costates * defects).sum(axis=-1)
         quadrature = (_WEIGHTS @ integrands * widths[:, None] - totals) @ np.append(1, duals.integral)
         lower, upper = system.control_bounds(times)
         room = np.where(np.isfinite(lower), lower - u, -reach), np.where(np.isfinite(upper), upper - u, reach)
@@ -98,6 +109,7 @@ def local_errors(
         times,
         points,
         u + step,
+        _WEIGHTS @ defects * widths[:, None],
     )
 
 

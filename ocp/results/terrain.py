@@ -56,7 +56,7 @@ class Terrain:
         progress = self.travel + times / end
         probes = np.interp(np.linspace(0, progress[-1], 16), progress, times)
         radius = _spectral_radius(system, system.points(probes, states(probes), controls(probes)))
-        radius = np.interp(times, probes, radius)
+        self.first_rate, radius = float(radius[0]), np.interp(times, probes, radius)
         self.steps = np.append(0, np.cumsum(np.maximum(radius[1:], radius[:-1]) * np.diff(times))) / _STABLE_STEP
 
     @property

@@ -46,7 +46,8 @@ def verify(
     trajectory = integrate(system, controls, options.rtol)
     _refuse_steps(system, trajectory)
     found = Feasibility(system, trajectory, scales)
-    worth = np.abs(duals.masses).sum(axis=0) @ found.path.max(axis=0, initial=0)
+    breaches = np.maximum.reduceat(found.path, np.searchsorted(found.times, states.nodes[:-1])).clip(0)
+    worth = (np.abs(duals.masses) * breaches[np.searchsorted(states.nodes[1:-1], duals.times)]).sum()
     worth += np.abs(duals.terminal * found.terminal).sum() + np.abs(duals.integral * found.integral).sum()
     drift = np.abs(trajectory.states(states.nodes) - states(states.nodes)) / scales.states
     drift = np.sqrt(np.diff(states.nodes) @ drift[1:] ** 2 / states.nodes[-1])
