@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -22,6 +23,7 @@ from ocp.results.assembly import Options, Work, inspectable
 from ocp.results.feasibility import Feasibility, Violation, excess, path_values
 from ocp.results.guess import UserGuess
 from ocp.results.solution import Solution
+from ocp.results.terrain import is_rival
 
 Rung = tuple[Setup, Start, dict[str, Any]]
 
@@ -91,6 +93,7 @@ class _Ladder:
     def __init__(self, system: System, options: Options, work: Work) -> None:
         self._system, self._options, self._work = system, options, work
         self._guesser = Guesser(system)
+        self._guesses: list[Guess] = []
         self._failures: list[AttemptError] = []
         self._closest: list[tuple[Iterate, list[Violation]]] = []
         self._feasible = not system.problem._spec.constraints and not system.path
@@ -101,7 +104,10 @@ class _Ladder:
             self.reference = self.reference or setup.cost
             refinement = Refinement(self._system, self._options, self._work, self.reference)
             try:
-                return refinement.from_rough(setup, refinement.rough(setup, start, strategy))
+                rough = setup, refinement.rough(setup, start, strategy)
+                if given is None and not self._failures:
+                    rough = self._against_rivals(refinement, start, *rough)
+                return refinement.from_rough(*rough)
             except AttemptError as failure:
                 log.debug("attempt failed: %s", failure)
                 self._failures.append(failure)
@@ -109,6 +115,23 @@ class _Ladder:
             if self._work.expired or kinds.count("unbounded") > 1 or kinds.count("tolerance") > 2:
                 break
         raise self._explanation()
+
+    def _against_rivals(
+        self, refinement: Refinement, used: Start, setup: Setup, best: Iterate
+    ) -> tuple[Setup, Iterate]:
+        """Solve roughly from other simulated policies that may lie in another basin, and keep the best answer."""
+        shares = np.linspace(0, 1, 33)
+        for guess in filter(None, (*self._guesses, self._guesser.simulated(self._guesser.level(0.95)))):
+            outcomes = (start.states(shares * start.states.nodes[-1]) for start in (guess.start, best))
+            if guess.start is not used and is_rival(
+                self._system, guess.merit[1], next(outcomes), best.objective, next(outcomes)
+            ):
+                with suppress(AttemptError):
+                    rung = self._rung(guess)
+                    other = refinement.rough(*rung)
+                    if other.objective < best.objective - 2e-3 * abs(best.objective):
+                        setup, best = rung[0], other
+        return setup, best
 
     def _rung(self, guess: Guess, *, cautious: bool = False, implicit: bool = False, fineness: int = 1) -> Rung:
         options = self._options
@@ -124,7 +147,8 @@ class _Ladder:
         guesser = self._guesser
         if given is not None:
             yield self._rung(guesser.from_user(given))
-        guesses = guesser.first() or [next(guesser.others(), None) or guesser.still()]
+        self._guesses = guesser.first()
+        guesses = self._guesses or [next(guesser.others(), None) or guesser.still()]
         if guesses[0].merit[0] == np.inf and all("NaN or infinite at t = 0," in text for text in guesser.breakdowns):
             raise SolveError(guesser.breakdowns[0])
         yield self._rung(guesses[0])

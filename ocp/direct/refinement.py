@@ -136,7 +136,7 @@ class Refinement:
     def from_earlier(self, earlier: Answer) -> Answer:
         """Go on from the answer for other values, with its switches where that answer left them."""
         setup = replace(earlier.transcription.setup, mesh=earlier.iterate.mesh)
-        return self.run(self.transcribe(setup), earlier.iterate)
+        return self.run(self.transcribe(setup), replace(earlier.iterate, sharp=True))
 
     def run(self, transcription: Transcription, start: Start) -> Answer:
         """Refine from a warm start until the answer can be returned."""
@@ -165,7 +165,7 @@ class Refinement:
             elif assessment.touched or not 1e-2 < assessment.size / setup.cost < 1e2:
                 pass  # the same mesh again, with those bounds enforced or the cost rescaled
             elif assessment.pressure > 0.1 * options.tol:
-                mesh = switches.drop_vanishing_phases(mesh, iterate.pressure)
+                mesh, start = switches.drop_vanishing_phases(mesh, iterate.pressure), replace(iterate, sharp=True)
             elif finer := self._finer(setup, mesh, assessment):
                 mesh = finer
                 history.append((mesh.size, assessment.total))
@@ -190,7 +190,11 @@ class Refinement:
         system, setup = self._system, transcription.setup
         if setup.widths.size:
             strategies = [strategies[0] | _AT_CORNERS, *strategies]
-        for strategy in strategies:
+        attempts = [(strategy, start) for strategy in strategies]
+        if strategies[0] is _WARM and (setup.mesh.kinds[:-1] == Node.FREE).any():
+            # Switches that the objective barely feels can wander for ever. The assessment tells if they mattered.
+            attempts[:1] = [(_WARM | {"max_iter": 50}, start), (_WARM, replace(start, frozen=True))]
+        for strategy, start in attempts:
             options = strategy | {"tol": accuracy, "acceptable_tol": min(1e3 * accuracy, 1e-3)}
             iterate = transcription.solve(
                 self._seen(setup), start, options, 1e-3 * self._options.feasibility, self._work
@@ -255,7 +259,7 @@ class Refinement:
         if found is None:
             return None
         self._restructurings += 1
-        return found[0], Start(iterate.states, found[1], iterate.duals)
+        return found[0], Start(iterate.states, found[1], iterate.duals, sharp=True)
 
     def _across_fixed_time(self, iterate: Iterate, assessment: Assessment) -> tuple[Mesh, Start] | None:
         """Move a free final time past the fixed mesh point that holds it back, once for each such point."""

@@ -29,11 +29,16 @@ _SLACK_PRICE = 1e4
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """Curves to start from; `duals` make it a warm start."""
+    """Curves to start from.
+
+    `duals` make it a warm start. `sharp` keeps jumps from turning into ramps, and `frozen` keeps them where they are.
+    """
 
     states: Curve
     controls: Curve
     duals: Duals | None = None
+    sharp: bool = field(default=False, kw_only=True)
+    frozen: bool = field(default=False, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -253,15 +258,16 @@ class Transcription:
         lower[self._owned], upper[self._owned] = system.x_lower - margin, system.x_upper + margin
         lower[self._nodes[0]] = upper[self._nodes[0]] = system.initial
         low, high = system.control_bounds((mesh.nodes[1:] + mesh.nodes[:-1]) / 2)
-        low, high = rest_beside_switches(system, mesh, start.controls, low, high, setup.scales.controls)
+        if start.sharp:
+            low, high = rest_beside_switches(system, mesh, start.controls, low, high, setup.scales.controls)
         np.maximum.at(lower, self._controls, np.broadcast_to(low[:, None], self._controls.shape))
         np.minimum.at(upper, self._controls, np.broadcast_to(high[:, None], self._controls.shape))
         if mesh.moves:
             anchors, free = mesh.phases()[0], mesh.kinds[mesh.kinds != Node.PLAIN] == Node.FREE
-            room = np.minimum(_REACH * np.diff(anchors), _STRIDE * anchors[-1])
+            room = np.minimum(_REACH * np.diff(anchors), _STRIDE * anchors[-1]) * (not start.frozen)
             earliest, latest = anchors - free * np.append(0, room), anchors + free * np.append(room, 0)
             if free[-1]:
-                earliest[-1] = min(max(system.horizon[0], latest[-2] + 1e-6 * room[-1]), anchors[-1])
+                earliest[-1] = min(max(system.horizon[0], latest[-2] + 1e-8 * anchors[-1]), anchors[-1])
                 latest[-1] = setup.longest
             lower[self._anchors], upper[self._anchors] = earliest, latest
         return lower, upper
@@ -295,7 +301,7 @@ class Transcription:
         pressure = np.zeros(mesh.size + 1)
         if mesh.moves:
             times, anchored = values[self._anchors], mesh.kinds != Node.PLAIN
-            ours = (mesh.kinds[anchored] == Node.FREE) & (distance[self._anchors] < 1e-6)
+            ours = (bounds[0] < bounds[1])[self._anchors] & (distance[self._anchors] < 1e-6)
             ours[-1] &= not np.isclose(times[-1], system.horizon, rtol=1e-5, atol=0).any()
             span = np.maximum((bounds[1] - bounds[0])[self._anchors], np.diff(times, prepend=0))
             pressure[anchored] = ours * pushes[self._anchors] * span

@@ -21,7 +21,7 @@ from ocp.results.assembly import Options, Work, assemble, inspectable
 from ocp.results.feasibility import Scales
 from ocp.results.guess import UserGuess
 from ocp.results.solution import Solution
-from ocp.results.terrain import Terrain, control_sizes
+from ocp.results.terrain import Terrain, control_sizes, is_rival
 from ocp.results.trajectory import BreakdownError, Trajectory, constant_policy, integrate, split_at_breaks
 from ocp.results.verification import drift_allowed, verify
 
@@ -64,7 +64,9 @@ class SweepSolver:
     def solve(self, system: System, guess: UserGuess | None, work: Work) -> Solution:
         """Return an answer that holds up, or raise `SolveError`."""
         with np.errstate(all="ignore"):
-            solution = _Run(system, self._options, work, self._first_trajectory(system, guess)).refine()
+            solution = _Run(system, self._options, work, self._first_trajectory(system, guess)).refine(
+                guess is None and self._last is None
+            )
         self._last = solution._controls.curve
         return solution
 
@@ -105,11 +107,13 @@ class _Run:
         stiffness = 10 * self._reference / self._scales.integral**2
         self._budgets = Budgets(*system.integral_bounds(), np.zeros(len(system.integral)), stiffness)
 
-    def refine(self) -> Solution:
+    def refine(self, explore: bool) -> Solution:
         system, options, tol = self._system, self._options, self._options.tol
         gap, best, unconverged = _FINAL_GAP * tol if options.intervals else max(_ROUGH_GAP, tol / 10), np.inf, 0
         for _ in range(_MOST_ROUNDS):
-            sweep, nodes = self._converge(gap), self._grid.nodes
+            sweep, nodes = self._converge(gap, self._controls(self._grid.times)), self._grid.nodes
+            if explore:
+                sweep, explore = self._against_rivals(sweep, gap), False
             states, duals = sweep.forward.states.curve(nodes), self._duals(sweep)
             if np.isfinite(sweep.merit):
                 self._controls = self._curve(sweep.forward.controls)
@@ -165,9 +169,24 @@ class _Run:
         message = f"The tolerance {tol:g} was not reached: the sweep {cause}. The best estimated error was {best:.1e}. Try method='auto'."
         raise SolveError(message, inspectable(system, options, last, duals, self._work))
 
-    def _converge(self, gap: float) -> Sweep:
+    def _against_rivals(self, best: Sweep, gap: float) -> Sweep:
+        """Converge also from policies near the bounds that may lie in another basin, and keep the best answer."""
+        grid, (lower, upper) = self._grid, self._grid.bounds
+        if self._system.integral or not np.isfinite(upper - lower).all():
+            return best
+        even = np.searchsorted(grid.nodes[:-1], np.linspace(0, grid.nodes[-1], 33))
+        for share in (0.02, 0.95):
+            trial = grid.forward(lower + share * (upper - lower))
+            if is_rival(
+                self._system, trial.objective, trial.states.nodes[even], best.merit, best.forward.states.nodes[even]
+            ):
+                other = self._converge(gap, trial.controls)
+                best = other if other.merit < best.merit - 2e-3 * abs(best.merit) else best
+        return best
+
+    def _converge(self, gap: float, controls: Array) -> Sweep:
         """Iterate, moving the budgets' prices until they settle."""
-        controls, moved = self._controls(self._grid.times), np.inf
+        moved = np.inf
         for _ in range(25):
             budgets = self._budgets
             sweep = self._iteration.converge(self._grid, controls, budgets, gap)
