@@ -43,6 +43,13 @@ def _measured(solution: ocp.Solution) -> dict[str, Any]:
     }
 
 
+@cache
+def _load_libraries() -> None:
+    """Load IPOPT and the rest on a toy problem: imports are not timed, for ocp or for any peer."""
+    for method in ("shooting", "sweep"):
+        ocp.solve(CASES["stock"].build(), method)
+
+
 def _changed(problem: ocp.Problem, seed: int) -> dict[str, float]:
     """Move every parameter by 5%, up or down."""
     random, values = np.random.default_rng(seed), problem.model.values
@@ -58,9 +65,22 @@ def _solver_in_use(name: str) -> ocp.Solver:
     return solver
 
 
+def _scan(count: int, workers: int) -> Callable[[], dict[str, Any]]:
+    problem = CASES["zika"].build()
+    values = problem.model.values
+    samples = ocp.latin_hypercube(
+        {name: (0.7 * values[name], 1.3 * values[name]) for name in problem.model.parameter_names}, count
+    )
+    run = ocp.scan  # imported before the clock starts
+    return lambda: {"failures": int((run(problem, samples, workers=workers)["status"] != "ok").sum())}
+
+
 def prepare(request: dict[str, Any]) -> Callable[[], dict[str, Any]]:
     """Return the function to time. Nothing built before the call helps it, except in a re-solve."""
     tool = request["tool"]
+    if tool == "scan":
+        return _scan(request["samples"], request["workers"])
+    _load_libraries()
     build = (lambda: regions(request["regions"])) if "regions" in request else CASES[request["problem"]].build
     if tool.endswith("re-solve"):
         problem = build()

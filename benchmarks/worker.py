@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable
 from importlib import import_module
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 from benchmarks.peers.statement import Statement
@@ -20,6 +21,11 @@ def peak_megabytes() -> float | None:
     if sys.platform == "win32":
         return None
     import resource
+
+    if sys.platform == "linux":  # there ru_maxrss inherits the parent's peak
+        status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+        if "VmHWM" in status:
+            return int(status["VmHWM"].split()[0]) / 2**10
 
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
@@ -38,9 +44,9 @@ def _answer(request: dict[str, Any]) -> dict[str, Any]:
         }
     run = _peer(request) if "statement" in request else import_module("benchmarks.ours").prepare(request)
     gc.collect()
-    start = time.perf_counter()
+    idle, start = peak_megabytes(), time.perf_counter()
     result = run()
-    return {"seconds": time.perf_counter() - start, "peak_mb": peak_megabytes(), **result}
+    return {"seconds": time.perf_counter() - start, "peak_mb": peak_megabytes(), "idle_mb": idle, **result}
 
 
 def main() -> None:
@@ -51,9 +57,7 @@ def main() -> None:
         try:
             answer = _answer(json.loads(line))
         except Exception as error:
-            answer = {
-                "failure": f"{type(error).__name__}: {str(error).strip().splitlines()[-1:] and str(error).strip().splitlines()[-1]}"
-            }
+            answer = {"failure": f"{type(error).__name__}: {' '.join(str(error).split())[-300:]}"}
         print(json.dumps(answer), file=answers, flush=True)
 
 

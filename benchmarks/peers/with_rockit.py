@@ -1,4 +1,4 @@
-"""rockit: RK4 multiple shooting or collocation, with scaled states and piecewise linear controls."""
+"""rockit: RK4 multiple shooting, with scaled states and piecewise linear controls."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import rockit
 from benchmarks.peers.statement import MESHES, Statement
 from benchmarks.peers.with_opti import IPOPT
 
-SETUPS = [[{"intervals": count, "shooting": shooting} for count in MESHES[:-2]] for shooting in (True, False)]
+SETUPS = [[{"intervals": count, "expand": expand} for count in MESHES[:-2]] for expand in (False, True)]
 
 
 def solve(statement: Statement, setup: dict[str, Any]) -> tuple[float, int]:
@@ -30,11 +30,7 @@ def solve(statement: Statement, setup: dict[str, Any]) -> tuple[float, int]:
         problem.subject_to(lower <= (control <= upper))
         problem.set_initial(control, guess)
     problem.add_objective(problem.integral(cost) * count / statement.cost_scale)
-    problem.method(
-        rockit.MultipleShooting(N=count, intg="rk")
-        if setup["shooting"]
-        else rockit.DirectCollocation(N=count, degree=3)
-    )
-    problem.solver("ipopt", {"print_time": False, "expand": True, "ipopt": IPOPT})
+    problem.method(rockit.MultipleShooting(N=count, intg="rk"))
+    problem.solver("ipopt", {"print_time": False, "expand": setup["expand"], "ipopt": IPOPT})
     solution = problem.solve()
     return float(solution.value(problem.objective)) * statement.cost_scale / count, solution.stats["iter_count"]

@@ -1,4 +1,4 @@
-"""The textbook sweep in NumPy: RK4 with averaged midpoints, and the half-and-half update."""
+"""The textbook sweep in NumPy: RK4 with averaged midpoints, and a fixed share of the law in each update."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.peers.statement import MESHES, Statement
 
-SETUPS = [[{"intervals": count} for count in MESHES]]
+SETUPS = [[{"intervals": count, "share": share} for count in MESHES] for share in (0.5, 0.2)]
 
 
 def solve(statement: Statement, setup: dict[str, Any]) -> tuple[float, int]:
@@ -44,5 +44,5 @@ def solve(statement: Statement, setup: dict[str, Any]) -> tuple[float, int]:
         wanted = np.clip(np.transpose(law(states.T, costates.T)), statement.lower, statement.upper)
         if np.abs(wanted - controls).sum() < 1e-4 * np.abs(controls).sum():
             return float(states[-1, nx]), iteration
-        controls = (controls + wanted) / 2
+        controls += setup["share"] * (wanted - controls)
     raise RuntimeError("no convergence in 200 sweeps")

@@ -11,12 +11,11 @@ from benchmarks.peers.statement import Statement
 
 SETUPS = [
     [
-        {"method": method, "points": points, "segments": segments, "scaled": scaled}
+        {"method": method, "points": points, "segments": segments}
         for segments in (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24, 30, 40, 60)
     ]
     for method in ("lgl", "lgr")
-    for points in (5, 10)
-    for scaled in (True, False)
+    for points in (5, 7, 10)
 ]
 
 
@@ -41,10 +40,9 @@ def solve(statement: Statement, setup: dict[str, Any]) -> tuple[float, int]:
     bounds.control.lower[:], bounds.control.upper[:] = statement.lower, statement.upper
     guess.time, guess.state = np.linspace(0, end, 41), statement.guess(41)
     guess.control, guess.integral = np.outer(statement.guess_controls, np.ones(41)), [statement.cost_scale]
-    if setup["scaled"]:
-        scale = problem.scale.phase[0]
-        scale.state = scale.dynamics = statement.state_scales
-        scale.integral, scale.time, problem.scale.objective = [statement.cost_scale], end, statement.cost_scale
+    scale = problem.scale.phase[0]
+    scale.state = scale.dynamics = statement.state_scales
+    scale.integral, scale.time, problem.scale.objective = [statement.cost_scale], end, statement.cost_scale
     mesh, segments = problem.mesh.phase[0], setup["segments"]
     mesh.collocation_points, mesh.fraction = segments * [setup["points"]], segments * [1 / segments]
     problem.spectral_method, problem.derivatives.method, problem.derivatives.order = setup["method"], "auto", "second"

@@ -128,7 +128,7 @@ class _Ladder:
             ):
                 with suppress(AttemptError):
                     rung = self._rung(guess)
-                    other = refinement.rough(*rung)
+                    other = refinement.rough(*rung[:2], COLD | {"max_iter": 80})
                     if other.objective < best.objective - 2e-3 * abs(best.objective):
                         setup, best = rung[0], other
         return setup, best

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import io
 from collections.abc import Callable, Sequence
+from contextlib import redirect_stderr
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -308,7 +310,7 @@ class Nlp:
     ) -> tuple[str, int, float, float]:
         """Fill `results`; return the status, the iterations, and the last primal and dual infeasibility."""
         f, solver = self.functions, self._ipopt(options)
-        with deferred_interrupt() as interrupts:
+        with deferred_interrupt() as interrupts, redirect_stderr(io.StringIO()):  # CasADi has warnings of its own
             f.should_stop = lambda: bool(interrupts) or expired()
             solver(arguments, results)
             error, f.error = f.error, None

@@ -26,6 +26,7 @@ from ocp.results.verification import Verdict, drift_allowed, verify
 log = logging.getLogger("ocp")
 
 _MOST_ROUNDS = 32
+_LARGE_MESH = 200  # from here on, moving switches costs more than refining around them
 _MOST_SURVEYS = 3
 _MOST_RESTRUCTURINGS = 4
 _AIM = 0.4  # of the tolerance, so that one refinement is usually enough
@@ -63,7 +64,7 @@ class Refinement:
         self._system, self._options, self._work, self._reference = system, options, work, reference
         self._accuracy = float(np.clip(1e-3 * options.tol, 1e-13, 1e-7))
         self._restructurings = self._rejections = self._sharpenings = 0
-        self._rejection = ""
+        self._rejection, self._wandered = "", False
         self._crossed: list[float] = []
         self._last: Iterate | None = None
         self._error = np.inf
@@ -193,8 +194,10 @@ class Refinement:
         attempts = [(strategy, start) for strategy in strategies]
         if strategies[0] is _WARM and (setup.mesh.kinds[:-1] == Node.FREE).any():
             # Switches that the objective barely feels can wander for ever. The assessment tells if they mattered.
-            attempts[:1] = [(_WARM | {"max_iter": 50}, start), (_WARM, replace(start, frozen=True))]
+            moving = [(_WARM | {"max_iter": 40}, start)] * (start.sharp or not self._wandered)
+            attempts[:1] = [*moving, (_WARM, replace(start, frozen=True))]
         for strategy, start in attempts:
+            self._wandered |= start.frozen and setup.mesh.size > _LARGE_MESH
             options = strategy | {"tol": accuracy, "acceptable_tol": min(1e3 * accuracy, 1e-3)}
             iterate = transcription.solve(
                 self._seen(setup), start, options, 1e-3 * self._options.feasibility, self._work
@@ -252,7 +255,7 @@ class Refinement:
         if (
             options.intervals
             or options.hold
-            or self._restructurings >= (_MOST_RESTRUCTURINGS if iterate.mesh.size < 200 else 1)
+            or self._restructurings >= (_MOST_RESTRUCTURINGS if iterate.mesh.size < _LARGE_MESH else 1)
         ):
             return None
         found = switches.restructure(self._system, iterate.mesh, iterate.controls, assessment.scales.controls)

@@ -17,7 +17,7 @@ from ocp.numerics.arrays import Array
 from ocp.results.assembly import Work
 
 _MEMORY = 12
-_MOST_SWEEPS = 1500
+_MOST_SWEEPS = 1500  # a fifth of it for linear controls: by then a singular arc shows
 _PATIENCE = 150  # sweeps in which the gap must halve, or the objective fall by a fair part of it
 _MOST_DRAG = 1e9
 
@@ -95,7 +95,7 @@ class Iteration:
         residuals: list[Array] = []
         streak, least_gap = 0, current.gap
         milestone = current.merit, current.gap
-        for count in range(1, _MOST_SWEEPS):
+        for count in range(1, _MOST_SWEEPS // (5 if self._least_drag else 1)):
             if count % _PATIENCE == 0:
                 if least_gap > milestone[1] / 2 and current.merit > milestone[0] - 0.1 * least_gap:
                     break

@@ -157,7 +157,7 @@ def equations(conditions: Conditions) -> Equations:
     controls = []
     for name in model.controls:
         law, slope = _law_lines(conditions, formulas, name, printer.doprint, True)
-        controls.append(Equation(f"{{{latex_name(name)}}}^{{*}}", [law]))
+        controls.append(Equation(f"{latex_name(name)}^{{*}}", [law]))
         if slope is not None:
             controls.append(Equation(rf"\partial H/\partial {latex_name(name)}", printer.pieces(slope)))
     return Equations(

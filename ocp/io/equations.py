@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-_LINE_WIDTH = 58  # in printed characters
+_LINE_WIDTH = 47  # in printed characters
 
 
 def _width(latex: str) -> float:

@@ -14,6 +14,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from ocp.errors import ModelError
 from ocp.io.storage import write_atomically
@@ -49,7 +50,7 @@ def panels(count: int, axes: Sequence[Axes] | Axes | None, height: float = 2.7) 
         if count == 1
         else (PAGE, 0.35 + rows * (2.2 if columns == 2 else 1.9 if columns == 3 else 1.5))
     )
-    figure = plt.figure(figsize=size, layout="constrained")
+    figure = plt.figure(figsize=size, layout=ConstrainedLayoutEngine(w_pad=0.07))
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 

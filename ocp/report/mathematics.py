@@ -17,11 +17,11 @@ _COMMANDS = {Path.MOVETO: "M", Path.LINETO: "L", Path.CURVE3: "Q", Path.CURVE4: 
 
 @dataclass(frozen=True)
 class Piece:
-    """A formula's LaTeX and, if that could be drawn, its image with height and depth in ems."""
+    """A formula's LaTeX and, if that could be drawn, its image with width and depth in ems."""
 
     latex: str
     data: str = ""
-    height: float = 0.0
+    width: float = 0.0
     depth: float = 0.0
 
 
@@ -45,4 +45,4 @@ def typeset(latex: str) -> Piece:
         f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="{left} {-top} {right - left} {top - bottom}">'
         f'<path transform="scale(1,-1)" d="{"".join(steps)}"/></svg>'
     )
-    return Piece(latex, base64.b64encode(image.encode()).decode(), (top - bottom) / _SIZE, -bottom / _SIZE)
+    return Piece(latex, base64.b64encode(image.encode()).decode(), (right - left) / _SIZE, -bottom / _SIZE)

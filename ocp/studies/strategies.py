@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_CONTROLS = 8
+_MOST_NAMED = 16
 _TIE = 2e-5  # of the largest effort or benefit: about how well a solve splits its objective into those two
 
 
@@ -182,28 +183,31 @@ def plot_frontier(table: pd.DataFrame, *, axes: Axes | None = None) -> Figure:
     """Plot the result of `compare_strategies`: effort against burden averted, with the frontier as a line."""
     from ocp.io import figures
 
-    table = table.dropna(subset=["effort"])
-    figure, (panel,) = figures.panels(1, axes, height=3.3)
-    frontier, dominated = table[~table["dominated"]].sort_values("effort"), table[table["dominated"]]
-    entries = {
-        "frontier": panel.plot(frontier["averted"], frontier["effort"], "o-", color=figures.BLUE, markersize=5)[0]
+    table = table.dropna(subset=["effort"]).sort_values("effort", kind="stable")
+    frontier, dominated = table[~table["dominated"]], table[table["dominated"]]
+    # Points carry numbers and the legend has their names, which are too long to place without overlap.
+    named = table if len(table) <= _MOST_NAMED else frontier
+    labels = [f"{number}  {'+'.join(subset) or 'baseline'}" for number, subset in enumerate(named["controls"], 1)]
+    rows = len(labels) / (2 if max(map(len, labels)) < 19 else 1)
+    figure, (panel,) = figures.panels(1, axes, height=2.9 + 0.17 * rows)
+    entries: dict[str, Any] = {
+        "frontier": panel.plot(frontier["averted"], frontier["effort"], "o-", color=figures.BLUE, markersize=4)[0]
     }
     if len(dominated):
         (entries["dominated"],) = panel.plot(
-            dominated["averted"], dominated["effort"], "s", color=figures.VERMILION, fillstyle="none", markersize=5
+            dominated["averted"], dominated["effort"], "s", color=figures.VERMILION, fillstyle="none", markersize=4
         )
-    middle = (table["averted"].min() + table["averted"].max()) / 2
-    for row in (table if len(table) <= 16 else frontier).itertuples():
-        right = row.averted > middle
-        label = figures.literal("+".join(row.controls) or "baseline")
+    for number, (label, row) in enumerate(zip(labels, named.itertuples(), strict=True), 1):
+        offset = (-5, 4) if row.dominated else (6, -7)
         panel.annotate(
-            label,
+            str(number),
             (row.averted, row.effort),
-            (-5 if right else 3, 4),
+            offset,
             textcoords="offset points",
-            ha="right" if right else "left",
+            ha="center",
             fontsize=figures.FONT - 1,
         )
+        (entries[label],) = panel.plot([], [], linestyle="none")
     panel.margins(0.08)
     figures.finish(panel, "Burden averted", "Effort")
     figures.legend(figure, [panel], entries, axes is None)

@@ -218,6 +218,9 @@ class _Check:
 
     def _other_method(self) -> Solution | None:
         method = "auto" if self._solution.method == "sweep" else "sweep"
+        if method == "sweep" and self._has_costates and (singular := self._residuals.singular_controls()):
+            self._skipped["sweep"] = f"The sweep cannot treat the singular or constrained arc of {singular[0]!r}."
+            return None
         try:
             return solve(
                 self._system.problem,

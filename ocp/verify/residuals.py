@@ -155,6 +155,12 @@ class Residuals:
         gaps = np.abs(corners.distances(self._system, self.points))
         return bool((self.widths @ (gaps < 1e-4 * sizes(gaps)) > 1e-2 * self.widths.sum()).any())
 
+    def singular_controls(self) -> list[str]:
+        """Return the linear controls that spend a fair part of the time between their bounds."""
+        room = np.minimum(self.controls - self.bounds[0], self.bounds[1] - self.controls) > 0.02 * self.scales.controls
+        between = self._system.linear_controls & (self.widths @ room > 0.1 * self.widths.sum())
+        return [self._system.control_names[index] for index in np.flatnonzero(between)]
+
     def excess(self) -> float:
         """Return the integral of ``H - min H`` away from path constraints, over the objective."""
         return float((self.widths * self.free) @ self._excess / self.size)

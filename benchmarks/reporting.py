@@ -1,0 +1,157 @@
+"""Show the measurements as tables and as work-precision plots."""
+
+from __future__ import annotations
+
+import os
+import platform
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from benchmarks.studies import RACED, Row, geometric_mean, speed_against
+from ocp.io.tables import Table
+
+
+def machine() -> dict[str, Any]:
+    """Describe the hardware and the versions."""
+    info = Path("/proc/cpuinfo")
+    names = (
+        [line.split(":")[1].strip() for line in info.read_text().splitlines() if "model name" in line]
+        if info.exists()
+        else []
+    )
+    facts = {
+        "processor": names[0] if names else platform.processor(),
+        "cores": os.cpu_count(),
+        "system": platform.system(),
+        "python": platform.python_version(),
+    }
+    return facts | {name: version(name) for name in ("epi-ocp", "casadi", "numpy")}
+
+
+def _cell(row: Row, key: str, form: str) -> str:
+    return "" if row.get(key) is None else format(row[key], form)
+
+
+def _outcome(row: Row) -> str:
+    return (
+        "FAIL" if "failure" in row else "refused" if "refusal" in row else "not installed" if "absent" in row else "ok"
+    )
+
+
+def _reasons(rows: list[Row]) -> list[str]:
+    labels = [", ".join(str(row[key]) for key in ("problem", "tool", "size", "samples") if key in row) for row in rows]
+    return [
+        f"{label}: {row[key]}"
+        for label, row in zip(labels, rows, strict=True)
+        for key in ("failure", "refusal")
+        if key in row
+    ]
+
+
+def _methods(rows: list[Row]) -> Table:
+    columns = {
+        "objective": ".10g",
+        "error": ".0e",
+        "gap": ".0e",
+        "iterations": "d",
+        "build_seconds": ".3f",
+        "solve_seconds": ".3f",
+        "peak_mb": ".0f",
+    }
+    timed = [
+        row | {"solve_seconds": row["seconds"] - row["build_seconds"]} if "build_seconds" in row else row
+        for row in rows
+    ]
+    cells = [
+        (row["problem"], row["tool"], *(_cell(row, key, form) for key, form in columns.items()), _outcome(row))
+        for row in timed
+    ]
+    return Table(
+        "Methods",
+        ("problem", "method", "J", "error", "gap", "iterations", "build s", "solve s", "peak MB", "result"),
+        cells,
+        _reasons(rows),
+    )
+
+
+def _peers(rows: list[Row]) -> Table:
+    tools, problems = (list(dict.fromkeys(row[key] for row in rows)) for key in ("tool", "problem"))
+    found = {(row["tool"], row["problem"]): row for row in rows}
+
+    def milliseconds(row: Row) -> str:
+        return f"{1e3 * row['seconds']:.0f}" if _outcome(row) == "ok" else _outcome(row)
+
+    def speed(tool: str) -> tuple[str, str]:
+        ratios = speed_against(rows, tool, "yapss")
+        mean = geometric_mean(ratios)
+        return f"{mean:.2f}" if mean else "", f"{min(ratios):.2f}" if mean else ""
+
+    cells = [(tool, *(milliseconds(found[tool, problem]) for problem in problems), *speed(tool)) for tool in tools]
+    setups = [f"{row['tool']} {row['version']} on {row['problem']}: {row['setup']}" for row in rows if row.get("setup")]
+    return Table(
+        "Milliseconds to a relative error of 1e-6",
+        ("tool", *problems, "speed against YAPSS", "at least"),
+        cells,
+        [*_reasons(rows), *setups],
+    )
+
+
+def _sizes(title: str, rows: list[Row], keys: tuple[str, ...]) -> Table:
+    grown = [row | {"grown": row["peak_mb"] - row["idle_mb"]} if row.get("peak_mb") else row for row in rows]
+    cells = [
+        (
+            *(row.get(key) for key in keys),
+            _cell(row, "seconds", ".2f"),
+            _cell(row, "peak_mb", ".0f"),
+            _cell(row, "grown", ".0f"),
+            _outcome(row),
+        )
+        for row in grown
+    ]
+    return Table(title, (*keys, "seconds", "peak MB", "MB above idle", "result"), cells, _reasons(rows))
+
+
+def tables(results: dict[str, list[Row]]) -> list[Table]:
+    """Return a table for each study that was run."""
+    makers = {
+        "methods": _methods,
+        "precision": lambda rows: Table(f"Work and precision: {len(rows)} points", (), (), _reasons(rows)),
+        "peers": _peers,
+        "scaling": lambda rows: _sizes("Growth with size", rows, ("size", "intervals", "iterations")),
+        "scan": lambda rows: _sizes("Scans of zika", rows, ("samples", "workers", "failures")),
+    }
+    return [makers[name](rows) for name, rows in results.items() if rows]
+
+
+def plot_precision(results: dict[str, list[Row]], path: Path) -> None:
+    """Plot error against time for our tolerances and for the meshes that each peer tried."""
+    from ocp.io import figures
+
+    curves: dict[str, dict[str, list[tuple[float, float]]]] = {}
+    for row in results.get("precision", []):
+        if "error" in row:
+            curves.setdefault(row["problem"], {}).setdefault(row["tool"], []).append((row["seconds"], row["error"]))
+    for row in results.get("peers", []):
+        if row.get("trials"):
+            curves.setdefault(row["problem"], {})[row["tool"]] = row["trials"]
+    if not curves:
+        return
+    figure, panels = figures.panels(len(curves), None)
+    tools, entries = list(dict.fromkeys(tool for by_tool in curves.values() for tool in by_tool)), {}
+    colours = [*(colour for colour, _ in figures.LINES), "black", figures.GREY]
+    for panel, problem in zip(panels, (name for name in RACED if name in curves), strict=True):
+        for tool, points in curves[problem].items():
+            index, (seconds, errors) = tools.index(tool), zip(*points, strict=True)
+            # The references have ten digits, so smaller errors cannot be told apart.
+            (entries[tool],) = panel.loglog(
+                seconds,
+                [max(error, 3e-10) for error in errors],
+                "os^Dv<>x"[index],
+                color=colours[index],
+                markersize=3.5,
+            )
+        panel.axhline(1e-6, color=figures.GREY, linestyle=":", linewidth=0.8)
+        figures.finish(panel, "Time (s)", "Relative error in J", problem)
+    figures.legend(figure, panels, entries, True)
+    figures.save(figure, path)
