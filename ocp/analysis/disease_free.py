@@ -74,7 +74,7 @@ def everyone_susceptible(field: Field) -> ca.SX:
     sources = moves[:, infected].any(axis=1) & ~infected
     initial = [ca.SX(state.initial) for state in field.model._spec.states.values()]
     start = list(initial)
-    for index in np.flatnonzero(later):
+    for index in np.flatnonzero(later).tolist():
         # A class that is open to reinfection is a home only if there is no class of the never infected.
         homes = _nearest(moves, index, sources & ~later)
         homes = homes if homes.size or sources[index] else _nearest(moves, index, sources)
@@ -163,7 +163,8 @@ def find(field: Field, given: Given = None) -> DiseaseFree:
             rates = np.nan_to_num(field(values)[0], nan=np.inf)
             worst = free[np.abs(rates / scale)[free].argmax()]
             raise ModelError(
-                f"The given disease-free state is not an equilibrium: {field.names[worst]!r} changes at the rate {rates[worst]:.4g}."
+                "The given disease-free state is not an equilibrium: "
+                f"{field.names[worst]!r} changes at the rate {rates[worst]:.4g}."
             )
     else:
         found = _relax(field, values, free)
@@ -178,7 +179,8 @@ def find(field: Field, given: Given = None) -> DiseaseFree:
             found = _relax(field, nudged, free)
         if found is None or (free.size and not field.with_counters(found[0], values, field.typical).any()):
             raise ModelError(
-                f"No disease-free state was found: without infection, the population of {field.model.name!r} dies out, grows without limit or never settles. {_GIVE_IT}"
+                f"No disease-free state was found: without infection, the population of {field.model.name!r} "
+                f"dies out, grows without limit or never settles. {_GIVE_IT}"
             )
     state, totals = found
     _refuse_inflow(field, state)

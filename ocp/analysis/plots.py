@@ -64,7 +64,9 @@ def plot_effective_r(solution: Solution, *, axes: Axes | None = None, **options:
 
 
 def _mark(panel: Axes, entries: dict[str, Any], x: float, y: float, stable: bool, size: float) -> None:
-    face = {"color": figures.BLUE} if stable else {"color": figures.VERMILION, "markerfacecolor": "white"}
+    face: dict[str, Any] = (
+        {"color": figures.BLUE} if stable else {"color": figures.VERMILION, "markerfacecolor": "white"}
+    )
     (entries[f"{'stable' if stable else 'unstable'} equilibrium"],) = panel.plot(
         x, y, "o", markersize=size, clip_on=False, zorder=3, **face
     )

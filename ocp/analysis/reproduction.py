@@ -69,7 +69,8 @@ def _new_infections(system: System, given: NewInfections) -> ca.SX:
         ]
     if not terms:
         raise ModelError(
-            f"{model.name!r} has no new infections: state them with model.infection(...), or pass new_infections={{state: rate}}."
+            f"{model.name!r} has no new infections: state them with model.infection(...), "
+            f"or pass new_infections={{state: rate}}."
         )
     for name, rate in terms:
         if name not in model.infected:
@@ -112,7 +113,7 @@ class Linearisation:
         )
         if not (np.isfinite(self.F).all() and np.isfinite(self.V).all()):
             raise ModelError("R0 is not defined: the equations have no finite derivative at the disease-free state.")
-        if (self.F < -1e-12 * np.abs(self.F).max()).any():
+        if (-1e-12 * np.abs(self.F).max() > self.F).any():
             raise ModelError(
                 f"R0 is not defined: the new infections of {names[self.F.min(axis=1).argmin()]!r} are negative."
             )
@@ -120,7 +121,8 @@ class Linearisation:
         if values.real.min() <= 1e-13 * np.abs(self.V).max():
             name = names[np.abs(vectors[:, values.real.argmin()]).argmax()]
             raise ModelError(
-                f"R0 is not defined: even without new infections, {name!r} never empties. Is a recovery missing, or an infection stated as a plain flow?"
+                f"R0 is not defined: even without new infections, {name!r} never empties. "
+                "Is a recovery missing, or an infection stated as a plain flow?"
             )
         self.r0 = float(np.abs(np.linalg.eigvals(np.linalg.solve(self.V, self.F))).max())
 

@@ -61,7 +61,8 @@ class Assessment:
         # An error that the objective does not feel, such as a slight delay, can still carry a state over a bound.
         constrained = setup.enforced or system.terminal or system.integral
         self.defects = local.state_errors() / options.feasibility if constrained else np.zeros(iterate.mesh.size)
-        self.breach, self.touched = np.zeros(iterate.mesh.size), ()
+        self.breach = np.zeros(iterate.mesh.size)
+        self.touched: tuple[int, ...] = ()
         watched = [
             index for index, row in enumerate(system.path) if index in setup.enforced or setup.guard[row.state] < GUARD
         ]

@@ -63,7 +63,7 @@ class Terminal:
 
         def build() -> Differentiated:
             outputs = dense(ca.vertcat(system.terminal_cost, residuals(system.terminal)))
-            return Differentiated(system.point, system.p, outputs, ca.vertcat(system.x, system.t)[: len(variables)])
+            return Differentiated(system, system.point, outputs, ca.vertcat(system.x, system.t)[: len(variables)])
 
         self._function = system.built(("terminal block", mesh.moves), build)
         self.masks = self._function.jacobian_pattern.mask(), self._function.hessian_pattern.mask()

@@ -70,7 +70,9 @@ class Guesser:
             self.breakdowns.append(str(error))
             return None
         scales = self._scales(trajectory.points(system, trajectory.states.nodes))
-        breach = Feasibility(system, trajectory, scales).worst if system.problem._spec.constraints else 0.0
+        breach = 0.0  # budgets and targets are easily mended, but a start far past a cap is not
+        if any(row.state is None for row in system.path):
+            breach = float((Feasibility(system, trajectory, scales).path / scales.path).max())
         merit = (breach if breach > 1e-2 else 0.0, trajectory.objective)
         return Guess(Start(trajectory.states, trajectory.controls), scales, abs(trajectory.objective), merit)
 
@@ -103,7 +105,7 @@ class Guesser:
         baseline = self._system.baseline
         candidates = (
             self.simulated(values)
-            for values in (baseline + 0.02 * (self.level(_INTERIOR) - baseline), self.level(_INTERIOR))
+            for values in (baseline + 0.002 * (self.level(_INTERIOR) - baseline), self.level(_INTERIOR))
         )
         guesses = sorted((guess for guess in candidates if guess is not None), key=lambda guess: guess.merit)
         if len(guesses) < 2:

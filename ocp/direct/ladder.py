@@ -217,7 +217,10 @@ class _Ladder:
         if failure.kind == "unbounded" and iterate is not None:
             message = f"The problem looks unbounded: {failure}{_runaway(system, iterate)}. Add bounds or a cost."
         elif self._work.expired:
-            message = f"No answer held up within the time limit of {self._work.time_limit:g} s. Raise time_limit, or pass a guess."
+            message = (
+                f"No answer held up within the time limit of {self._work.time_limit:g} s. Raise time_limit, "
+                "or pass a guess."
+            )
         elif self._closest and not np.isfinite(failure.error):
             iterate, breaches = min(self._closest, key=lambda found: found[1][0].relative)
             listed = "; ".join(str(breach) for breach in breaches[:4])
@@ -234,9 +237,12 @@ class _Ladder:
             message = undefined[0] if undefined else str(by_kind["nan"])
         else:
             cause = f" In simulation: {self._guesser.breakdowns[0]}" if self._guesser.breakdowns else ""
-            message = f"No optimum was found in {len(self._failures)} attempts; in the last, {failure}.{cause} Try a guess, or bounds on the states."
+            message = (
+                f"No optimum was found in {len(self._failures)} attempts; in the last, "
+                f"{failure}.{cause} Try a guess, or bounds on the states."
+            )
         return SolveError(
-            message, iterate and inspectable(system, options, iterate.trajectory(), iterate.duals, self._work)
+            message, inspectable(system, options, iterate.trajectory(), iterate.duals, self._work) if iterate else None
         )
 
 

@@ -42,6 +42,13 @@ class Mesh:
     held: bool = False
     stepped: Array | None = None
 
+    @classmethod
+    def between(cls, nodes: Array, free_end: bool) -> Mesh:
+        """Make a mesh whose only anchors are its ends."""
+        kinds = np.zeros(len(nodes), dtype=int)
+        kinds[0], kinds[-1] = Node.JUMP, Node.FREE if free_end else Node.JUMP
+        return cls(nodes, kinds)
+
     @property
     def size(self) -> int:
         """The number of intervals."""
@@ -53,10 +60,10 @@ class Mesh:
         return bool((self.kinds == Node.FREE).any())
 
     def control_index(self, controls: int) -> Array:
-        """Number the control variables: an array (intervals, 3 Bernstein points, controls)."""
+        """Return the index of each control variable: an array (intervals, 3 Bernstein points, controls)."""
         starts = self.kinds[:-1] >= Node.JUMP
         if self.held:
-            slots = np.repeat(np.cumsum(starts)[:, None], 3, axis=1)
+            slots: Array = np.repeat(np.cumsum(starts * 1)[:, None], 3, axis=1)
         else:
             slots = (2 * np.arange(self.size) + np.cumsum(starts))[:, None] + np.arange(3)
         index = slots[..., None] * controls + np.arange(controls)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from ocp.direct.nlp import Functions
 
 _MOST_STEPS = 8
-_MOST_SET_CHANGES = 4
+_MOST_SET_CHANGES = 8
 _REGULARISATION = 1e-9  # lets the factorisation go without pivoting
 _PINNED = 1e30
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ocp.direct.collocation import Collocation
 from ocp.direct.guesses import Guess
-from ocp.direct.mesh import Mesh, Node, pin
+from ocp.direct.mesh import Mesh, pin
 from ocp.direct.shooting import Shooting
 from ocp.direct.stages import Scheme
 from ocp.direct.transcription import Setup
@@ -74,7 +74,7 @@ def first_setup(system: System, options: Options, guess: Guess, fineness: int = 
     enforced = tuple(index for index, row in enumerate(system.path) if row.state is None)
     switching = system.linear_controls.any() and not options.hold
     end = guess.end
-    if options.intervals:
+    if options.intervals and options.intervals <= _SWITCHING_INTERVALS:
         nodes = np.linspace(0, end, options.intervals + 1)
     else:
         least = fineness * (_SWITCHING_INTERVALS if switching or enforced else _SMOOTH_INTERVALS)
@@ -82,12 +82,15 @@ def first_setup(system: System, options: Options, guess: Guess, fineness: int = 
         if stiff:  # the fast states settle in a thin first layer
             layer = 4.0 ** np.arange(12) / max(terrain.first_rate, 1e-300)
             nodes = np.union1d(nodes, layer[layer < nodes[1] / 2])
+        if system.terminal and terrain.first_rate * end > 1e3:  # a target may be met in a thin last layer
+            layer = 2.0 ** np.arange(-2, 30) / terrain.first_rate
+            nodes = np.union1d(nodes, end - layer[layer < (end - nodes[-2]) / 2])
         if graded:
             layer = 0.5 ** np.arange(1, 11)
             nodes = np.union1d(nodes, np.append(layer * nodes[1], end - layer * (end - nodes[-2])))
-    kinds = np.zeros(len(nodes), dtype=int)
-    kinds[0], kinds[-1] = Node.JUMP, Node.FREE if system.is_free else Node.JUMP
-    mesh = Mesh(nodes, kinds, stepped=system.linear_controls if switching and not options.intervals else None)
+    mesh = Mesh.between(nodes, system.is_free)
+    if switching and not options.intervals:
+        mesh = replace(mesh, stepped=system.linear_controls)
     if not system.is_free:  # else the fixed times are added once the final time is roughly known
         mesh = pin(system, mesh, options.hold)
     if not stiff:

@@ -34,7 +34,12 @@ ROUGH_TOLERANCE = 1e-4
 COLD: dict[str, Any] = {"mu_strategy": "adaptive", "bound_push": 1e-4, "bound_frac": 1e-4, "max_iter": 200}
 CAUTIOUS: dict[str, Any] = {"mu_init": 0.1, "mumps_scaling": 77, "min_refinement_steps": 1, "max_iter": 400}
 # IPOPT's filter accepts steps that leap to and fro across a rounded corner; its merit function does not.
-_AT_CORNERS = {"line_search_method": "penalty", "mu_strategy": "monotone", "watchdog_shortened_iter_trigger": 0}
+_AT_CORNERS = {
+    "line_search_method": "penalty",
+    "mu_strategy": "monotone",
+    "watchdog_shortened_iter_trigger": 0,
+    "max_iter": 300,
+}
 _PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
 # A start that is left hard against its bounds jams there, however close it is.
 _WARM = COLD | {"warm_start_init_point": "yes", "max_iter": 100} | {f"warm_start_{name}": 1e-3 for name in _PUSHES}
@@ -102,18 +107,24 @@ class Refinement:
         mesh, start = structure or (iterate.mesh, iterate)
         if setup.mesh.stepped is not None:
             mesh = switches.coarsened(mesh, first.nodes * (mesh.nodes[-1] / first.nodes[-1]))
-        if not options.intervals and setup.mesh.stepped is None:
+        if options.intervals:
+            mesh = Mesh.between(np.linspace(0, mesh.nodes[-1], options.intervals + 1), system.is_free)
+        elif setup.mesh.stepped is None:
             mesh = assessment.refined(mesh, _AIM * options.tol)
-        if system.is_free:
+        if system.is_free or options.intervals:
             mesh = pin(system, mesh, options.hold)
-        if (
-            setup.scheme is Shooting and assessment.integration.sum() > 1e-2
-        ):  # the optimum may be stiffer than the guess
+        # The optimum may be far stiffer than the guess, or far less so.
+        if setup.scheme is Shooting and (
+            assessment.integration.sum() > 1e-2 or first.substeps > 4 or options.intervals
+        ):
             terrain = Terrain(system, iterate.states, iterate.controls, assessment.scales)
             if options.method == "auto" and terrain.is_stiff:
                 setup = replace(setup, scheme=Collocation)
             else:
-                mesh = replace(mesh, substeps=max(mesh.substeps, terrain.substeps(mesh.nodes)))
+                mesh = replace(
+                    mesh,
+                    substeps=max(terrain.substeps(mesh.nodes), 4 * (mesh.size <= first.size) * (mesh.substeps // 4)),
+                )
         if (setup.guard < planning.GUARD).all():  # a cautious start kept to the bounds exactly
             setup = replace(setup, guard=np.minimum(planning.guards(system, assessment.scales), planning.GUARD))
         return self.run(self.transcribe(self._next(setup, mesh, assessment)), start)
@@ -190,7 +201,7 @@ class Refinement:
     ) -> Iterate:
         system, setup = self._system, transcription.setup
         if setup.widths.size:
-            strategies = [strategies[0] | _AT_CORNERS, *strategies]
+            strategies, accuracy = [strategies[0] | _AT_CORNERS, *strategies], max(accuracy, 0.03 * self._options.tol)
         attempts = [(strategy, start) for strategy in strategies]
         if strategies[0] is _WARM and (setup.mesh.kinds[:-1] == Node.FREE).any():
             # Switches that the objective barely feels can wander for ever. The assessment tells if they mattered.
@@ -331,7 +342,10 @@ class Refinement:
         if verdict.violations:
             self._rejection = f"under re-simulation {verdict.violations[0]}"
         elif verdict.drift > drift_allowed(allowed) or (unseen if options.intervals else error) > allowed:
-            self._rejection = f"the re-simulated states drift by {verdict.drift:.1e} of their size, and the objective by {verdict.error / assessment.size:.1e}"
+            self._rejection = (
+                f"the re-simulated states drift by {verdict.drift:.1e} of their size, "
+                f"and the objective by {verdict.error / assessment.size:.1e}"
+            )
         else:
             if options.intervals and not options.hold and (assessment.constrained.any() or error > 1e-3):
                 error += self._gain_from_halving(setup, iterate, assessment)
@@ -353,9 +367,9 @@ class Refinement:
         )
         if fresh:
             return self._enforcing(setup, fresh), mesh
-        if setup.widths.size and self._sharpenings < 8:
+        if setup.widths.size and self._sharpenings < 12:
             self._sharpenings += 1
-            return replace(setup, widths=setup.widths / 6), mesh
+            return replace(setup, widths=setup.widths / 4), mesh
         self._accuracy = max(self._accuracy / 10, 1e-13)
         self._rejections += 1
         finer = self._more_steps(setup, mesh) or (None if self._options.intervals else mesh.split(2))

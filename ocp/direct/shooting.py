@@ -116,7 +116,9 @@ def _one_step(system: System, stage: Stage) -> Batch:
     """Map a state and four stages' inputs to the stages' states, their outputs and the next state."""
     nx = stage.nx
     start, inputs = ca.SX.sym("start", nx), [ca.SX.sym("stage", stage.inputs.numel()) for _ in _PLACES]
-    states, outputs, end = [], [], start
+    states: list[ca.SX] = []
+    outputs: list[ca.SX] = []
+    end = start
     for place, weight, given in zip(_PLACES, _WEIGHTS.tolist(), inputs, strict=True):
         states.append(start + place * outputs[-1][:nx] if outputs else start)
         outputs.append(stage.values.function(ca.vertcat(states[-1], given[nx:]), system.p))

@@ -17,10 +17,15 @@ from ocp.numerics.batch import Batch, Pattern, dense
 class Differentiated:
     """A vector of expressions with its Jacobian and the Hessian of a weighted sum of them."""
 
-    def __init__(self, inputs: ca.SX, p: ca.SX, outputs: ca.SX, variables: ca.SX) -> None:
-        weights = ca.SX.sym("weights", outputs.numel())
+    def __init__(self, system: System, inputs: ca.SX, outputs: ca.SX, variables: ca.SX) -> None:
+        p, weights = system.p, ca.SX.sym("weights", outputs.numel())
         jacobian = ca.jacobian(outputs, variables)
         hessian = ca.hessian(ca.dot(weights, outputs), variables)[0]
+        for gap, width in system.roundings:
+            # Beside a rounded corner the true curvature is too small to stop a step from leaping across it.
+            spread, normal = ca.sqrt(gap**2 + width**2), ca.jacobian(gap, variables)
+            pull = ca.fabs(ca.gradient(ca.dot(weights, outputs), width))
+            hessian += pull * (spread - width) / spread**2 * (normal.T @ normal)
         self.values = Batch([inputs], p, [outputs])
         self.jacobian, self.jacobian_pattern = Batch([inputs], p, [jacobian]), Pattern(jacobian)
         self.hessian, self.hessian_pattern = Batch([inputs, weights], p, [hessian]), Pattern(hessian)
@@ -39,7 +44,7 @@ class Stage(Differentiated):
         self.variables = self.nx + self.nu + 2 * moves
         path = residuals([system.path[row] for row in rows])
         outputs = dense(ca.vertcat(step * system.rates, step * system.integrands, path))
-        super().__init__(self.inputs, system.p, outputs, self.inputs[: self.variables])
+        super().__init__(system, self.inputs, outputs, self.inputs[: self.variables])
 
 
 class Scheme(ABC):

@@ -80,7 +80,7 @@ def restructure(system: System, mesh: Mesh, controls: Curve, sizes: Array) -> tu
     lower, upper = system.control_bounds(middles)
     switches = [
         switch
-        for index in np.flatnonzero(system.linear_controls)
+        for index in np.flatnonzero(system.linear_controls).tolist()
         for switch in _find(index, mesh, means[:, index], lower[:, index], upper[:, index], sizes[index])
     ]
     end = mesh.nodes[-1]

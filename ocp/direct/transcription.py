@@ -206,6 +206,10 @@ class Transcription:
         regular = not (self.setup.enforced or self._springs or self.setup.widths.size or self.setup.mesh.moves)
         shortcut = regular and "warm_start_init_point" in options and not system.linear_controls.any()
         variables, multipliers = self._variables(start), self._multipliers(start.duals)
+        if multipliers is None:  # a cold start jams if it begins against a bound
+            low, high = (bound[self._controls] for bound in bounds)
+            margin = np.minimum(0.02 * self._variable_scales[self._controls], (high - low) / 2)
+            variables[self._controls] = np.clip(variables[self._controls], low + margin, high - margin)
         outcome = self._nlp.solve(
             options,
             variables,

@@ -38,7 +38,7 @@ def _has_branch(slope: ca.SX, control: ca.SX) -> bool:
 def are_coupled(hamiltonian: ca.SX, controls: ca.SX) -> Array:
     """Tell for each control whether its slope depends on another control."""
     pattern = np.array(ca.DM(ca.jacobian_sparsity(gradient(hamiltonian, controls), controls), 1)) > 0
-    return (pattern & ~np.eye(len(pattern), dtype=bool)).any(axis=1)
+    return np.asarray((pattern & ~np.eye(len(pattern), dtype=bool)).any(axis=1))
 
 
 def projection(slope: ca.SX, bend: ca.SX, lower: ca.SX, upper: ca.SX) -> ca.SX:

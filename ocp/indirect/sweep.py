@@ -78,7 +78,7 @@ class SweepSolver:
         )  # off the baseline, which may be a saddle
         levels = [origin + 0.45 * spans, system.baseline, origin + 0.9 * spans]
         levels += [system.baseline + share * spans for share in (-1, 10, -10, 100, -100)] * (not bounded.all())
-        given = [self._last, guess and guess.policy(system, constant_policy(system, levels[0], end))]
+        given = [self._last, guess.policy(system, constant_policy(system, levels[0], end)) if guess else None]
         errors = []
         for policy in chain(filter(None, given), (constant_policy(system, level, end) for level in levels)):
             try:
@@ -166,7 +166,8 @@ class _Run:
             if converged
             else "did not converge"
         )
-        message = f"The tolerance {tol:g} was not reached: the sweep {cause}. The best estimated error was {best:.1e}. Try method='auto'."
+        message = f"The tolerance {tol:g} was not reached: the sweep {cause}. "
+        message += f"The best estimated error was {best:.1e}. Try method='auto'."
         raise SolveError(message, inspectable(system, options, last, duals, self._work))
 
     def _against_rivals(self, best: Sweep, gap: float) -> Sweep:

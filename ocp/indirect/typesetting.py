@@ -106,41 +106,38 @@ class Formulas:
         return sp.factor_terms(sp.Add(*self._terms(dense(offset)))) / sp.Add(*self._terms(bend))
 
 
-def _law_lines(
-    conditions: Conditions, formulas: Formulas, name: str, show: Callable[[sp.Expr], str], latex: bool
-) -> tuple[str, list[sp.Expr] | None]:
-    """Return a control's law, and the terms of dH/du if the law refers to it."""
+def _law(conditions: Conditions, formulas: Formulas, name: str, latex: bool) -> tuple[list[str], list[sp.Expr] | None]:
+    """Return a control's law in pieces, and the terms of dH/du if the law refers to it."""
     control, minimising = conditions._model.controls[name], conditions._spec.sign > 0
+    show: Callable[[sp.Expr], str] = formulas.printer.doprint if latex else _plain
     low, high = (show(to_sympy(bound)) for bound in (control.lower, control.upper))
-    words = (
-        (lambda text: rf"\ \mathrm{{{text}}}\ ".replace("_", r"\ "))
-        if latex
-        else (lambda text: f" {text.replace('_', ' ')} ")
-    )
+
+    def words(text: str) -> str:
+        return r"\ \mathrm{" + text.replace(" ", r"\ ") + r"}\ " if latex else text
+
+    slope = None
     if (root := formulas.unbounded_law(name)) is not None:
-        law, slope = show(root), None
+        law = show(root)
         for operation, bound, text in (("max", control.lower, low), ("min", control.upper, high)):
             if math.isfinite(bound):
                 law = rf"\{operation}\left({text},\ {law}\right)" if latex else f"{operation}({text}, {law})"
+        pieces = [law]
     elif conditions.kind(name) == "switching":
-        function = rf"\partial H/\partial {latex_name(name)}" if latex else f"dH/d{name}"
+        slope, function = formulas.slope(name), rf"\partial H/\partial {latex_name(name)}" if latex else f"dH/d{name}"
         first, second = (high, low) if minimising else (low, high)
-        law = f"{first}{words('if')}{function} < 0,{words('')[: 2 if latex else 1]}{second}{words('if')}{function} > 0,{words('else_singular')}".rstrip(
-            "\\ "
-        )
-        slope = formulas.slope(name)
+        pieces = [f"{first} {words('if')} {function} < 0,", f"{words('or')} {second} {words('if')} {function} > 0,"]
+        pieces.append(words("else singular"))
     else:
-        best = "min" if minimising else "max"
-        law = (
-            rf"\mathrm{{arg}}\,\{best}_{{[{low},\ {high}]}} H"
-            if latex
-            else f"arg{best} of H over [{low}, {high}], found numerically"
-        )
-        slope = formulas.slope(name)
+        slope, best = formulas.slope(name), "min" if minimising else "max"
+        pieces = [rf"\mathrm{{arg}}\,\{best}_{{[{low},\ {high}]}} H" if latex else f"arg{best} of H on [{low}, {high}]"]
     if control.window is not None:
         start, end = (show(to_sympy(edge)) for edge in control.window)
-        law += f"{words('from')}t = {start}{words('to')}{end},{words('else')}{control.baseline:g}"
-    return law, slope
+        pieces.append(f"{words('from')} t = {start} {words('to')} {end}, {words('else')} {control.baseline:g}")
+    return pieces, slope
+
+
+def _plain(value: sp.Expr) -> str:
+    return str(sp.sstr(value, full_prec=False))
 
 
 def equations(conditions: Conditions) -> Equations:
@@ -156,8 +153,8 @@ def equations(conditions: Conditions) -> Equations:
         ends.append(Equation("H(T)", printer.pieces([-formulas.final_slope(model.t)])))
     controls = []
     for name in model.controls:
-        law, slope = _law_lines(conditions, formulas, name, printer.doprint, True)
-        controls.append(Equation(f"{latex_name(name)}^{{*}}", [law]))
+        law, slope = _law(conditions, formulas, name, latex=True)
+        controls.append(Equation(f"{latex_name(name)}^{{*}}", law))
         if slope is not None:
             controls.append(Equation(rf"\partial H/\partial {latex_name(name)}", printer.pieces(slope)))
     return Equations(
@@ -177,12 +174,9 @@ def plain_text(conditions: Conditions) -> str:
     """Write the conditions for a terminal."""
     formulas, model = Formulas(conditions), conditions._model
 
-    def show(value: sp.Expr) -> str:
-        return str(sp.sstr(value, full_prec=False))
-
     def summed(left: str, terms: list[sp.Expr]) -> str:
         lines = [
-            f"- {show(-term)}" if term.could_extract_minus_sign() and not term.is_Add else f"+ {show(term)}"
+            f"- {_plain(-term)}" if term.could_extract_minus_sign() and not term.is_Add else f"+ {_plain(term)}"
             for term in terms
         ]
         return f"  {left} = " + ("\n      ".join(lines).removeprefix("+ ").replace("+ -", "- ") or "0")
@@ -191,13 +185,13 @@ def plain_text(conditions: Conditions) -> str:
     lines += [summed(f"{formulas.costate(name)}'", formulas.adjoint(name)) for name in model.states]
     lines.append("Transversality conditions")
     lines += [
-        f"  {formulas.costate(name)}(T) = {show(formulas.final_slope(item.symbol))}"
+        f"  {formulas.costate(name)}(T) = {_plain(formulas.final_slope(item.symbol))}"
         for name, item in model.states.items()
     ]
     if conditions._system.is_free:
-        lines.append(f"  H(T) = {show(-formulas.final_slope(model.t))}, unless T is at a bound")
+        lines.append(f"  H(T) = {_plain(-formulas.final_slope(model.t))}, unless T is at a bound")
     lines.append("Control laws")
     for name in model.controls:
-        law, slope = _law_lines(conditions, formulas, name, show, False)
-        lines += [f"  {name} = {law}"] + ([] if slope is None else [summed(f"dH/d{name}", slope)])
+        law, slope = _law(conditions, formulas, name, latex=False)
+        lines += [f"  {name} = {' '.join(law)}"] + ([] if slope is None else [summed(f"dH/d{name}", slope)])
     return "\n".join(lines)

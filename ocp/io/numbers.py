@@ -61,7 +61,8 @@ def _single(part: str, text: str, decimal: str | None, doubtful: str) -> float:
         if decimal is None and three[1] in doubtful:
             whole, fraction = digits.replace(three[1], ""), float(digits.replace(",", "."))
             raise ModelError(
-                f"{text!r} is ambiguous: it could be {whole} or {fraction:g}. Write {whole} or {digits}0, or say which decimal mark the file uses."
+                f"{text!r} is ambiguous: it could be {whole} or {fraction:g}. Write {whole} or {digits}0, "
+                "or say which decimal mark the file uses."
             )
         mark = decimal or three[1]
     whole, _, fraction_digits = digits.partition(mark) if mark else (digits, "", "")

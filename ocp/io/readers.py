@@ -125,7 +125,8 @@ def _value_column(table: Sheet, header: Row | None, body: list[Row], name_column
             table.refuse_split_numbers(row, options[:1], header)
         with table.at(header or body[0]):
             raise ModelError(
-                f"Columns {' and '.join(str(column + 1) for column in options)} could each hold the values. Head just one of them 'value'."
+                f"Columns {' and '.join(str(column + 1) for column in options)} could each hold the values. "
+                "Head just one of them 'value'."
             )
     return options[0]
 
@@ -270,7 +271,8 @@ def read_series(
         with table.at(row):
             if (day or start or (when in filled(row) and not row.is_number(when))) and not (day and origin):
                 raise ModelError(
-                    f"To read {row.text(when)!r} as a date, write dates as 2024-01-31 and give the date of time 0 as start=."
+                    f"To read {row.text(when)!r} as a date, "
+                    "write dates as 2024-01-31 and give the date of time 0 as start=."
                 )
         return (
             (day - origin).total_seconds() / 86400

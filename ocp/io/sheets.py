@@ -138,7 +138,8 @@ class Sheet:
             except csv.Error as error:
                 if "end of data" in str(error):  # it would swallow every later row
                     raise ModelError(
-                        f"{self.path}, line {rows[-2].line + 1 if len(rows) > 1 else 1}: a quotation mark is never closed."
+                        f"{self.path}, line {rows[-2].line + 1 if len(rows) > 1 else 1}: "
+                        "a quotation mark is never closed."
                     ) from None
         return rows
 
@@ -239,7 +240,8 @@ class Sheet:
             ):
                 with self.at(row):
                     raise ModelError(
-                        f"'{whole},{rest}' is ambiguous: one number, or two cells? Use a decimal point, quotes or semicolons, and give every column a heading."
+                        f"'{whole},{rest}' is ambiguous: one number, or two cells? Use a decimal point, "
+                        "quotes or semicolons, and give every column a heading."
                     )
 
     def _is_text(self, column: int, header: Row | None) -> bool:

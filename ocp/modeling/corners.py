@@ -60,13 +60,15 @@ def rounded(system: System, widths: Array) -> System:
 def _rounded_parts(system: System) -> dict[str, object]:
     symbols = ca.SX.sym("width", len(corners(system)))
     widths = {node.element_hash(): symbols[index] for index, node in enumerate(corners(system))}
+    roundings: dict[int, tuple[ca.SX, ca.SX]] = {}
 
     def soften(node: ca.SX, operands: list[ca.SX]) -> ca.SX | None:
         if (width := widths.get(node.element_hash())) is None:
             return None
+        gap = operands[0] if node.op() == ca.OP_FABS else operands[0] - operands[1]
+        spread, roundings[node.element_hash()] = ca.sqrt(gap**2 + width**2), (gap, width)
         if node.op() == ca.OP_FABS:
-            return ca.sqrt(operands[0] ** 2 + width**2)
-        spread = ca.sqrt((operands[0] - operands[1]) ** 2 + width**2)
+            return spread
         return (operands[0] + operands[1] + (spread if node.op() == ca.OP_FMAX else -spread)) / 2
 
     parts: dict[str, object] = {
@@ -74,4 +76,4 @@ def _rounded_parts(system: System) -> dict[str, object]:
     }
     for name in ("path", "integral"):
         parts[name] = [replace(row, expression=rewrite(row.expression, soften)) for row in getattr(system, name)]
-    return parts | {"p": ca.vertcat(system.p, symbols), "_built": {}}
+    return parts | {"p": ca.vertcat(system.p, symbols), "roundings": list(roundings.values()), "_built": {}}

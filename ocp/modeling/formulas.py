@@ -82,7 +82,7 @@ class Printer(LatexPrinter):
 
     def pieces(self, terms: Iterable[sp.Expr]) -> list[str]:
         """Typeset the terms of a sum, each with its sign, in the order given."""
-        pieces = []
+        pieces: list[str] = []
         for term in (part for item in terms for part in sp.sympify(item).as_ordered_terms() if part != 0):
             negative = term.could_extract_minus_sign()
             pieces.append(("- " if negative else "+ " if pieces else "") + self.doprint(-term if negative else term))
@@ -145,7 +145,7 @@ def problem_equations(model: ModelSpec, problem: ProblemSpec) -> Equations:
     pieces = []
     if not running.is_zero():
         pieces = printer.pieces([to_sympy(model.expand(running, flows_only=True))])
-        pieces[0], pieces[-1] = r"\int_0^T (" + pieces[0], pieces[-1] if len(pieces) > 1 else r"\int_0^T (" + pieces[0]
+        pieces[0] = r"\int_0^T (" + pieces[0]
         pieces[-1] += r")\,dt"
     if not problem.terminal.is_zero():
         pieces.append(rf"{'+ ' if pieces else ''}\left[{shown(problem.terminal)}\right]_{{t=T}}")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 import casadi as ca
 
@@ -15,7 +15,7 @@ from ocp.modeling.model import Named
 from ocp.modeling.problem import Problem
 from ocp.modeling.spec import Expression
 
-Amount = Expression | str
+Amount: TypeAlias = Expression | str
 
 
 class Applicable(Protocol):

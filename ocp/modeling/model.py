@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import casadi as ca
 from numpy.typing import ArrayLike
@@ -15,7 +15,7 @@ from ocp.modeling import checks, pickling, text
 from ocp.modeling.spec import Control, Description, Expression, Input, ModelSpec, Parameter, Quantity, State, Term
 from ocp.numerics.batch import column
 
-Named = ca.SX | str
+Named: TypeAlias = ca.SX | str
 
 checks.explain_truth_value_errors()
 

@@ -135,7 +135,9 @@ class Problem:
 
         running = {key: item for key, item in spec.constraints.items() if item.kind != "terminal"}
         stated = [spec.running, spec.effort, *(term.rate for term in model.terms)]
-        stated += [item.expression for item in (*model.quantities.values(), *running.values())]
+        stated += [item.expression for item in model.quantities.values()] + [
+            item.expression for item in running.values()
+        ]
         changed = iter(ca.substitute(stated, [model.symbols[name]], [factor * model.symbols[name]]))
         spec.running, spec.effort = next(changed), next(changed)
         model.terms = [replace(term, rate=next(changed)) for term in model.terms]

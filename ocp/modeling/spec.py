@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass, field, fields
-from typing import Self
+from typing import Self, TypeAlias
 
 import casadi as ca
 
 from ocp.numerics.arrays import Array
 
-Expression = ca.SX | float
+Expression: TypeAlias = ca.SX | float
 
 
 @dataclass(frozen=True, eq=False)

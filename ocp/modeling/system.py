@@ -81,6 +81,7 @@ class System:
         final = [self.terminal_cost, *(row.expression for row in self.terminal)]
         if any(not item.is_constant() and ca.depends_on(item, self.u) for item in final):
             raise ModelError("A terminal cost or constraint depends on a control, through a named flow or quantity.")
+        self.roundings: list[tuple[ca.SX, ca.SX]] = []  # the gap and width of each corner, once they are rounded
         self._built: dict[Hashable, Any] = {}
         self.build_seconds = 0.0
         self._read_values()
@@ -264,7 +265,6 @@ class System:
     @cached_property
     def linear_controls(self) -> Array:
         """Which controls the Hamiltonian is never convex in, judged at random points: bang-bang or singular ones."""
-
         random, draws = np.random.default_rng(0), 12
         states = np.where(self.initial, self.initial, np.abs(self.initial).mean() or 1) * random.uniform(
             0.5, 1, (draws, self.nx)

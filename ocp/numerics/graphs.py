@@ -30,7 +30,8 @@ def walk(value: ca.SX) -> Iterator[ca.SX]:
 
 def fold(value: ca.SX, combine: Callable[[ca.SX, list[_Result]], _Result]) -> list[_Result]:
     """Work out a result for each entry of `value`, from each node and the results of its operands."""
-    value, results = dense(value), {}
+    value = dense(value)
+    results: dict[int, _Result] = {}
     for node in walk(value):
         operands = [results[node.dep(index).element_hash()] for index in range(node.n_dep())]
         results[node.element_hash()] = combine(node, operands)

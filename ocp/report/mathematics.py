@@ -35,7 +35,7 @@ def typeset(latex: str) -> Piece:
         outline = TextPath((0, 0), f"${source}$", size=_SIZE, prop=FontProperties(math_fontfamily="cm"))
     except ValueError:
         return Piece(latex)
-    box = outline.vertices[outline.codes != Path.CLOSEPOLY]  # type: ignore[index]
+    box = outline.vertices[outline.codes != Path.CLOSEPOLY]
     (left, bottom), (right, top) = np.floor(box.min(axis=0)) - 2, np.ceil(box.max(axis=0)) + 2
     steps = [
         _COMMANDS[code] + " ".join(f"{value:.1f}" for value in points) if code in _COMMANDS else "Z"

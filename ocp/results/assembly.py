@@ -76,7 +76,7 @@ def assemble(
     breaches = {violation.row.name: violation.amount for violation in reversed(violations or [])}
     kept = np.array([name not in breaches for name in system.state_names])
     bounds = np.where(kept, system.x_lower, -np.inf), np.where(kept, system.x_upper, np.inf)
-    costates = duals and Series.unbounded(system.state_names, duals.costates.scaled(system.sign))
+    costates = Series.unbounded(system.state_names, duals.costates.scaled(system.sign)) if duals else None
     is_baseline = options.method == "simulation" and _is_baseline(system, trajectory.controls)
     return Solution(
         objective=float(system.sign * trajectory.objective) + 0.0,
@@ -103,7 +103,7 @@ def assemble(
         _extras=Extras(
             cache(lambda: _quantities(system, trajectory)),
             cache(lambda: None if is_baseline else _baseline(system, trajectory.end)),
-            cache(lambda: duals and parameter_derivatives(system, trajectory, duals)),
+            cache(lambda: parameter_derivatives(system, trajectory, duals) if duals else None),
             system,
             duals,
         ),

@@ -137,16 +137,11 @@ class Feasibility:
         )[0]
         self.violations.sort(key=lambda violation: -violation.relative)
 
-    @property
-    def worst(self) -> float:
-        """The largest relative violation."""
-        return self.violations[0].relative if self.violations else 0.0
-
     def _judge(
         self, rows: Sequence[Row], values: Array, bounds: tuple[Array, Array], scale: Array, times: Array | None
     ) -> Array:
         beyond = excess(values, *bounds)
-        for index in np.flatnonzero(beyond.max(axis=0) > 0):
+        for index in np.flatnonzero(beyond.max(axis=0) > 0).tolist():
             at = beyond[:, index].argmax()
             amount, above = float(beyond[at, index]), bool(values[at, index] > bounds[1][index])
             time = None if times is None else float(times[at])

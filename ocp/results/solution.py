@@ -83,7 +83,7 @@ class Solution(Tabular):
     violations : mapping
         By how much each breached constraint or state bound is breached. Empty for the answers of `solve`.
     stats : mapping
-        ``tol``, ``iterations``, ``intervals``, ``seconds``, and the ``build_seconds`` among them spent on symbolic work.
+        ``tol``, ``iterations``, ``intervals``, ``seconds``, and the ``build_seconds`` among them spent on set-up.
     """
 
     objective: float
@@ -180,7 +180,7 @@ class Solution(Tabular):
         return curve.nodes[1:-1][jumps | (np.diff(side) != 0)]
 
     def to_dataframe(self) -> pd.DataFrame:
-        """Return a row for each of `t`: time, states, controls, named quantities, and costates as ``lambda_<state>``."""
+        """Return a row for each of `t`: time, states, controls, named quantities, costates (``lambda_<state>``)."""
         import pandas as pd
 
         return pd.DataFrame(self._columns())

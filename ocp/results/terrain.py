@@ -65,7 +65,7 @@ class Terrain:
         return bool(self.steps[-1] > max(_WASTEFUL_STEPS, 100 * self.travel[-1]))
 
     def nodes(self, least: int, steps: float | None) -> Array:
-        """Spread intervals partly evenly and partly by movement; add more where that many RK4 `steps` would be unstable."""
+        """Spread intervals evenly and by movement; add more where so many RK4 `steps` in each would be unstable."""
         count = max(least, 3 * self.travel[-1])
         share = self.times / self.times[-1]
         if self.travel[-1] > 0:

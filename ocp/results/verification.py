@@ -1,4 +1,4 @@
-"""The last step of every method: does the answer hold up under an independent re-simulation?"""
+"""The last step of every method: see whether the answer holds up under an independent re-simulation."""
 
 from __future__ import annotations
 
@@ -73,7 +73,8 @@ def _refuse_steps(system: System, trajectory: Trajectory) -> None:
     if jumps.any():
         first = jumps.argmax()
         raise SolveError(
-            f"The equations jump at t = {after[first]:.6g}, where {expression_text(steps[step[first]])} changes. An optimum "
+            f"The equations jump at t = {after[first]:.6g}, "
+            f"where {expression_text(steps[step[first]])} changes. An optimum "
             "across such a jump cannot be verified. Replace it by a smooth step, such as (1 + casadi.tanh(x/width))/2."
         )
 

@@ -142,19 +142,20 @@ def _optimise(
         default=found,
     )
     if cost(rival) < cost(found) - 3 * found.stats["tol"] * abs(found.objective):
-        return min(found, solve(problem, **(options | {"guess": rival})), key=cost)
+        options = options | {"guess": rival}
+        return min(found, solve(problem, **options), key=cost)
     return found
 
 
 def rank(effort: Array, averted: Array) -> tuple[Array, list[str]]:
     """Return each strategy's ICER and kind of dominance. Of two that tie, the earlier one stands."""
     dominance, icer = [""] * len(effort), np.full(len(effort), np.nan)
-    solved = np.flatnonzero(np.isfinite(effort))
+    solved = np.flatnonzero(np.isfinite(effort)).tolist()
     cost_tie, benefit_tie = (_TIE * np.abs(values[solved]).max() for values in (effort, averted))
     for index in solved:
         saving, gain = effort[index] - effort[solved], averted[solved] - averted[index]
         at_least_as_good = (saving >= -cost_tie) & (gain >= -benefit_tie)
-        if (at_least_as_good & ((saving > cost_tie) | (gain > benefit_tie) | (solved < index))).any():
+        if (at_least_as_good & ((saving > cost_tie) | (gain > benefit_tie) | np.less(solved, index))).any():
             dominance[index] = "strong"
 
     def ratio(cheaper: int, dearer: int) -> float:

@@ -34,7 +34,8 @@ def prcc(table: pd.DataFrame) -> pd.DataFrame:
     names = [name for name in _details(table)["sampled"] if table_ok[name].nunique() > 1]
     if not names or len(table_ok) < len(names) + 3:
         raise ModelError(
-            f"Partial rank correlations of {len(names)} varying values need at least one of those, and {len(names) + 3} solved rows; there are {len(table_ok)}."
+            f"Partial rank correlations of {len(names)} varying values need at least one of those, "
+            f"and {len(names) + 3} solved rows; there are {len(table_ok)}."
         )
     result = pd.DataFrame(np.nan, index=pd.Index(names, name="name"), columns=["objective", "R0"])
     for output in result:

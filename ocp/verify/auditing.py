@@ -80,6 +80,7 @@ class Samples:
             between(system.u_lower, system.u_upper, np.maximum(np.abs(system.baseline), 1)),
         )
         self._weights = random.normal(size=(_POINTS, len(self.symbols))) * 10 ** random.uniform(-10, 10, (_POINTS, 1))
+        self.adjoints = self.values([conditions.adjoint(name) for name in system.state_names])
 
     def values(self, expressions: list[ca.SX], points: Array | None = None) -> Array:
         """Evaluate expressions of the user's symbols."""
@@ -120,8 +121,7 @@ def audit(
     Audit
     """
     conditions = pontryagin(problem)
-    model, system, samples = conditions._model, conditions._system, Samples(conditions)
-    verdicts = []
+    model, samples = conditions._model, Samples(conditions)
 
     def checked(formulas: Mapping[str, Expression] | None, options: Mapping, kind: str) -> dict[str, ca.SX]:
         named = {checks.name_of(key, model, options, kind): value for key, value in (formulas or {}).items()}
@@ -131,29 +131,33 @@ def audit(
         }
 
     adjoints, laws = checked(adjoints, model.states, "state"), checked(laws, model.controls, "control")
-    derived = samples.values([conditions.adjoint(name) for name in model.states])
+    verdicts = [_adjoint_verdict(conditions, samples, name, formula) for name, formula in adjoints.items()]
+    return Audit(verdicts + _law_verdicts(conditions, samples, laws))
+
+
+def _adjoint_verdict(conditions: Conditions, samples: Samples, name: str, formula: ca.SX) -> Verdict:
+    derived, given = samples.adjoints, samples.values([formula])[:, 0]
     # Terms that cancel exactly on paper leave rounding of the size of the other equations' terms.
     floor = 1e-6 * np.abs(np.nan_to_num(derived, posinf=0, neginf=0)).max(axis=1)
-    for name, formula in adjoints.items():
-        given = samples.values([formula])[:, 0]
-        gap, why = difference(given, derived[:, system.state_names.index(name)], floor), ""
-        if gap > _RELATIVE_TOLERANCE:
-            from ocp.verify.explaining import explain_adjoint
+    gap, why = difference(given, derived[:, conditions._system.state_names.index(name)], floor), ""
+    if gap > _RELATIVE_TOLERANCE:
+        from ocp.verify.explaining import explain_adjoint
 
-            why = explain_adjoint(
-                conditions,
-                name,
-                formula,
-                lambda other, given=given: (
-                    difference(given, samples.values([other])[:, 0], floor) <= _RELATIVE_TOLERANCE
-                ),
-            )  # type: ignore[misc]
-        verdicts.append(Verdict(name, "costate equation", gap <= _RELATIVE_TOLERANCE, gap, why))
+        def matches(other: ca.SX) -> bool:
+            return difference(given, samples.values([other])[:, 0], floor) <= _RELATIVE_TOLERANCE
 
-    if laws:  # a law may mention the other controls, which must then be optimal too
-        optimal, best = samples.points.copy(), samples.values([conditions.law(name) for name in model.controls])
-        optimal[:, system.nx : system.nx + system.nu] = np.where(np.isfinite(best), best, system.baseline)
-        lower, upper = system.control_bounds(optimal[:, system.nx + system.nu])
+        why = explain_adjoint(conditions, name, formula, matches)
+    return Verdict(name, "costate equation", gap <= _RELATIVE_TOLERANCE, gap, why)
+
+
+def _law_verdicts(conditions: Conditions, samples: Samples, laws: Mapping[str, ca.SX]) -> list[Verdict]:
+    if not laws:
+        return []
+    system, verdicts = conditions._system, []
+    # A law may mention the other controls, which must then be optimal too.
+    optimal, best = samples.points.copy(), samples.values([conditions.law(name) for name in system.control_names])
+    optimal[:, system.nx : system.nx + system.nu] = np.where(np.isfinite(best), best, system.baseline)
+    lower, upper = system.control_bounds(optimal[:, system.nx + system.nu])
     for name, formula in laws.items():
         index, given = system.control_names.index(name), samples.values([formula], optimal)[:, 0]
         wanted, span = best[:, index], system.u_upper[index] - system.u_lower[index]
@@ -166,4 +170,4 @@ def audit(
 
             why = explain_law(conditions, name, formula, given[is_open], wanted[is_open])
         verdicts.append(Verdict(name, "control law", gap <= _RELATIVE_TOLERANCE, gap, why))
-    return Audit(verdicts)
+    return verdicts

@@ -255,7 +255,8 @@ class _Check:
             better = "the checked solution" if lead > 0 else f"the {label}'s answer"
             opening = "The methods found different local optima" if consistent else f"The {label} found another policy"
             self._notes.append(
-                f"{opening}: J = {system.sign * self._trajectory.objective:.9g} here and {other.objective:.9g} there; {better} is better."
+                f"{opening}: J = {system.sign * self._trajectory.objective:.9g} here and {other.objective:.9g} "
+                f"there; {better} is better."
                 + (" Pass check.other as guess= to start from it." if lead < 0 and consistent else "")
             )
         elif consistent and not self._findings[f"{label}: controls"].passed:

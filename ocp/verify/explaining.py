@@ -103,5 +103,8 @@ def explain_law(conditions: Conditions, name: str, formula: ca.SX, given: Array,
         formula = formula.dep(int(formula.dep(0).is_constant()))
     terms = _missing_and_extra(*_comparable(model, root, formula))
     if not terms:
-        return f"right between the bounds, which should be {expression_text(control.lower)} and {expression_text(control.upper)}"
+        return (
+            f"right between the bounds, which should be {expression_text(control.lower)} and "
+            f"{expression_text(control.upper)}"
+        )
     return f"between the bounds it {terms}" + (f"; it also omits {bounds}" if bounds else "")

@@ -64,7 +64,7 @@ class Residuals:
         self._terms, self._slopes, self._slope_sizes, self.curvature = self._evaluate(
             outputs, self.points, self._weights
         )
-        running = self.widths @ np.abs(self._terms[:, 0])
+        running = float(self.widths @ np.abs(self._terms[:, 0]))
         full_use = np.nan_to_num(self.widths @ np.abs(self.curvature) @ self.scales.controls**2, posinf=0)
         self.size = objective_size(trajectory.objective, running, float(full_use))
         mesh = trajectory.controls.nodes
@@ -166,7 +166,7 @@ class Residuals:
         return float((self.widths * self.free) @ self._excess / self.size)
 
     def averaged_stationarity(self, hold: float | None) -> float:
-        """Return the mean of dH/du over each hold, or over windows of a constrained arc, against the size of its terms."""
+        """Return the mean of dH/du over each hold, or over windows of a constrained arc, against its terms."""
         window = (self.times // hold).astype(int) if hold else self._interval // _WINDOW_INTERVALS
         chosen = np.ones(window.max() + 1, dtype=bool) if hold else np.bincount(window, ~self.free) > 0
 

@@ -1,0 +1,153 @@
+import json
+import subprocess
+import sys
+
+import pytest
+from typer.testing import CliRunner
+
+from ocp.cli import app
+
+OWN = """
+import ocp
+print("chatter")
+model = ocp.Model("[bold]own")
+x, u = model.state("x", 1), model.control("u")
+model.ode(x, u)
+problem = ocp.Problem(model, 1)
+problem.minimize(x**2 + u**2)
+"""
+
+
+def run(*arguments):
+    result = CliRunner().invoke(app, [str(item) for item in arguments])
+    assert result.exception is None or isinstance(result.exception, SystemExit), result.exception
+    return result
+
+
+def data(*arguments):
+    result = run(*arguments, "--json")
+    assert result.exit_code == 0, result.output
+    return json.loads(result.stdout, parse_constant=pytest.fail)
+
+
+@pytest.fixture
+def own(tmp_path):
+    def write(extra=""):
+        (tmp_path / "own.py").write_text(OWN + extra)
+        return tmp_path / "own.py"
+
+    return write
+
+
+def test_list():
+    assert {entry["name"] for entry in data("list")} == {
+        "zika",
+        "zika-per-capita",
+        "sir-immigration",
+        "avian-influenza",
+        "zika-host-vector",
+    }
+
+
+def test_solve_summarises_and_writes(tmp_path):
+    result = run("solve", "zika", "--out", tmp_path)
+    for text in ("1596.109", "13291.86145", "error estimate", "seconds"):
+        assert text in result.stdout
+    assert {path.name for path in tmp_path.iterdir()} == {"solution.csv", "solution.png", "solution.json"}
+
+
+def test_a_users_file_and_only_json_on_stdout(own):
+    assert data("solve", own(), "--set", "x=2")["objective"] == pytest.approx(4 * 0.7615941560, rel=1e-6)
+    assert "[bold]own" in run("solve", own()).stdout
+
+
+def test_set_wins_over_a_file(tmp_path):
+    (tmp_path / "v.csv").write_text("θ;0,1\nC1;5", encoding="utf-8")
+    values = data("simulate", "zika", "--values", tmp_path / "v.csv", "--set", "c1=1/4", "--control", "u1=0.5")[
+        "values"
+    ]
+    assert (values["theta"], values["C1"]) == (0.1, 0.25)
+
+
+def test_check_shows_both_audits_and_passes():
+    found = data("check", "zika")
+    assert found["ok"]
+    assert found["findings"]["given laws on the swept solution"]["passed"]
+    assert {name: audit["wrong"] for name, audit in found["audits"].items()} == {
+        "formulas": [],
+        "printed formulas": ["S_H", "A_H", "I_H", "R_H", "u3"],
+    }
+
+
+def test_check_fails_on_the_users_wrong_formula(own):
+    result = run("check", own("formulas = lambda problem: {'adjoints': {'x': -x}}"))
+    assert result.exit_code == 1
+    assert "WRONG" in result.stdout
+
+
+def test_the_other_commands(tmp_path):
+    assert "u3 = min(1, max(0, theta*" in run("derive", "zika").stdout
+    analysis = data("analyze", "avian-influenza")
+    assert (analysis["r0"], analysis["formula"], len(analysis["equilibria"])) == (pytest.approx(2.25), "beta_3/mu_b", 2)
+    assert data("strategies", "zika", "--strategy", "u2+u3")["strategies"][1]["objective"] == pytest.approx(
+        1908.1886, rel=1e-6
+    )
+    assert len(data("scan", "sir-immigration", "--grid", "beta=0.7,0.8", "--grid", "A=50:100:3")["rows"]) == 6
+    assert data("reproduce", "sir-immigration", "--out", tmp_path)["sir-immigration"][0]["agrees"]
+    assert len(list(tmp_path.glob("sir-immigration/figure-*.png"))) == 4
+
+
+def test_a_failed_solve_exits_with_1(own):
+    result = run("solve", own("problem.path_constraint(x, upper=0, name='low')"), "--json")
+    assert result.exit_code == 1
+    assert "'low'" in json.loads(result.stdout)["error"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("solve zikka", "Did you mean 'zika'"),
+        ("solve missing.py", "no file missing.py"),
+        ("solve zika --set beta_1", "NAME=VALUE"),
+        ("solve zika --set beta_1=x", "'x' is not a number"),
+        ("solve zika --set S_H=1,000", "ambiguous"),
+        ("solve zika --set S_H=-1", "outside its bounds"),
+        ("solve zika --set tau=1 --set tau=2", "twice"),
+        ("solve zika --values missing.csv", "Cannot read"),
+        ("solve zika --tol nan", "must be finite"),
+        ("solve zika --method fast", "Unknown method"),
+        ("simulate zika --control u1=7", "outside its bounds"),
+        ("scan zika", "Say what to scan"),
+        ("scan zika --range tau=2:1", "crossed"),
+        ("reproduce measles", "Unknown paper"),
+    ],
+)
+def test_bad_input_exits_with_2_and_one_line(arguments, message):
+    result = run(*arguments.split())
+    assert (result.exit_code, result.stdout, result.stderr.count("\n")) == (2, "", 1)
+    assert message in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        ("1/0", "line 9: ZeroDivisionError"),
+        ("max(x, 0)", "line 9: Cannot compute"),
+        ("def (", "line 9: SyntaxError"),
+        ("del problem", "must define 'problem'"),
+    ],
+)
+def test_errors_in_the_users_file_give_the_line(own, extra, message):
+    result = run("solve", own(extra))
+    assert result.exit_code == 2
+    assert message in result.stderr
+
+
+@pytest.mark.parametrize(("arguments", "also"), [(["--help"], {"casadi", "numpy"}), (["solve", "zika"], set())])
+def test_commands_import_only_what_they_use(arguments, also):
+    imports = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "ocp", *arguments], capture_output=True, text=True, check=True
+    ).stderr
+    loaded = {line.split("|")[-1].strip().split(".")[0] for line in imports.splitlines()}
+    assert "typer" in loaded
+    assert not loaded & ({"sympy", "scipy", "pandas", "matplotlib", "jinja2", "openpyxl"} | also)

@@ -1,0 +1,73 @@
+import casadi as ca
+import numpy as np
+import pytest
+
+import ocp
+from benchmarks import outside
+from ocp.direct import planning
+from ocp.direct.blocks import Intervals
+from ocp.direct.collocation import Collocation
+from ocp.direct.guesses import Guesser
+from ocp.direct.mesh import Mesh
+from ocp.direct.shooting import Shooting
+from ocp.direct.transcription import Transcription
+from ocp.modeling.system import System
+from ocp.results.assembly import Options, Work
+from tests.examples import scalar
+
+
+def test_the_rk4_step_is_of_fourth_order():
+    problem, _, _ = scalar(lambda x, u: 0 * u, horizon=2, initial=0.1)
+    model = problem.model
+    model.ode("x", (1 + ca.cos(model.t)) * model["x"] * (1 - model["x"]))
+    exact = 1 / (1 + 9 * np.exp(-2 - np.sin(2)))
+
+    def error(steps):
+        block = Intervals(System(problem), Mesh(np.array([0.0, 2.0]), np.array([2, 2]), steps), Shooting, ())
+        return abs(block.evaluate(np.array([[0.1, 0, 0, 0, exact]]))[0, 0])
+
+    orders = -np.diff(np.log2([error(steps) for steps in (16, 32, 64, 128)]))
+    np.testing.assert_allclose(orders, 4, atol=0.1)
+
+
+@pytest.mark.parametrize("scheme", [Shooting, Collocation])
+def test_the_assembled_derivatives_equal_finite_differences(scheme):
+    problem = outside.tumour()
+    model = problem.model
+    problem.path_constraint(model["u"] * model["q"] * (1 + model.t) ** 2, upper=1e5)
+    problem.terminal_constraint(model["p"] * model.t**2, upper=1e5)
+    system = System(problem)
+    guess = Guesser(system).first()[0]
+    setup = planning.first_setup(system, Options(scheme.name, 1e-6, intervals=3), guess)
+    transcription = Transcription(system, setup, Work())
+    f, random = transcription._nlp.functions, np.random.default_rng(0)
+    x = transcription._variables(guess.start) / f.variable_scale
+    duals, direction, step = random.normal(size=len(f.row_scale) - 1), random.normal(size=len(x)), 1e-6
+
+    def change(function):
+        return (function(x + step * direction) - function(x - step * direction)) / (2 * step)
+
+    assert f.lagrangian_gradient(x, duals) @ direction == pytest.approx(
+        change(lambda y: f.values(y) @ np.append(1, duals)), rel=1e-6
+    )
+    upper, nonzeros = np.zeros((len(x), len(x))), np.empty(len(f.hessian.rows))
+    f.fill_hessian(x, None, np.ones(1), duals, nonzeros)
+    upper[f.hessian.rows, f.hessian.columns] = nonzeros
+    expected = change(lambda y: f.lagrangian_gradient(y, duals))
+    np.testing.assert_allclose((upper + np.triu(upper, 1).T) @ direction, expected, atol=1e-6 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("method", ["shooting", "collocation", "sweep"])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_linear_quadratic_against_riccati(method, sign):
+    # x' = u with the cost x^2 + u^2 and 0.5*x(T)^2: P' = P^2 - 1 and P(T) = 0.5, so P = tanh(T - t + atanh 0.5).
+    problem, x, u = scalar(lambda x, u: u, horizon=2, initial=3)
+    (problem.minimize if sign > 0 else problem.maximize)(running=sign * x**2, terminal=sign * 0.5 * x**2)
+    problem.add_effort(u**2)
+    solution = ocp.solve(problem, method, tol=1e-9)
+    left = 2 - solution.t + np.arctanh(0.5)
+    riccati, state = np.tanh(left), 3 * np.cosh(left) / np.cosh(left[0])
+    assert solution.objective == pytest.approx(sign * 9 * riccati[0], rel=1e-9)
+    np.testing.assert_allclose(solution["x"], state, atol=1e-4)
+    np.testing.assert_allclose(solution["u"], -riccati * state, atol=5e-4)
+    np.testing.assert_allclose(solution.costate("x"), sign * 2 * riccati * state, atol=2e-4)

@@ -1,0 +1,71 @@
+"""Small problems that many tests share, and a reference integrator from outside ocp."""
+
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+import ocp
+from benchmarks.cases import CASES
+
+
+@cache
+def solved(name, method="auto", tol=1e-6):
+    return ocp.solve(CASES[name].build(), method, tol)
+
+
+def sir_model(population=1000.0, infected=0.01):
+    model = ocp.Model("sir", time_unit="days")
+    S, I, R = model.compartments(S=population * (1 - infected), I=population * infected, R=0)
+    beta, gamma = model.parameters(beta=0.5, gamma=0.25)
+    model.infection(S, I, beta * S * I / (S + I + R), name="infection")
+    model.flow(I, R, gamma * I, name="recovery")
+    model.mark_infected(I)
+    return model
+
+
+def sir(population=1000.0, infected=0.01, horizon=100):
+    problem = ocp.Problem(sir_model(population, infected), horizon)
+    problem.minimize(running=problem.model["I"])
+    return problem
+
+
+def vaccination(weight=200, **options):
+    return sir().with_interventions(ocp.Transfer("v", source="S", target="R", rate=0.05, weight=weight, **options))
+
+
+def capped(cap=50.0, cost="quadratic", efficacy=0.8):
+    """The least distancing that keeps prevalence under a cap."""
+    problem = ocp.Problem(sir_model(), 100)
+    problem = problem.with_interventions(ocp.Reduction("u", of="infection", efficacy=efficacy, weight=1, cost=cost))
+    problem.path_constraint(problem.model["I"], upper=cap, name="cap")
+    return problem
+
+
+def scalar(rate, horizon=1.0, initial=1.0, lower=None, upper=None):
+    """Return a problem with one state and one control, and their symbols."""
+    model = ocp.Model("scalar")
+    x, u = model.state("x", initial), model.control("u", lower, upper)
+    model.ode(x, rate(x, u))
+    return ocp.Problem(model, horizon), x, u
+
+
+def reference_run(rates, initial, solution, times):
+    """Integrate ``rates(t, y, *controls)`` under a solution's controls with SciPy's DOP853."""
+
+    def derivative(t, y):
+        return rates(t, y, *(solution.sample(name, t) for name in solution.control_names))
+
+    jumps = [time for name in solution.control_names for time in solution.switching_times(name)]
+    values, state = np.empty((len(initial), len(times))), initial
+    for start, end in pairwise(np.unique([0, *jumps, times[-1]])):
+        run = solve_ivp(derivative, (start, end), state, "DOP853", rtol=1e-10, atol=1e-12, dense_output=True)
+        within = (times >= start) & (times <= end)
+        values[:, within], state = run.sol(times[within]), run.y[:, -1]
+    return values
+
+
+def distanced_sir(t, y, u):
+    infections = 0.5 * (1 - 0.8 * u) * y[0] * y[1] / 1000
+    return [-infections, infections - 0.25 * y[1]]
