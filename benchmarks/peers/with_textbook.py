@@ -42,7 +42,7 @@ def solve(statement: Statement, setup: dict[str, Any]) -> tuple[float, int]:
                 k1 + 2 * k2 + 2 * k3 + slope(states[i - 1], controls[i - 1], costates[i] - h * k3)
             )
         wanted = np.clip(np.transpose(law(states.T, costates.T)), statement.lower, statement.upper)
-        if np.abs(wanted - controls).sum() < 1e-4 * np.abs(controls).sum():
+        if np.abs(wanted - controls).sum() < 1e-6 * np.abs(controls).sum():
             return float(states[-1, nx]), iteration
         controls += setup["share"] * (wanted - controls)
     raise RuntimeError("no convergence in 200 sweeps")

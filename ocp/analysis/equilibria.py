@@ -41,6 +41,14 @@ class Equilibrium:
     dimension: int
 
 
+def _solve_all(matrices: Array, right: Array) -> Array:
+    """Solve a stack of linear systems, of which some may be singular."""
+    try:
+        return np.nan_to_num(np.linalg.solve(matrices, right[..., None])[..., 0])
+    except np.linalg.LinAlgError:
+        return np.nan_to_num((np.linalg.pinv(matrices) @ right[..., None])[..., 0])
+
+
 class _Search:
     """Newton's method from many seeded starts, on the active states and within their conserved totals."""
 
@@ -93,9 +101,7 @@ class _Search:
             units = np.where(per_head, x, np.maximum(np.abs(x), 1e-9 * self.scale[active]))
             matrices = np.nan_to_num(jacobians * units[:, None], posinf=0, neginf=0)
             heights = np.maximum(np.abs(matrices).max(axis=2, keepdims=True), 1e-300)
-            steps = np.nan_to_num(
-                np.linalg.solve(matrices / heights + 1e-14 * identity, -rates[..., None] / heights)[..., 0]
-            )
+            steps = _solve_all(matrices / heights + 1e-14 * identity, -rates / heights[..., 0])
             moved = x + units * np.clip(steps, -1e3, 1e3)
             states[:, active] = np.where(
                 absent, 0, np.where(signed, moved, np.clip(moved, 0.1 * x, 10 * x + 1e-9 * self.scale[active]))

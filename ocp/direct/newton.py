@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 _MOST_STEPS = 8
 _MOST_SET_CHANGES = 8
-_REGULARISATION = 1e-9  # lets the factorisation go without pivoting
+_REGULARISATION = 1e-13  # spares pivoting; its bias adds up along the mesh, so more would stall on fine ones
 _PINNED = 1e30
 
 

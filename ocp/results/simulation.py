@@ -105,6 +105,10 @@ def _follow(system: System, functions: Mapping[str, Callable[[float], float]], r
         misfit = (np.abs(curve.at(_TEST_FRACTIONS) - values[:, 4:]) / scale).max(axis=(1, 2))
         rough = (misfit * np.diff(nodes) > 1e-12 * end) & (np.diff(nodes) > 1e-11 * end)
         if not rough.any():
+            # A cubic across a jump or a corner overshoots. Such a piece is by now too short for its shape to matter.
+            sampled = curve.at(np.linspace(0, 1, 13))
+            beyond = np.maximum(system.u_lower - sampled, sampled - system.u_upper).max(axis=1) > 1e-9 * scale
+            curve.coefficients[:, 1:] *= ~beyond[:, None]
             return curve
         if len(nodes) > _MOST_PIECES:
             raise ModelError(f"The functions given for {', '.join(functions)} are too rough, or random, to follow.")

@@ -16,7 +16,8 @@ from ocp.modeling.text import expression_text
 from ocp.modeling.totals import name_totals
 from ocp.numerics.arrays import Array
 
-_MOST_HELD = 3
+_MOST_HELD = 2
+_MOST_OPERATIONS = 80  # beyond this, cancelling fractions takes too long
 
 
 def _terms(expression: sp.Expr) -> set[sp.Expr]:
@@ -33,23 +34,22 @@ def _compact(terms: sp.Expr) -> str:
     return str(sp.sstr(sp.Add(*(sp.Mul(sp.factor(factor), costate) for factor, costate in shared.items()))))
 
 
-def _missing_and_extra(derived: sp.Expr, given: sp.Expr) -> str:
-    right, written = _terms(derived), _terms(given)
-    parts = (("lacks", right - written), ("has an extra", written - right))
+def _difference(model: ModelSpec, derived: ca.SX, given: ca.SX) -> tuple[set[sp.Expr], set[sp.Expr]]:
+    """Return the terms that `given` lacks, and its extra ones, in whichever form makes them fewest."""
+    right, written = (to_sympy(model.expand(item, flows_only=True), exact=True) for item in (derived, given))
+    options = [(_terms(right) - _terms(written), _terms(written) - _terms(right))]
+    if sum(map(len, options[0])) > 2:  # the two may only spell a named quantity differently
+        right, written = (to_sympy(model.expand(item), exact=True) for item in (derived, given))
+        if sp.count_ops(right - written) < _MOST_OPERATIONS:
+            terms = _terms(sp.factor(sp.together(right - written)))
+            extra = {-term for term in terms} & _terms(written)
+            options.append((terms - {-term for term in extra}, extra))
+    return min(options, key=lambda option: sum(map(sp.count_ops, option[0] | option[1])))
+
+
+def _missing_and_extra(difference: tuple[set[sp.Expr], set[sp.Expr]]) -> str:
+    parts = zip(("lacks", "has an extra"), difference, strict=True)
     return "; ".join(f"{verb} {_compact(sp.Add(*terms))}" for verb, terms in parts if terms)
-
-
-def _comparable(model: ModelSpec, derived: ca.SX, given: ca.SX) -> tuple[sp.Expr, sp.Expr]:
-    """Convert both, writing out the named quantities that only one of them uses, if that brings them closer."""
-    pair = [to_sympy(model.expand(item, flows_only=True), exact=True) for item in (derived, given)]
-    for name, item in reversed(model.quantities.items()):
-        symbol = sp.Symbol(name)
-        if pair[0].has(symbol) != pair[1].has(symbol):
-            meaning = to_sympy(model.expand(item.expression, flows_only=True), exact=True)
-            spelled = [side.subs(symbol, meaning) for side in pair]
-            if len(_terms(spelled[0] - spelled[1])) < len(_terms(pair[0] - pair[1])):
-                pair = spelled
-    return pair[0], pair[1]
 
 
 def explain_adjoint(conditions: Conditions, name: str, formula: ca.SX, matches: Callable[[ca.SX], bool]) -> str:
@@ -63,10 +63,6 @@ def explain_adjoint(conditions: Conditions, name: str, formula: ca.SX, matches: 
     def derived(held: tuple[str, ...]) -> ca.SX:
         return -total_derivative(model, hamiltonian, state, held)
 
-    def distance(held: tuple[str, ...]) -> int:
-        right, given = _comparable(model, derived(held), formula)
-        return len(_terms(right - given))
-
     if matches(model.expand(-derived(()))):
         return "the sign is reversed: the costate's derivative is -dH/dx"
     moving = [
@@ -74,13 +70,15 @@ def explain_adjoint(conditions: Conditions, name: str, formula: ca.SX, matches: 
         for key, item in model.quantities.items()
         if not item.is_flow and ca.depends_on(model.expand(item.symbol), state)
     ]
+    moving = moving[:6]
     choices = [held for count in range(min(len(moving), _MOST_HELD) + 1) for held in combinations(moving, count)]
     for held in choices[1:]:
         if matches(model.expand(derived(held))):
             terms = _compact(to_sympy(derived(()) - derived(held), exact=True))
             return f"right only if {_listed(held)} held constant; it lacks {terms}"
-    held = min(choices, key=distance)
-    terms = _missing_and_extra(*_comparable(model, derived(held), formula))
+    differences = {held: _difference(model, derived(held), formula) for held in choices}
+    held = min(choices, key=lambda held: sum(map(len, differences[held])))
+    terms = _missing_and_extra(differences[held])
     return f"it {terms}" + (f"; apart from that, right only if {_listed(held)} held constant" if held else "")
 
 
@@ -101,7 +99,7 @@ def explain_law(conditions: Conditions, name: str, formula: ca.SX, given: Array,
     root = -ca.substitute(slope, control.symbol, ca.SX(0)) / total_derivative(model, slope, control.symbol)
     while formula.op() in (ca.OP_FMIN, ca.OP_FMAX) and any(formula.dep(side).is_constant() for side in (0, 1)):
         formula = formula.dep(int(formula.dep(0).is_constant()))
-    terms = _missing_and_extra(*_comparable(model, root, formula))
+    terms = _missing_and_extra(_difference(model, root, formula))
     if not terms:
         return (
             f"right between the bounds, which should be {expression_text(control.lower)} and "

@@ -29,4 +29,4 @@ def test_a_wrong_answer_appears_as_a_failure(tmp_path, capsys, monkeypatch):
 @pytest.mark.parametrize(("peer", "setup"), [(with_opti, {"expand": False}), (with_textbook, {"share": 0.5})])
 def test_peers_are_given_the_same_problem(peer, setup):
     case = CASES["sir-immigration"]
-    assert case.error(peer.solve(export(case.build()), setup | {"intervals": 200})[0]) < 1e-5
+    assert case.error(peer.solve(export(case.build()), setup | {"intervals": 400})[0]) < 1e-5

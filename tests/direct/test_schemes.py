@@ -13,6 +13,7 @@ from ocp.direct.shooting import Shooting
 from ocp.direct.transcription import Transcription
 from ocp.modeling.system import System
 from ocp.results.assembly import Options, Work
+from problems import avian_influenza, zika
 from tests.examples import scalar
 
 
@@ -38,10 +39,10 @@ def test_the_assembled_derivatives_equal_finite_differences(scheme):
     problem.terminal_constraint(model["p"] * model.t**2, upper=1e5)
     system = System(problem)
     guess = Guesser(system).first()[0]
-    setup = planning.first_setup(system, Options(scheme.name, 1e-6, intervals=3), guess)
+    setup = planning.first_setup(system, Options(scheme.name, 1e-6, intervals=16), guess)
     transcription = Transcription(system, setup, Work())
     f, random = transcription._nlp.functions, np.random.default_rng(0)
-    x = transcription._variables(guess.start) / f.variable_scale
+    x = np.clip(transcription._variables(guess.start), *transcription._bounds(system, guess.start)) / f.variable_scale
     duals, direction, step = random.normal(size=len(f.row_scale) - 1), random.normal(size=len(x)), 1e-6
 
     def change(function):
@@ -71,3 +72,9 @@ def test_linear_quadratic_against_riccati(method, sign):
     np.testing.assert_allclose(solution["x"], state, atol=1e-4)
     np.testing.assert_allclose(solution["u"], -riccati * state, atol=5e-4)
     np.testing.assert_allclose(solution.costate("x"), sign * 2 * riccati * state, atol=2e-4)
+
+
+@pytest.mark.parametrize("paper", [zika, avian_influenza])
+def test_iterations_do_not_grow_with_the_mesh(paper):
+    coarse, fine = (ocp.solve(paper.problem(), intervals=count).stats["iterations"] for count in (200, 2000))
+    assert fine <= coarse + 2

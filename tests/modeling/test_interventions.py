@@ -43,7 +43,9 @@ def test_window_capacity_and_budget_all_hold():
     best = ocp.solve(problem)
     assert not best["v"][(best.t < 5) | (best.t > 60.5)].any()
     assert best["v_flow"].max() == pytest.approx(15, rel=2e-6)
-    assert np.trapezoid(best["v_flow"], best.t) == pytest.approx(200, rel=1e-4)
+    assert np.trapezoid(best.sample("v_flow", times := np.linspace(5, 60.5, 50001)), times) == pytest.approx(
+        200, rel=2e-6
+    )
     assert ocp.crosscheck(problem, best).ok
 
 

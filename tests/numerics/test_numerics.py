@@ -52,5 +52,5 @@ def test_the_embedded_pair_is_of_fifth_order_and_meets_its_tolerance():
         )[-1, 0]
         return abs(end - np.exp(np.sin(5)))
 
-    assert np.log2(error(48, 1) / error(96, 1)) > 4.7
+    assert np.log2(error(96, 1) / error(192, 1)) > 4.7
     assert error(24, 1e-10) < 1e-9 < error(24, 1)

@@ -28,6 +28,12 @@ def test_policies_are_followed_exactly(policy, integral):
     assert ocp.simulate(problem, {"u": policy})["x"][-1] == pytest.approx(integral, rel=1e-8)
 
 
+def test_a_policy_that_jumps_never_leaves_its_bounds():
+    run = ocp.simulate(vaccination(), {"v": lambda t: float(t < math.pi)})
+    values = run._controls.curve.at(np.linspace(0, 1, 30))
+    assert -1e-9 <= values.min() <= values.max() <= 1 + 1e-9
+
+
 def test_a_tiny_seed_keeps_its_relative_accuracy():
     problem, _, _ = scalar(lambda x, u: u * x, horizon=60)
     assert ocp.simulate(problem, {"u": lambda t: -0.4 if t < 30 else 0.4})["x"][-1] == pytest.approx(1, rel=1e-7)

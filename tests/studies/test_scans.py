@@ -57,7 +57,8 @@ def test_samples():
 def test_local_processes_need_no_main_guard_and_print_nothing(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
-        f"import ocp\nfrom tests.examples import vaccination\nocp.scan(vaccination(), {SAMPLES}, workers=2).to_pickle('table')"
+        "import ocp\nfrom tests.examples import vaccination\n"
+        f"ocp.scan(vaccination(), {SAMPLES}, workers=2).to_pickle('table')"
     )
     run = subprocess.run(
         [sys.executable, script],
@@ -148,7 +149,8 @@ def test_a_killed_scan_resumes_without_redoing_or_losing_rows(tmp_path, monkeypa
     path = tmp_path / "scan.jsonl"
     stalls = "import time; from ocp.studies import workers as w; go, n = w.solve_row, iter(range(99))\n"
     stalls += "w.solve_row = lambda *a: go(*a) if next(n) < 5 else time.sleep(60)\n"
-    script = f"{stalls}import ocp; from tests.examples import vaccination; ocp.scan(vaccination(), {SAMPLES}, None, {str(path)!r}, workers=1)"
+    script = f"{stalls}import ocp; from tests.examples import vaccination\n"
+    script += f"ocp.scan(vaccination(), {SAMPLES}, None, {str(path)!r}, workers=1)"
     with subprocess.Popen([sys.executable, "-c", script], cwd=ROOT) as process:
         while process.poll() is None and not (path.exists() and path.read_text().count("\n") == 6):
             time.sleep(0.05)
