@@ -113,10 +113,8 @@ def _best_setup(
         for setup in family:
             trials.append(trial := _judged(problem, worker.ask(statement=statement, setup=setup), ACCURACY))
             if "failure" not in trial:
-                seconds = min(
-                    worker.ask(statement=statement, setup=setup).get("seconds", math.inf)
-                    for _ in range(3 if trial["seconds"] < 1 else 1)
-                )
+                again = [worker.ask(statement=statement, setup=setup) for _ in range(3 * (trial["seconds"] < 1))]
+                seconds = min(run.get("seconds", math.inf) for run in (trial, *again))
                 best = min(best, (seconds, setup, trials), key=lambda option: option[0])
                 break
             if trial.get("seconds", 0) > _PATIENCE_SECONDS or (
@@ -160,7 +158,8 @@ def peers(plan: Plan) -> list[Row]:
             runs: dict[str, list[Row]] = {tool: [] for tool in requests}
             for seed in range(plan.repeats):
                 for tool, request in requests.items():
-                    runs[tool].append(_judged(problem, workers[tool].ask(**request, seed=seed), ACCURACY))
+                    if seed < 3 or runs[tool][0].get("seconds", math.inf) < 1:  # long runs vary less
+                        runs[tool].append(_judged(problem, workers[tool].ask(**request, seed=seed), ACCURACY))
             rows += [
                 _median(done) | {"problem": problem, "tool": tool} | extras.get(tool, {}) for tool, done in runs.items()
             ]
