@@ -1,0 +1,48 @@
+import re
+
+import pytest
+
+from docs import examples
+from docs.examples import PAGES, ROOT
+from docs.refresh import recomputed, run_examples
+
+NUMBER = r"(-?\d+\.?\d*(?:e-?\+?\d+)?)"
+
+
+def pages(test):
+    return pytest.mark.parametrize("page", [page for page in PAGES if test(page)], ids=lambda page: page.stem)
+
+
+@pages(lambda page: re.search(r"^(```python|ocp )", page.read_text(encoding="utf-8"), re.MULTILINE))
+def test_the_examples_run(page, tmp_path):
+    run_examples(page, tmp_path)
+
+
+def test_an_example_that_prints_something_else_fails(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("```python\nprint(1 + 1)  # prints 3\n```\n")
+    with pytest.raises(AssertionError, match="promises '3'"):
+        examples.run(page)
+
+
+@pages(lambda page: page.parent.name == "papers")
+def test_the_papers_tables_are_current(page):
+    kept, fresh = (re.split(NUMBER, text) for text in (page.read_text(encoding="utf-8"), recomputed(page)))
+    assert kept[::2] == fresh[::2]
+    # States near zero barely count in J, so their last digits vary between machines.
+    assert list(map(float, kept[1::2])) == pytest.approx(list(map(float, fresh[1::2])), rel=1e-2)
+
+
+@pages(lambda page: True)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#:]*)#?([\w-]*)\)", page.read_text(encoding="utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.+)", path.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text(encoding="utf-8")
+    assert [page for page in PAGES[1:] if f"({page.relative_to(ROOT).as_posix()})" not in readme] == []
