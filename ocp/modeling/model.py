@@ -255,7 +255,7 @@ class Model:
             elif name not in spec.states:
                 raise unknown_name(name, [*spec.parameters, *spec.states], "parameter or state")
             if name in spec.descriptions and spec.descriptions[name].source:  # it no longer vouches for the value
-                self.describe(name, source="set by the user")
+                spec.descriptions[name] = replace(spec.descriptions[name], source="set by the user")
         for name, state in spec.states.items():
             if name in values or (values and isinstance(state.initial, ca.SX)):
                 initial, value = self._checked_initial(name, values.get(name, state.initial), state.lower, state.upper)

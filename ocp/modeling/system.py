@@ -98,9 +98,10 @@ class System:
             twin.build_seconds = 0.0
             return twin
         twin.problem, twin.build_seconds = self.problem.with_values(**values), 0.0
-        for name in ("breaks", "linear_controls"):
-            twin.__dict__.pop(name, None)
         twin._read_values()
+        twin.__dict__.pop("breaks", None)
+        if (np.sign(twin.values) != np.sign(self.values)).any():  # a weight of 0 makes its control linear
+            twin.__dict__.pop("linear_controls", None)
         return twin
 
     def require_objective(self) -> None:

@@ -1,0 +1,1 @@
+"""Runs the examples in the manual and refreshes what is computed in it."""
