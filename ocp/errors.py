@@ -41,6 +41,8 @@ class SolveError(Error):
 def unknown_name(name: object, known: Iterable[str], kind: str) -> UnknownNameError:
     """Make the error for an unknown name, suggesting the nearest known one."""
     names = list(known)
+    if not isinstance(name, str) and str(name) in names:
+        return UnknownNameError(f"Give the {kind} by its name, {str(name)!r}, not by its symbol.")
     folded = {option.casefold(): option for option in names}
     nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
     if nearest:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import replace
+from functools import partial
 
 from ocp.direct.ladder import DirectSolver
 from ocp.errors import ModelError, unknown_name
@@ -15,6 +17,10 @@ from ocp.results.guess import GuessLike, UserGuess
 from ocp.results.solution import Solution
 
 METHODS = ("auto", "shooting", "collocation", "sweep")
+
+
+def _swept(options: Options, system: System, work: Work) -> Solution:
+    return SweepSolver(system, options).solve(system, None, work)
 
 
 class Solver:
@@ -49,7 +55,11 @@ class Solver:
         self._system = System(problem)
         self._system.require_objective()
         self._guess = None if guess is None else UserGuess.of(self._system, guess)
-        self._method = (SweepSolver if method == "sweep" else DirectSolver)(self._system, options)
+        self._method = (
+            SweepSolver(self._system, options)
+            if method == "sweep"
+            else DirectSolver(self._system, options, partial(_swept, replace(options, method="sweep")))
+        )
         self._unreported_seconds = setup.seconds
 
     def __copy__(self) -> Solver:
@@ -89,7 +99,8 @@ def solve(
     problem : Problem
         What to solve.
     method : {"auto", "shooting", "collocation", "sweep"}
-        ``"auto"`` is RK4 multiple shooting unless the problem is stiff.
+        ``"auto"`` is RK4 multiple shooting unless the problem is stiff. If only the sweep finds an answer, it
+        returns that.
     tol : float
         The objective's relative error. Constraints hold to this share of their size.
     intervals : int, optional

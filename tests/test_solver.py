@@ -75,3 +75,8 @@ def test_costates_equal_finite_differences_in_the_initial_state(method):
         step = 0.01 * solution.values[name]
         above, below = (solver.solve(**{name: solution.values[name] + change}).objective for change in (step, -step))
         assert solution.costate(name)[0] == pytest.approx((above - below) / (2 * step), rel=1e-3)
+
+
+def test_true_is_not_a_period():
+    with pytest.raises(ocp.ModelError, match="hold must be a number"):
+        ocp.solve(vaccination(), hold=True)

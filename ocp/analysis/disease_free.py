@@ -193,5 +193,6 @@ def _refuse_inflow(field: Field, state: Array) -> None:
         name = field.names[field.infected[np.abs(inflow).argmax()]]
         raise ModelError(
             f"There is no disease-free state, so R0 is not defined: the infected class {name!r} is fed from outside, "
-            f"as by infected immigrants, at the rate {np.abs(inflow).max():.4g}."
+            f"as by infected immigrants, at the rate {np.abs(inflow).max():.4g}. If it is fed by a reservoir or "
+            "another state that carries the infection, mark that state as infected too."
         )

@@ -140,6 +140,13 @@ class _Search:
             dimension,
         )
 
+    def on_one_line(self, first: Equilibrium, second: Equilibrium) -> bool:
+        """Tell whether two points, such as the ends where one of two equal strains is absent, share a line."""
+        if not (first.dimension and second.dimension and first.kind == second.kind):
+            return False
+        middle = np.nan_to_num(np.mean([list(point.state.values()) for point in (first, second)], axis=0))
+        return bool(self.field.at_rest(middle, self.active, 1e-6 * self.scale))
+
     def _continues(self, state: Array, direction: Array, units: Array) -> bool:
         """Tell a line of equilibria from a bifurcation point, by looking for another one a short way along it."""
         moved = state.copy()
@@ -187,6 +194,7 @@ def equilibria(model: Model | Problem, controls: Controls = None) -> list[Equili
                 continue
             seen.append(state)
             if described := search.describe(field.with_counters(state, search.start, search.scale)):
-                found.append(described)
                 lines |= {support} if described.dimension else set()
+                if not any(search.on_one_line(described, other) for other in found):
+                    found.append(described)
     return found

@@ -50,7 +50,9 @@ class Assessment:
         )
         self.size = objective_size(iterate.objective, local.magnitude, reference)
         self.scales = Scales.along(system, local.points.reshape(-1, local.points.shape[-1]), setup.scales)
-        self.constrained = _with_neighbours(iterate.priced @ self.scales.path > 1e-2 * options.tol * self.size)
+        # A stated bound can be far smaller than the values that it holds back.
+        held_back = self.scales.path * np.array([1e4 if row.state is None else 1 for row in system.path])
+        self.constrained = _with_neighbours(iterate.priced @ held_back > 1e-2 * options.tol * self.size)
         self.integration = np.abs(local.integration) / self.size
         self.control = np.where(self.constrained | iterate.mesh.held, 0, local.control / self.size)
         self.pressure = float(np.abs(iterate.pressure).sum() / self.size)

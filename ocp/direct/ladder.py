@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -16,8 +16,10 @@ from ocp.direct.guesses import Guess, Guesser
 from ocp.direct.refinement import CAUTIOUS, COLD, Answer, AttemptError, Refinement, log
 from ocp.direct.shooting import Shooting
 from ocp.direct.transcription import Iterate, Setup, Start
-from ocp.errors import ModelError, SolveError
+from ocp.errors import Error, ModelError, SolveError
+from ocp.modeling import corners
 from ocp.modeling.system import System, limits, residuals
+from ocp.modeling.text import expression_text
 from ocp.numerics.curves import Curve
 from ocp.results.assembly import Options, Work, inspectable
 from ocp.results.feasibility import Feasibility, Violation, excess, path_values
@@ -26,13 +28,19 @@ from ocp.results.solution import Solution
 from ocp.results.terrain import is_rival
 
 Rung = tuple[Setup, Start, dict[str, Any]]
+OtherMethod = Callable[[System, Work], Solution]
+
+_OTHER_METHOD_SECONDS = 4.0
 
 
 class DirectSolver:
-    """Solves one system by shooting or collocation, and again from its last answer when the values change."""
+    """Solves one system by shooting or collocation, and again from its last answer when the values change.
 
-    def __init__(self, system: System, options: Options) -> None:
-        self._options = options
+    `other_method` is asked for a first guess when two attempts have failed.
+    """
+
+    def __init__(self, system: System, options: Options, other_method: OtherMethod) -> None:
+        self._options, self._other_method = options, other_method
         self._home: Answer | None = None
         self._last: Answer | None = None
         self._reference = 0.0
@@ -49,8 +57,10 @@ class DirectSolver:
         """Return an answer that holds up, or raise `SolveError`."""
         _refuse_breach_at_start(system, self._options)
         if self._home is None or (answer := self._resolve(system, work)) is None:
-            ladder = _Ladder(system, self._options, work)
-            answer = self._home = ladder.climb(guess)
+            ladder = _Ladder(system, self._options, work, self._other_method)
+            if isinstance(found := ladder.climb(guess), Solution):
+                return found
+            answer = self._home = found
             self._reference = ladder.reference
         self._last = answer
         return answer.solution
@@ -90,8 +100,8 @@ def _refuse_breach_at_start(system: System, options: Options) -> None:
 
 
 class _Ladder:
-    def __init__(self, system: System, options: Options, work: Work) -> None:
-        self._system, self._options, self._work = system, options, work
+    def __init__(self, system: System, options: Options, work: Work, other_method: OtherMethod) -> None:
+        self._system, self._options, self._work, self._other_method = system, options, work, other_method
         self._guesser = Guesser(system)
         self._guesses: list[Guess] = []
         self._failures: list[AttemptError] = []
@@ -99,7 +109,7 @@ class _Ladder:
         self._feasible = not system.problem._spec.constraints and not system.path
         self.reference = 0.0
 
-    def climb(self, given: UserGuess | None) -> Answer:
+    def climb(self, given: UserGuess | None) -> Answer | Solution:
         for setup, start, strategy in self._rungs(given):
             self.reference = self.reference or setup.cost
             refinement = Refinement(self._system, self._options, self._work, self.reference)
@@ -112,9 +122,28 @@ class _Ladder:
                 log.debug("attempt failed: %s", failure)
                 self._failures.append(failure)
             kinds = [failure.kind for failure in self._failures]
+            if len(kinds) == 2 and "unbounded" not in kinds and (found := self._from_other_method()):
+                return found
             if self._work.expired or kinds.count("unbounded") > 1 or kinds.count("tolerance") > 2:
                 break
         raise self._explanation()
+
+    def _from_other_method(self) -> Answer | Solution | None:
+        """Start from the other method's answer. If even that fails, "auto" returns that answer itself.
+
+        Infections that fall by many orders of magnitude and then return defeat a programme with one scale a state.
+        """
+        system, work = self._system, self._work
+        try:
+            with work.limited(_OTHER_METHOD_SECONDS):
+                other = self._other_method(system, work)
+        except Error:
+            return None
+        refinement = Refinement(system, self._options, work, self.reference)
+        setup, start, strategy = self._rung(self._guesser.from_user(UserGuess.of(system, other)))
+        with suppress(AttemptError), work.limited(_OTHER_METHOD_SECONDS):
+            return refinement.from_rough(setup, refinement.rough(setup, start, strategy))
+        return other if self._options.method == "auto" else None
 
     def _against_rivals(
         self, refinement: Refinement, used: Start, setup: Setup, best: Iterate
@@ -189,7 +218,7 @@ class _Ladder:
 
     def _continuation(self) -> Guess | None:
         """Solve on a short horizon first, and double it while holding the last values."""
-        system, guess = self._system, None
+        system, curves = self._system, None
         if system.is_free:
             return None
         for share in (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2):
@@ -198,15 +227,15 @@ class _Ladder:
             problem._spec.constraints = {name: item for name, item in constraints.items() if item.kind == "path"}
             shorter = System(problem)
             guesser, options = Guesser(shorter), Options(self._options.method, self._options.tol)
-            guess = guess or next(iter(guesser.first()), None) or guesser.still()
+            guess = guesser.imposed(*curves) if curves else next(iter(guesser.first()), None) or guesser.still()
             try:
                 setup = planning.first_setup(shorter, options, guess, 2)
                 iterate = Refinement(shorter, options, self._work, 0).rough(setup, guess.start, CAUTIOUS)
             except AttemptError:
                 return None
             nodes = np.append(iterate.mesh.nodes, np.linspace(1, 2, 9)[1:] * iterate.mesh.nodes[-1])
-            guess = self._guesser.imposed(Curve.fit(nodes, iterate.states), Curve.fit(nodes, iterate.controls))
-        return guess
+            curves = Curve.fit(nodes, iterate.states), Curve.fit(nodes, iterate.controls)
+        return self._guesser.imposed(*curves) if curves else None
 
     def _explanation(self) -> SolveError:
         system, options = self._system, self._options
@@ -240,6 +269,11 @@ class _Ladder:
             message = (
                 f"No optimum was found in {len(self._failures)} attempts; in the last, "
                 f"{failure}.{cause} Try a guess, or bounds on the states."
+            )
+        if steps := corners.steps(system):
+            message += (
+                f" If the equations jump where {expression_text(steps[0])} changes, replace that by a smooth step, "
+                "such as (1 + casadi.tanh(x/width))/2."
             )
         return SolveError(
             message, inspectable(system, options, iterate.trajectory(), iterate.duals, self._work) if iterate else None

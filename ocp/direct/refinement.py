@@ -18,6 +18,7 @@ from ocp.modeling import corners
 from ocp.modeling.system import System
 from ocp.results.assembly import Options, Work, assemble
 from ocp.results.diagnosis import describe_point
+from ocp.results.feasibility import Scales
 from ocp.results.solution import Solution
 from ocp.results.terrain import Terrain
 from ocp.results.trajectory import BreakdownError
@@ -73,6 +74,7 @@ class Refinement:
         self._crossed: list[float] = []
         self._last: Iterate | None = None
         self._error = np.inf
+        self._first_scales: Scales | None = None
 
     def transcribe(self, setup: Setup) -> Transcription:
         """Make the programme, unless it would be too large."""
@@ -200,6 +202,7 @@ class Refinement:
         self, transcription: Transcription, start: Start, strategies: list[dict[str, Any]], accuracy: float
     ) -> Iterate:
         system, setup = self._system, transcription.setup
+        self._first_scales = self._first_scales or setup.scales
         if setup.widths.size:
             strategies, accuracy = [strategies[0] | _AT_CORNERS, *strategies], max(accuracy, 0.03 * self._options.tol)
         attempts = [(strategy, start) for strategy in strategies]
@@ -312,15 +315,11 @@ class Refinement:
         return bool(assessment.constrained.any()) and not (self._options.hold or self._options.intervals)
 
     def _verified(self, iterate: Iterate, assessment: Assessment) -> Verdict | None:
+        # What the optimum leaves at zero is measured by the optimiser's noise alone, which no mesh can reproduce.
+        scales = assessment.scales.at_least(1e-6, self._first_scales or assessment.scales)
         try:
             return verify(
-                self._system,
-                self._options,
-                iterate.states,
-                iterate.controls,
-                iterate.objective,
-                iterate.duals,
-                assessment.scales,
+                self._system, self._options, iterate.states, iterate.controls, iterate.objective, iterate.duals, scales
             )
         except BreakdownError as error:
             self._rejection = f"re-simulation failed: {error}"

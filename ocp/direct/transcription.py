@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.direct.blocks import Intervals, Slacks, Springs, Terminal
+from ocp.direct.degeneracy import least_prices
 from ocp.direct.mesh import Mesh, Node
 from ocp.direct.nlp import DROPPED, OBJECTIVE, Block, Nlp, Outcome
 from ocp.direct.stages import Scheme
@@ -301,6 +302,13 @@ class Transcription:
         slack = room > np.maximum(np.abs(outcome.multipliers) * self._row_scales / cost, 1e-5)
         slack[: 1 + self._defects.size] = False
         multipliers = np.where(slack, 0, outcome.multipliers)
+        if multipliers[(row_bounds[0] < row_bounds[1]) & (np.arange(len(slack)) > self._defects.size)].any():
+            held, fixed = np.zeros(len(values), dtype=bool), bounds[0] == bounds[1]
+            held[self._controls], fixed[self._anchors] = (distance < 1e-6)[self._controls], False
+            multipliers, felt = least_prices(
+                self._nlp.functions, outcome, multipliers, row_bounds, held & ~fixed, fixed
+            )
+            values[felt] = nearest[felt]
 
         pressure = np.zeros(mesh.size + 1)
         if mesh.moves:

@@ -19,7 +19,7 @@ from ocp.results.assembly import Work
 _MEMORY = 12
 _MOST_SWEEPS = 1500  # a fifth of it for linear controls: by then a singular arc shows
 _PATIENCE = 150  # sweeps in which the gap must halve, or the objective fall by a fair part of it
-_MOST_DRAG = 1e9
+_MOST_DRAG = 1e14
 
 
 @dataclass(frozen=True, eq=False)

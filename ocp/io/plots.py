@@ -31,6 +31,8 @@ def plot_comparison(
     axes : sequence of matplotlib.axes.Axes, optional
         Where to draw, one for each name.
     """
+    if not isinstance(solutions, Mapping):
+        raise ModelError("Give the solutions by label, as in {'weekly': one, 'continuous': another}.")
     return _compare(solutions, names, axes, {})
 
 

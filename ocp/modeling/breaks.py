@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
 
-from ocp.numerics.arrays import Array, merge_times
+from ocp.modeling import pulses
+from ocp.numerics.arrays import Array, changes, merge_times
 from ocp.numerics.batch import column
 from ocp.numerics.graphs import walk
 
@@ -29,7 +29,7 @@ class Breaks:
     times : array
         All of them.
     jumps : array
-        Those at which an optimal control may jump: all but the corners of inputs.
+        Those at which an optimal control may jump: all but the corners of inputs and the points around pulses.
     switches : array
         Those that come from conditions on time in the equations, such as ``if_else(t > 30, ...)``.
     """
@@ -40,13 +40,15 @@ class Breaks:
 
 
 def find(system: System) -> Breaks:
-    """Collect the corners of inputs, the edges of windows and the switches written into the equations."""
+    """Collect the corners of inputs, the edges of windows, and the switches and pulses written into the equations."""
     model, end = system.problem.model._spec, system.horizon[1]
-    switches = _switch_times(system)
+    grid = np.linspace(0, end, _SEARCH_POINTS)
+    centres = pulses.landmarks(system, grid)
+    switches, narrow = _switch_times(system, grid, centres), pulses.mesh_points(system, centres)
     edges = [edge for item in model.controls.values() for edge in item.window or ()]
-    if not (switches.size or edges or model.inputs):
+    if not (switches.size or narrow.size or edges or model.inputs):
         return Breaks(switches, switches, switches)
-    corners = np.concatenate([np.empty(0), *(item.times for item in model.inputs.values())])
+    corners = np.concatenate([narrow, *(item.times for item in model.inputs.values())])
 
     def added(kept: Array, others: Array) -> Array:
         others = np.unique(others[(others > 0) & (others < end)])
@@ -75,7 +77,7 @@ def _modes(system: System) -> ca.SX:
     return column([mode for mode in modes if ca.depends_on(mode, system.t) and not ca.depends_on(mode, variables)])
 
 
-def _switch_times(system: System) -> Array:
+def _switch_times(system: System, grid: Array, centres: Array) -> Array:
     modes = system.built("modes", lambda: _modes(system))
     if not modes.numel():
         return np.empty(0)
@@ -84,18 +86,4 @@ def _switch_times(system: System) -> Array:
         points = system.points(times, system.initial, system.baseline)
         return np.nan_to_num(system.evaluate("mode values", lambda: [modes], points)[0])
 
-    grid = np.linspace(0, system.horizon[1], _SEARCH_POINTS)
-    values = mode_at(grid)
-    cell, mode = np.nonzero(values[1:] != values[:-1])
-    return np.sort(bisect(mode_at, grid[cell], grid[cell + 1], mode)[1])
-
-
-def bisect(modes: Callable[[Array], Array], before: Array, after: Array, which: Array) -> tuple[Array, Array]:
-    """Narrow each bracket down to rounding, around the time at which its own column of `modes` changes."""
-    each = np.arange(len(which))
-    first = modes(before)[each, which]
-    for _ in range(60):
-        middle = (before + after) / 2
-        unchanged = modes(middle)[each, which] == first
-        before, after = np.where(unchanged, middle, before), np.where(unchanged, after, middle)
-    return before, after
+    return changes(mode_at, np.union1d(grid, centres))

@@ -34,6 +34,8 @@ def number(value: Any, what: str) -> float:
 def positive(value: Any, what: str) -> float:
     """Return `value` as a finite float above zero."""
     result = number(value, what)
+    if isinstance(value, bool):
+        raise ModelError(f"{what} must be a number, not {value}.")
     if result <= 0:
         raise ModelError(f"{what} must be positive, not {result:g}.")
     return result

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -43,3 +44,21 @@ def read_only(values: Array) -> Array:
     frozen = np.array(values)
     frozen.flags.writeable = False
     return frozen
+
+
+def bisect(modes: Callable[[Array], Array], before: Array, after: Array, which: Array) -> tuple[Array, Array]:
+    """Narrow each bracket down to rounding, around the time at which its own column of `modes` changes."""
+    each = np.arange(len(which))
+    first = modes(before)[each, which]
+    for _ in range(60):
+        middle = (before + after) / 2
+        unchanged = modes(middle)[each, which] == first
+        before, after = np.where(unchanged, middle, before), np.where(unchanged, after, middle)
+    return before, after
+
+
+def changes(modes: Callable[[Array], Array], grid: Array) -> Array:
+    """Return the sorted times at which any column of `modes` changes, as far as `grid` shows."""
+    values = modes(grid)
+    cell, mode = np.nonzero(values[1:] != values[:-1])
+    return np.sort(bisect(modes, grid[cell], grid[cell + 1], mode)[1]) if cell.size else np.empty(0)

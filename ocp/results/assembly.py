@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cache
 
@@ -40,6 +41,16 @@ class Work:
     def expired(self) -> bool:
         """Whether the time is up."""
         return self.seconds > self.time_limit
+
+    @contextmanager
+    def limited(self, seconds: float) -> Iterator[None]:
+        """Let a step take `seconds`, or as long as all the work so far, but only half of the time that is left."""
+        whole, spent = self.time_limit, self.seconds
+        self.time_limit = spent + min(max(seconds, spent), (whole - spent) / 2)
+        try:
+            yield
+        finally:
+            self.time_limit = whole
 
 
 @dataclass(frozen=True)

@@ -57,6 +57,10 @@ class Scales:
             _row_sizes(integral * points[-1, nx + nu], *system.integral_bounds()),
         )
 
+    def at_least(self, share: float, other: Scales) -> Scales:
+        """Return these scales, raised to `share` of the `other` ones where they are below that."""
+        return Scales(*map(np.maximum, vars(self).values(), (share * value for value in vars(other).values())))
+
 
 def _reach(system: System, rows: Sequence[Row], scale: ca.SX) -> ca.SX:
     """Return how large each row can be: the size of a symbolic bound, or else that of the row's terms."""

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocp.errors import SolveError
-from ocp.modeling import breaks, corners
+from ocp.modeling import corners
 from ocp.modeling.system import System
 from ocp.modeling.text import expression_text
-from ocp.numerics.arrays import Array, sizes
+from ocp.numerics.arrays import Array, bisect, sizes
 from ocp.numerics.batch import column
 from ocp.numerics.curves import Curve
 from ocp.results.accuracy import Duals
@@ -67,7 +67,7 @@ def _refuse_steps(system: System, trajectory: Trajectory) -> None:
     grid = trajectory.states.nodes
     modes, equations = values(grid)
     cell, step = np.nonzero(modes[1:] != modes[:-1])
-    before, after = breaks.bisect(lambda times: values(times)[0], grid[cell], grid[cell + 1], step)
+    before, after = bisect(lambda times: values(times)[0], grid[cell], grid[cell + 1], step)
     inner = (before > 1e-9 * grid[-1]) & (after < (1 - 1e-9) * grid[-1])
     jumps = inner & (np.abs(values(after)[1] - values(before)[1]) > 1e-6 * sizes(equations)).any(axis=1)
     if jumps.any():

@@ -34,8 +34,9 @@ def prcc(table: pd.DataFrame) -> pd.DataFrame:
     names = [name for name in _details(table)["sampled"] if table_ok[name].nunique() > 1]
     if not names or len(table_ok) < len(names) + 3:
         raise ModelError(
-            f"Partial rank correlations of {len(names)} varying values need at least one of those, "
-            f"and {len(names) + 3} solved rows; there are {len(table_ok)}."
+            f"Partial rank correlations need at least {len(names) + 3} solved rows here; there are {len(table_ok)}."
+            if names
+            else "Partial rank correlations need a value that varies between the solved rows."
         )
     result = pd.DataFrame(np.nan, index=pd.Index(names, name="name"), columns=["objective", "R0"])
     for output in result:

@@ -222,7 +222,7 @@ class _Check:
             self._skipped["sweep"] = f"The sweep cannot treat the singular or constrained arc of {singular[0]!r}."
             return None
         try:
-            return solve(
+            other = solve(
                 self._system.problem,
                 method,
                 self._tol,
@@ -234,6 +234,10 @@ class _Check:
                 " Use method='auto'."
             )
             return None
+        if other.method == self._solution.method:
+            self._skipped["direct method"] = "it found no answer of its own"
+            return None
+        return other
 
     def _compare(self, other: Solution, consistent: bool) -> list[float | None]:
         system, residuals, times = self._system, self._residuals, self._residuals.times

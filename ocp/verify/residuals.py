@@ -47,6 +47,12 @@ class Residuals:
         self._hamiltonian = system.hamiltonian + ca.dot(densities, constraints)
         self._density = self._spread_masses()
         self._final = system.terminal_cost + ca.dot(column(duals.terminal.tolist()), residuals(system.terminal))
+        # Where J all but vanishes, as in perfect tracking, the cost of using the controls sets the costates' scale.
+        own_cost = system.control_derivatives(self.points, np.zeros((len(self.times), system.weights.numel())))[1]
+        usage = np.nan_to_num(
+            self.widths @ np.abs(np.einsum("...ii->...i", own_cost)) @ self.scales.controls**2, posinf=0
+        )
+        self._least_effect = 1e-3 * usage if abs(trajectory.objective) < 1e-12 * usage else 0.0
         self.integrated = self._integrate_costates()
         self.costates = self.integrated if own is None else own(self.times)
         self._weights = np.hstack([duals.weights(self.costates), self._density(self.times)])
@@ -112,7 +118,7 @@ class Residuals:
             trajectory.final_point(system), system.values
         )[0][0]
         grid = np.union1d(nodes, end - self.times)
-        scale = (abs(trajectory.objective) or 1.0) / self.scales.states
+        scale = (max(abs(trajectory.objective), self._least_effect) or 1.0) / self.scales.states
         return integrator(final, curve, grid, system.values, scale, 1e-8)[np.searchsorted(grid, end - self.times)]
 
     def _minimise(self) -> tuple[Array, Array]:
@@ -146,7 +152,7 @@ class Residuals:
         states = np.maximum(np.abs(self.points[:, : self._system.nx]), 1e-12 * self.scales.states)
         return (
             self.widths
-            @ (np.abs(self.costates - others) / np.maximum(size, 1e-2 * self.size / states))
+            @ (np.abs(self.costates - others) / np.maximum(size, 1e-2 * max(self.size, self._least_effect) / states))
             / self.widths.sum()
         )
 

@@ -99,3 +99,16 @@ def test_plots_show_what_was_computed():
     paths = ocp.plot_phase(ocp.Problem(leaky_vaccine(), 200), "S", "I").axes[0].lines
     assert len(paths) > 8
     assert max(line.get_xydata().sum(axis=1).max() for line in paths) <= 1 + 1e-6
+
+
+def test_two_equal_strains_give_one_line():
+    model = ocp.Model()
+    S, I, J = model.compartments(S=900, I=50, J=50)
+    model.flow(None, S, 10 - 0.01 * S)
+    for strain in (I, J):
+        model.infection(S, strain, 0.5 * S * strain / 1000)
+        model.flow(strain, None, 0.2 * strain)
+    model.mark_infected(I, J)
+    (line,) = (point for point in ocp.equilibria(model) if point.kind == "endemic")
+    assert line.dimension == 1
+    assert (line.state["S"], line.state["I"] + line.state["J"]) == pytest.approx((400, 30))

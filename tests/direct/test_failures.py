@@ -9,7 +9,10 @@ import pytest
 
 import ocp
 from benchmarks import outside
+from ocp.direct.ladder import _Ladder
 from ocp.direct.nlp import Functions
+from ocp.modeling.system import System
+from ocp.results.assembly import Options, Work
 from problems import zika
 from tests.examples import capped, scalar, sir, vaccination
 
@@ -136,3 +139,10 @@ def test_the_library_prints_nothing(capfd):
     with pytest.raises(ocp.SolveError):
         ocp.solve(outside.bryson_denham(), hold=5)  # more equalities than variables, which CasADi warns of
     assert capfd.readouterr() == ("", "")
+
+
+def test_continuation_leaves_out_a_budget():
+    system = System(vaccination(budget=200))
+    guess = _Ladder(system, Options("auto", 1e-6), Work(), None)._continuation()
+    assert guess.start.states.nodes[-1] == pytest.approx(100)
+    assert guess.scales.integral.shape == (1,)

@@ -241,3 +241,22 @@ def test_rough_guesses_of_every_form():
 def test_least_effort_alone_is_an_objective_only_with_a_constraint():
     with pytest.raises(ocp.ModelError, match="no objective"):
         ocp.solve(ocp.Problem(sir_model(), 10).with_interventions(ocp.Transfer("v", "S", "R", 1, 1)))
+
+
+def test_infections_that_all_but_vanish_and_return():
+    model = ocp.Model("measles")
+    S1, I1, S2, I2 = model.compartments(S1=2e4, I1=50, S2=3e4, I2=10)
+    v = model.control("v", 0, 2)
+    model.flow(None, S1, 5e3 - v * S1)
+    model.infection(S1, I1, S1 * (600 * I1 / 1e5 + 100 * I2 / 9e5))
+    model.infection(S2, I2, S2 * (100 * I1 / 1e5 + 200 * I2 / 9e5))
+    for young, old in ((S1, S2), (I1, I2)):
+        model.flow(young, old, 0.1 * young)
+        model.flow(old, None, old / 90)
+    for infected in (I1, I2):
+        model.flow(infected, None, 52 * infected)
+    problem = ocp.Problem(model, 5)
+    problem.minimize(running=I1 + I2 + 100 * v**2)
+    solution = ocp.solve(problem)
+    assert solution["I1"].min() < 1e-10 * solution["I1"].max()
+    assert ocp.crosscheck(problem, solution).ok
