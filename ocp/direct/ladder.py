@@ -206,7 +206,7 @@ class _Ladder:
             return None
         setup = replace(setup, elastic=True, enforced=rows, guard=np.where(free, np.inf, setup.guard))
         try:
-            iterate = Refinement(system, self._options, self._work, 0).rough(setup, start, CAUTIOUS)
+            iterate = Refinement(system, self._options, self._work, 0).rough(setup, start, COLD, CAUTIOUS)
         except AttemptError:
             return None
         # The programme's own curves decide; a coarse mesh alone must not make a problem look infeasible.

@@ -92,11 +92,11 @@ class Refinement:
     def _assess(self, setup: Setup, iterate: Iterate) -> Assessment:
         return Assessment(self._seen(setup), setup, iterate, self._options, self._reference)
 
-    def rough(self, setup: Setup, start: Start, strategy: dict[str, Any]) -> Iterate:
-        """Solve loosely from a cold start."""
+    def rough(self, setup: Setup, start: Start, *strategies: dict[str, Any]) -> Iterate:
+        """Solve loosely from a cold start, with the first of the `strategies` that converges."""
         strict = setup.elastic or setup.mesh.stepped is not None
         accuracy = ROUGH_TOLERANCE * (1e-2 if strict else 1)
-        return self._solve(self.transcribe(setup), start, [strategy], accuracy)
+        return self._solve(self.transcribe(setup), start, list(strategies), accuracy)
 
     def from_rough(self, setup: Setup, iterate: Iterate) -> Answer:
         """Go on from a rough answer."""

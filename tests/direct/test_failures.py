@@ -146,3 +146,10 @@ def test_continuation_leaves_out_a_budget():
     guess = _Ladder(system, Options("auto", 1e-6), Work(), None)._continuation()
     assert guess.start.states.nodes[-1] == pytest.approx(100)
     assert guess.scales.integral.shape == (1,)
+
+
+def test_a_cap_far_out_of_reach_of_a_budget_is_infeasible():
+    problem = vaccination(budget=20)
+    problem.path_constraint(problem.model["I"], upper=11, name="beds")
+    with pytest.raises(ocp.SolveError, match=r"infeasible.*'beds'"):
+        ocp.solve(problem)
