@@ -93,8 +93,7 @@ class Field:
     @property
     def typical(self) -> Array:
         """A size for each state."""
-        initial = np.abs(self.system.initial)
-        return np.where(initial, initial, initial.mean() or 1.0)
+        return np.abs(self.system.typical_states)
 
     def fixed(self, expressions: ca.SX) -> ca.SX:
         """Put in the controls, and refuse what depends on time."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from ocp.analysis.equilibria import Equilibrium, equilibria
@@ -49,9 +49,7 @@ class Summary:
         tables = []
         if found := self.generation:
             notes = [f"R0 = {self.formula}"] * (with_formula and self.formula is not None)
-            tables.append(
-                Table(f"R0 = {found.r0:.10g}", ("state", "disease-free value"), list(found.disease_free.items()), notes)
-            )
+            tables.append(replace(found._table(), notes=notes))
             for title, matrix in (
                 (("F: new infections", found.F), ("V: transitions", found.V)) if len(found.F) <= 8 else ()
             ):

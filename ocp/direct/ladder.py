@@ -122,10 +122,10 @@ class _Ladder:
                 log.debug("attempt failed: %s", failure)
                 self._failures.append(failure)
             kinds = [failure.kind for failure in self._failures]
-            if len(kinds) == 2 and "unbounded" not in kinds and (found := self._from_other_method()):
-                return found
             if self._work.expired or kinds.count("unbounded") > 1 or kinds.count("tolerance") > 2:
                 break
+            if len(kinds) == 2 and "unbounded" not in kinds and (found := self._from_other_method()):
+                return found
         raise self._explanation()
 
     def _from_other_method(self) -> Answer | Solution | None:
@@ -272,8 +272,8 @@ class _Ladder:
             )
         if steps := corners.steps(system):
             message += (
-                f" If the equations jump where {expression_text(steps[0])} changes, replace that by a smooth step, "
-                "such as (1 + casadi.tanh(x/width))/2."
+                f" If the equations jump where {expression_text(steps[0])} changes, "
+                f"replace that by {corners.SMOOTH_STEP}."
             )
         return SolveError(
             message, inspectable(system, options, iterate.trajectory(), iterate.duals, self._work) if iterate else None

@@ -11,13 +11,12 @@ import numpy as np
 from ocp.modeling import pulses
 from ocp.numerics.arrays import Array, changes, merge_times
 from ocp.numerics.batch import column
-from ocp.numerics.graphs import walk
+from ocp.numerics.graphs import STEPPING, walk
 
 if TYPE_CHECKING:
     from ocp.modeling.system import System
 
 _SEARCH_POINTS = 4097
-_STEPPING = {ca.OP_LT, ca.OP_LE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL}
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +65,7 @@ def _modes(system: System) -> ca.SX:
     modes, variables = [], ca.vertcat(system.x, system.u)
     for node in walk(system.timed):
         operation = node.op()
-        if operation in _STEPPING:
+        if operation in STEPPING:
             modes.append(node)
         elif operation in (ca.OP_FMIN, ca.OP_FMAX):
             modes.append(node.dep(0) < node.dep(1))

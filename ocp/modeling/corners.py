@@ -15,8 +15,9 @@ import numpy as np
 from ocp.modeling.system import System
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import column
-from ocp.numerics.graphs import rewrite, walk
+from ocp.numerics.graphs import STEPPING, rewrite, walk
 
+SMOOTH_STEP = "a smooth step, such as (1 + casadi.tanh(x/width))/2"
 _CORNERS = (ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS)
 
 
@@ -36,7 +37,7 @@ def corners(system: System) -> list[ca.SX]:
 
 def steps(system: System) -> list[ca.SX]:
     """Return the conditions and other operations whose value jumps."""
-    return system.built("steps", lambda: _nodes(system, (ca.OP_LT, ca.OP_LE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL)))
+    return system.built("steps", lambda: _nodes(system, STEPPING))
 
 
 def distances(system: System, points: Array) -> Array:

@@ -263,13 +263,16 @@ class System:
         """The times at which the equations kink or jump."""
         return breaks.find(self)
 
+    @property
+    def typical_states(self) -> Array:
+        """The initial state, with the mean size of all in place of each zero."""
+        return np.where(self.initial, self.initial, np.abs(self.initial).mean() or 1.0)
+
     @cached_property
     def linear_controls(self) -> Array:
         """Which controls the Hamiltonian is never convex in, judged at random points: bang-bang or singular ones."""
         random, draws = np.random.default_rng(0), 12
-        states = np.where(self.initial, self.initial, np.abs(self.initial).mean() or 1) * random.uniform(
-            0.5, 1, (draws, self.nx)
-        )
+        states = self.typical_states * random.uniform(0.5, 1, (draws, self.nx))
         low = np.where(np.isfinite(self.u_lower), self.u_lower, self.baseline - 1)
         high = np.where(np.isfinite(self.u_upper), self.u_upper, self.baseline + 1)
         points = self.points(

@@ -12,6 +12,7 @@ from ocp.numerics.batch import column, dense
 _Result = TypeVar("_Result")
 
 OPERATION_NAMES = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
+STEPPING = (ca.OP_LT, ca.OP_LE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL)
 
 
 def walk(value: ca.SX) -> Iterator[ca.SX]:

@@ -75,7 +75,7 @@ def _refuse_steps(system: System, trajectory: Trajectory) -> None:
         raise SolveError(
             f"The equations jump at t = {after[first]:.6g}, "
             f"where {expression_text(steps[step[first]])} changes. An optimum "
-            "across such a jump cannot be verified. Replace it by a smooth step, such as (1 + casadi.tanh(x/width))/2."
+            f"across such a jump cannot be verified. Replace it by {corners.SMOOTH_STEP}."
         )
 
 

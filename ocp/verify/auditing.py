@@ -73,10 +73,9 @@ class Samples:
                 options = [lower + share * (upper - lower), lower + reach, upper - reach]
             return np.select([bounded, above, below], options, reach * random.choice([-1, 1], share.shape))
 
-        typical = np.where(system.initial, np.abs(system.initial), np.abs(system.initial).mean() or 1)
         self.points = system.points(
             random.uniform(0, system.horizon[1], _POINTS),
-            between(system.x_lower, system.x_upper, typical),
+            between(system.x_lower, system.x_upper, np.abs(system.typical_states)),
             between(system.u_lower, system.u_upper, np.maximum(np.abs(system.baseline), 1)),
         )
         self._weights = random.normal(size=(_POINTS, len(self.symbols))) * 10 ** random.uniform(-10, 10, (_POINTS, 1))

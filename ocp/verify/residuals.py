@@ -49,9 +49,7 @@ class Residuals:
         self._final = system.terminal_cost + ca.dot(column(duals.terminal.tolist()), residuals(system.terminal))
         # Where J all but vanishes, as in perfect tracking, the cost of using the controls sets the costates' scale.
         own_cost = system.control_derivatives(self.points, np.zeros((len(self.times), system.weights.numel())))[1]
-        usage = np.nan_to_num(
-            self.widths @ np.abs(np.einsum("...ii->...i", own_cost)) @ self.scales.controls**2, posinf=0
-        )
+        usage = self._full_use(np.einsum("...ii->...i", own_cost))
         self._least_effect = 1e-3 * usage if abs(trajectory.objective) < 1e-12 * usage else 0.0
         self.integrated = self._integrate_costates()
         self.costates = self.integrated if own is None else own(self.times)
@@ -71,8 +69,7 @@ class Residuals:
             outputs, self.points, self._weights
         )
         running = float(self.widths @ np.abs(self._terms[:, 0]))
-        full_use = np.nan_to_num(self.widths @ np.abs(self.curvature) @ self.scales.controls**2, posinf=0)
-        self.size = objective_size(trajectory.objective, running, float(full_use))
+        self.size = objective_size(trajectory.objective, running, self._full_use(self.curvature))
         mesh = trajectory.controls.nodes
         priced = (np.abs(self._density(mesh[:-1])) * np.diff(mesh)[:, None]) @ self.scales.path[
             self._rows
@@ -80,6 +77,10 @@ class Residuals:
         self._interval = np.searchsorted(mesh, self.times) - 1
         self.free = ~(np.convolve(priced, np.ones(3))[1:-1] > 0)[self._interval]
         self.laws, self._excess = self._minimise()
+
+    def _full_use(self, curvature: Array) -> float:
+        """Return the order of what using every control in full would cost, from a curvature in each."""
+        return float(np.nan_to_num(self.widths @ np.abs(curvature) @ self.scales.controls**2, posinf=0))
 
     def _evaluate(self, outputs: list[ca.SX], points: Array, weights: Array) -> list[Array]:
         system = self._system
