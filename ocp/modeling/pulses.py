@@ -18,6 +18,7 @@ from ocp.numerics.graphs import fold
 if TYPE_CHECKING:
     from ocp.modeling.system import System
 
+# Scan checkpoints record the points that these give, so a change here needs a checkpoint migration.
 _RESOLVED = 64  # features as wide as this share of the horizon show on any mesh
 _ZOOM = 0.5 ** np.arange(28)
 _NARROW = 3  # halvings of the distance over which a narrow feature keeps half of its change
