@@ -25,6 +25,7 @@ Report = Callable[[int, Record], None]
 
 CONTROL_POINTS = 101
 _IN_FLIGHT = 512
+_FEEDER_PATIENCE = 2.0  # seconds; after an interrupt, it can be stuck on a pipe that nobody reads
 _SINGLE_THREADED = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _lock = threading.Lock()  # a solver's buffers serve one solve at a time
 
@@ -102,7 +103,18 @@ def run_in_pool(workers: int, job: bytes, tasks: Iterable[Task], report: Report)
     try:
         return run_on(pool, job, tasks, report, 3 * workers)
     finally:
-        pool.shutdown(kill_workers=True)
+        _shut_down(pool)
+
+
+def _shut_down(pool: Any) -> None:
+    """Stop a loky pool, and wait for the thread that feeds its queue.
+
+    Loky leaves that daemon thread to free the queue's semaphores. If Python exits meanwhile, a leak is reported.
+    """
+    queue = getattr(pool, "_call_queue", None)
+    pool.shutdown(kill_workers=True)
+    if feeder := getattr(queue, "_thread", None):
+        feeder.join(_FEEDER_PATIENCE)
 
 
 def run(executor: Any, workers: int, job: bytes, tasks: list[Task], report: Report) -> list[tuple[Task, str]]:

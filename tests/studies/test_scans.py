@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import cache
@@ -11,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from loky.backend.queues import Queue
 from scipy import stats
 
 import ocp
@@ -54,6 +56,13 @@ def test_samples():
         ocp.grid(**dict.fromkeys("abcde", range(100)))
 
 
+def test_local_processes_leave_no_thread_to_race_with_the_exit(monkeypatch):
+    feed, before = Queue._feed, set(threading.enumerate())
+    monkeypatch.setattr(Queue, "_feed", staticmethod(lambda *arguments: feed(*arguments) or time.sleep(0.3)))
+    ocp.scan(vaccination(), SAMPLES[:2], workers=2)
+    assert set(threading.enumerate()) <= before
+
+
 def test_local_processes_need_no_main_guard_and_print_nothing(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
@@ -63,7 +72,7 @@ def test_local_processes_need_no_main_guard_and_print_nothing(tmp_path):
     run = subprocess.run(
         [sys.executable, script],
         cwd=tmp_path,
-        env=os.environ | {"PYTHONPATH": str(ROOT)},
+        env=os.environ | {"PYTHONPATH": str(ROOT), "PATH": ""},  # a slim system has no pgrep
         capture_output=True,
         check=True,
     )
