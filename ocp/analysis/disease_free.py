@@ -12,7 +12,7 @@ from ocp.analysis.field import Field, null_rows
 from ocp.errors import ModelError
 from ocp.modeling import checks
 from ocp.modeling.spec import Expression
-from ocp.numerics.arrays import Array
+from ocp.numerics.arrays import Array, finite
 from ocp.numerics.batch import Batch, column
 from ocp.numerics.curves import Curve
 from ocp.numerics.integrator import Integrator
@@ -138,7 +138,7 @@ def _relax(field: Field, start: Array, free: Array) -> tuple[Array, Array] | Non
     moving = ca.SX.zeros(system.nx)
     moving[free.tolist()] = field.rates[free.tolist(), 0]
     integrator = Integrator(ca.SX.sym("t"), system.x, ca.SX(0, 1), system.p, moving)
-    speed = np.abs(np.nan_to_num(field(start)[1], posinf=0, neginf=0)).max() or 1.0
+    speed = np.abs(finite(field(start)[1])).max() or 1.0
     grid = np.append(0, 10.0 ** np.arange(-1, 10.5, 0.5) / speed)
     path = integrator(start, Curve.steps(grid[[0, -1]], np.empty((1, 0))), grid, system.values, field.typical, 1e-9)
     path[:, field.infected] = 0

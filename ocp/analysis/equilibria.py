@@ -12,7 +12,7 @@ from ocp.analysis.field import Controls, Field, implied_equations
 from ocp.errors import ModelError
 from ocp.modeling.model import Model
 from ocp.modeling.problem import Problem
-from ocp.numerics.arrays import Array
+from ocp.numerics.arrays import Array, finite
 
 _NEWTON_STEPS = 70
 
@@ -99,7 +99,7 @@ class _Search:
             rates, jacobians = np.where(absent, 0, rates), np.where(absent[..., None], identity, jacobians)
             rates[:, implied], jacobians[:, implied] = x @ self.totals.T - wanted, self.totals
             units = np.where(per_head, x, np.maximum(np.abs(x), 1e-9 * self.scale[active]))
-            matrices = np.nan_to_num(jacobians * units[:, None], posinf=0, neginf=0)
+            matrices = finite(jacobians * units[:, None])
             heights = np.maximum(np.abs(matrices).max(axis=2, keepdims=True), 1e-300)
             steps = _solve_all(matrices / heights + 1e-14 * identity, -rates / heights[..., 0])
             moved = x + units * np.clip(steps, -1e3, 1e3)

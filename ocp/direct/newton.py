@@ -57,14 +57,15 @@ class Newton:
         bounded: Array,
         accuracy: float,
     ) -> tuple[Array, Array, Array, int] | None:
-        """Return the variables, both kinds of multiplier and the steps taken, or ``None`` on giving up."""
+        """Return the variables, both kinds of multiplier and the steps taken, or ``None`` on giving up.
+
+        `bounded` indexes the variables, followed by the rows, whose inequalities may be active.
+        """
         f, count = self._functions, self._variables
-        ignored = bounds[0] < bounds[1]  # these bounds are only checked at the end
+        least, most = map(np.append, bounds, row_bounds)
+        ignored = least < most  # these bounds are only checked at the end
         ignored[bounded] = False
-        lower, upper = (
-            np.append(np.where(ignored, far, own), rows)
-            for far, own, rows in zip((-np.inf, np.inf), bounds, row_bounds, strict=True)
-        )
+        lower, upper = np.where(ignored, -np.inf, least), np.where(ignored, np.inf, most)
         hessian, error, first_error = None, np.inf, np.inf
         for steps in range(_MOST_STEPS):
             slopes = f.jacobian(f.jacobians(x))
@@ -78,7 +79,7 @@ class Newton:
             # The objective's error is linear in the infeasibility, but quadratic in the gradient's residual.
             worth = misses @ np.abs(forces) / max(abs(f.values(x)[0]), 1)
             if max(worth, misses.max() / 4) < 50 * accuracy and error < 10 * np.sqrt(accuracy):
-                within = ((bounds[0] <= x) & (x <= bounds[1])).all()
+                within = ((least <= values) & (values <= most))[ignored].all()
                 return (x, duals * (side[count:] != 0), push * (side[:count] != 0), steps) if within else None
             if not error < 10 * first_error + 1e-3:
                 return None

@@ -277,7 +277,7 @@ class Nlp:
     ) -> Outcome:
         """Solve from `start`, and from `multipliers` if there are any. All arguments are unscaled.
 
-        With a `shortcut`, Newton's method is tried before IPOPT. It lists the variables whose bounds may be active.
+        With a `shortcut`, Newton's method is tried before IPOPT. It lists the bounds that may be active.
         """
         f = self.functions
         scale, row_scale, cost = f.variable_scale, f.row_scale[1:], f.row_scale[0]

@@ -10,7 +10,7 @@ import numpy as np
 
 from ocp.direct.mesh import Mesh
 from ocp.modeling.system import System, residuals
-from ocp.numerics.arrays import Array
+from ocp.numerics.arrays import Array, finite
 from ocp.numerics.batch import Batch, Pattern, dense
 
 
@@ -129,9 +129,7 @@ class Scheme(ABC):
         (nonzeros,) = self.stage.jacobian(self.inputs, self.system.values)
         self.stage.jacobian_pattern.dense(nonzeros, self.local)
         if not np.isfinite(nonzeros[0, 0]).all():  # the initial state is fixed, so sqrt(0) there does no harm
-            self.local[0, 0, :, : self.stage.nx] = np.nan_to_num(
-                self.local[0, 0, :, : self.stage.nx], posinf=0, neginf=0
-            )
+            self.local[0, 0, :, : self.stage.nx] = finite(self.local[0, 0, :, : self.stage.nx])
 
     def _direct_weights(self, multipliers: Array) -> Array:
         """Spread the multipliers of the integrals and path rows over the stages' outputs."""

@@ -153,9 +153,11 @@ class Transcription:
         totals = np.tile(np.append(OBJECTIVE, self._integral), (count, 1))
         intervals.rows = np.hstack([self._defects.reshape(count, -1), totals, path.reshape(count, -1)])
 
-        self._last = Terminal(system, mesh, np.append(self._nodes[-1], self._anchors[-1:]), self._terminal)
+        final = np.append(self._nodes[-1], self._anchors[-1:])
+        has_end = system.terminal or not system.terminal_cost.is_zero()
+        self._ends = [Terminal(system, mesh, final, self._terminal)] if has_end else []
         self._springs = self._make_springs(system)
-        blocks: list[Block] = [intervals, self._last, *self._springs]
+        blocks: list[Block] = [intervals, *self._ends, *self._springs]
         if setup.elastic:
             single = np.append(self._integral, self._terminal)
             used, group = np.unique(self._path_row, return_inverse=True)
@@ -201,11 +203,10 @@ class Transcription:
 
     def solve(self, system: System, start: Start, options: dict[str, Any], leeway: float, work: Work) -> Iterate:
         """Run IPOPT with `options`. Path rows get `leeway`, so that a tight one leaves the barrier some room."""
-        self._intervals.scheme.system = self._last.system = system
+        self._intervals.scheme.system = system
+        for end in self._ends:
+            end.system = system
         bounds, row_bounds = self._bounds(system, start), self._row_bounds(system, leeway)
-        # Active sets are unreliable where they are degenerate: on constrained and singular arcs.
-        regular = not (self.setup.enforced or self._springs or self.setup.widths.size or self.setup.mesh.moves)
-        shortcut = regular and "warm_start_init_point" in options and not system.linear_controls.any()
         variables, multipliers = self._variables(start), self._multipliers(start.duals)
         if multipliers is None:  # a cold start jams if it begins against a bound
             low, high = (bound[self._controls] for bound in bounds)
@@ -218,11 +219,22 @@ class Transcription:
             bounds,
             row_bounds,
             lambda: work.expired,
-            self._controls if shortcut else None,
+            self._shortcut(system, start) if "warm_start_init_point" in options else None,
         )
         work.iterations += outcome.iterations
         with np.errstate(all="ignore"):
             return self._read(system, outcome, bounds, row_bounds)
+
+    def _shortcut(self, system: System, start: Start) -> Array | None:
+        """Return the bounds that Newton steps may hold, or ``None`` to leave the programme to IPOPT.
+
+        Active sets are unreliable where they are degenerate: on constrained and singular arcs.
+        """
+        setup = self.setup
+        on_arc = start.duals is None or start.duals.masses.any()
+        if on_arc or self._springs or setup.widths.size or setup.mesh.moves or system.linear_controls.any():
+            return None
+        return np.append(self._controls, len(self._variable_scales) - 1 + np.append(self._integral, self._terminal))
 
     def _variables(self, start: Start) -> Array:
         mesh, values = self.setup.mesh, np.zeros(len(self._variable_scales))

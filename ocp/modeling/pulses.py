@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import casadi as ca
 import numpy as np
 
-from ocp.numerics.arrays import Array, changes
+from ocp.numerics.arrays import Array, changes, finite
 from ocp.numerics.batch import column, dense
 from ocp.numerics.graphs import fold
 
@@ -52,7 +52,7 @@ def _timed_parts(system: System) -> tuple[ca.SX, ca.SX]:
 def _evaluate(system: System, which: int, times: Array) -> Array:
     expressions = system.built("timed parts", lambda: _timed_parts(system))[which]
     points = system.points(times, system.initial, system.baseline)
-    return np.nan_to_num(system.evaluate(f"timed parts {which}", lambda: [expressions], points)[0], posinf=0, neginf=0)
+    return finite(system.evaluate(f"timed parts {which}", lambda: [expressions], points)[0])
 
 
 def landmarks(system: System, grid: Array) -> Array:

@@ -23,16 +23,20 @@ class Call:
 
     def __init__(self, function: ca.Function) -> None:
         self._function = function
-        self._buffer, self._run = function.buffer()
+        self._buffer, self.run = function.buffer()
+
+    def bind(self, arguments: Sequence[Array | None], results: Sequence[Array | None]) -> None:
+        """Have `run` use these contiguous arrays, which the caller keeps alive."""
+        for attach, arrays in ((self._buffer.set_arg, arguments), (self._buffer.set_res, results)):
+            for index, array in enumerate(arrays):
+                if array is not None and array.size:
+                    attach(index, array.data)
 
     def __call__(self, arguments: Sequence[Array | None], results: Sequence[Array | None]) -> bool:
         """Fill `results`; return whether the function succeeded."""
         held = [None if value is None else np.ascontiguousarray(value, dtype=float) for value in arguments]
-        for bind, arrays in ((self._buffer.set_arg, held), (self._buffer.set_res, results)):
-            for index, array in enumerate(arrays):
-                if array is not None and array.size:
-                    bind(index, array.data)
-        self._run()
+        self.bind(held, results)
+        self.run()
         return bool(self._buffer.ret() == 0)
 
     def stats(self) -> dict:

@@ -26,6 +26,8 @@ _TABLEAU = [
     [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
 ]
 _ERROR = [71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40]
+_WEIGHTS = ca.SX(ca.sparsify(ca.DM([row + [0] * (len(_ERROR) - len(row)) for row in [*_TABLEAU, _ERROR]]).T))
+_FIRST_STEPS = 0.6 ** np.arange(6, 0, -1)
 _MOST_PASSES = 4
 _MOST_PARTS = 12
 
@@ -38,20 +40,21 @@ class EmbeddedPair:
         known = ca.SX.sym("known", rates.nnz_in(0) - states, len(_PLACES))
         # Filled in place: each CasADi call costs more here than the arithmetic that it records.
         slopes, point = ca.SX.zeros(y.numel(), len(_ERROR)), ca.SX.zeros(rates.nnz_in(0))
-        moved = y
-        for index, row in enumerate([*_TABLEAU, None]):
+        weights, moved = step * _WEIGHTS, y
+        for index in range(len(_ERROR)):
             point[:states], point[states:] = moved[:states], known[:, min(index, 5)]
             slopes[:, index] = rates(point, p)
-            if row is not None:
-                moved = y + slopes[:, : index + 1] @ (step * ca.SX(row))
-        errors = slopes @ (step * ca.SX(_ERROR))
+            if index < len(_TABLEAU):
+                moved = y + slopes @ weights[:, index]
+        errors = slopes @ weights[:, -1]
         self._steps = Recurrence(y, ca.vertcat(ca.vec(known), step), p, moved, errors)
 
     def __call__(
         self, initial: Array, known: Callable[[Array], Array], grid: Array, p: Array, scale: Array, rtol: float
     ) -> Array | None:
         """Return `y` on `grid`, or ``None`` if the problem is too stiff or rough for a few passes."""
-        nodes = subdivide(grid, np.where(np.arange(len(grid) - 1) < len(grid) / 16, 3, 1))  # most change comes early
+        # A state that starts from zero needs short first steps to be right relative to itself.
+        nodes = np.concatenate([grid[:1], grid[0] + (grid[1] - grid[0]) * _FIRST_STEPS, grid[1:]])
         for _ in range(_MOST_PASSES):
             data = np.column_stack([known(inside(nodes, _PLACES)).reshape(len(nodes) - 1, -1), np.diff(nodes)])
             values, errors = self._steps(initial, data, p)

@@ -17,16 +17,21 @@ class Recurrence:
     def __init__(self, state: ca.SX, data: ca.SX, shared: ca.SX, following: ca.SX, outputs: ca.SX) -> None:
         step = ca.Function("step", [state, data, shared], [dense(following), dense(outputs)])
         self._call = Call(step.mapaccum("steps", _CHUNK, {"base": -1}))
-        self._width = outputs.numel()
+        # Copying a chunk in and out is quicker than binding new buffers for it.
+        self._first = np.empty(state.numel())
+        self._data, self._shared, self._states, self._outputs = (
+            np.zeros((_CHUNK, item.numel())) for item in (data, shared, state, outputs)
+        )
+        self._call.bind([self._first, self._data, self._shared], [self._states, self._outputs])
 
     def __call__(self, first: Array, data: Array, shared: Array) -> tuple[Array, Array]:
         """Return the states, with `first` at the head, and the outputs of each row."""
         count = len(data)
-        padded = np.zeros((-(-count // _CHUNK) * _CHUNK, data.shape[1]))
-        padded[:count], shared = data, np.tile(shared, _CHUNK)
-        states, outputs = np.empty((len(padded) + 1, len(first))), np.empty((len(padded), self._width))
-        states[0] = first
+        states, outputs = np.empty((count + _CHUNK, len(first))), np.empty((count + _CHUNK, self._outputs.shape[1]))
+        states[0], self._shared[:] = first, shared
         for start in range(0, count, _CHUNK):
-            rows = slice(start, start + _CHUNK)
-            self._call([states[start], padded[rows], shared], [states[1:][rows], outputs[rows]])
+            end = start + _CHUNK
+            self._first[:], self._data[: count - start] = states[start], data[start:end]
+            self._call.run()
+            states[start + 1 : end + 1], outputs[start:end] = self._states, self._outputs
         return states[: count + 1], outputs[:count]

@@ -103,8 +103,8 @@ def local_errors(
             values = system.evaluate("H", lambda: [system.hamiltonian], trials, (system.weights, weights))[0][..., 0]
             gain = np.fmax(gain, values[0] - np.fmin(values[1], values[2]))
     return LocalErrors(
-        np.nan_to_num(residual @ _WEIGHTS * widths + quadrature, nan=np.inf, posinf=np.inf, neginf=-np.inf),
-        np.nan_to_num(gain @ _WEIGHTS * widths, nan=np.inf, posinf=np.inf),
+        np.fmin(residual @ _WEIGHTS * widths + quadrature, np.inf),  # NaN becomes infinite
+        np.fmin(gain @ _WEIGHTS * widths, np.inf),
         float(np.nansum(np.abs(integrands[..., 0]) @ _WEIGHTS * widths)),
         times,
         points,

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.modeling.system import Row, System, limits, residuals
-from ocp.numerics.arrays import Array, inside, sizes
+from ocp.numerics.arrays import Array, finite, inside, sizes
 from ocp.numerics.batch import column, dense
 from ocp.results.trajectory import Trajectory
 
@@ -73,7 +73,7 @@ def _reach(system: System, rows: Sequence[Row], scale: ca.SX) -> ca.SX:
 
 def _row_sizes(reach: Array, lower: Array, upper: Array) -> Array:
     """Measure a constraint by its bound where that is not zero, and never by a bound that is far out of reach."""
-    bound = np.abs(np.nan_to_num([lower, upper], posinf=0, neginf=0)).max(axis=0)
+    bound = np.abs(finite(np.array([lower, upper]))).max(axis=0)
     return np.where(bound > 0, np.clip(bound, 1e-4 * reach, reach), reach)
 
 

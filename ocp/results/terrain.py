@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.modeling.system import System
-from ocp.numerics.arrays import Array, sizes
+from ocp.numerics.arrays import Array, finite, sizes
 from ocp.numerics.batch import Batch, Pattern
 from ocp.numerics.curves import Curve
 from ocp.results.feasibility import Scales
@@ -34,7 +34,7 @@ def _spectral_radius(system: System, points: Array) -> Array:
         return Batch([system.point], system.p, [jacobian]), Pattern(jacobian)
 
     batch, pattern = system.built("state jacobian", build)
-    nonzeros = np.nan_to_num(batch(points, system.values)[0], posinf=0, neginf=0)
+    nonzeros = finite(batch(points, system.values)[0])
     radius = np.abs(np.linalg.eigvals(pattern.dense(nonzeros))).max(axis=-1)
     # A saturating term is fastest when its state runs out, and the optimiser may well go there.
     own = np.flatnonzero((pattern.rows == pattern.columns) & np.isfinite(system.x_lower)[pattern.rows])

@@ -9,7 +9,7 @@ import numpy as np
 
 from ocp.errors import SolveError
 from ocp.modeling.system import System
-from ocp.numerics.arrays import Array, inside, merge_times, sizes, subdivide
+from ocp.numerics.arrays import Array, finite, inside, merge_times, sizes, subdivide
 from ocp.numerics.curves import Curve
 from ocp.numerics.embedded import EmbeddedPair
 from ocp.numerics.integrator import Integrator
@@ -79,12 +79,13 @@ def integrate(system: System, controls: Curve, rtol: float = 1e-10, *, dense: bo
             1 + (dense and len(nodes) < _LEAST_CELLS / 2),
         ).astype(int),
     )
+    cells = subdivide(cells, np.where(np.arange(1, len(cells)) <= len(cells) / 16, 3, 1))  # most change comes early
     for _ in range(8 if dense else 1):
         grid = subdivide(cells, 2)
         values = run(grid)
         states = values[:, : system.nx]
         points = system.points(times := inside(grid, _ENDS), np.stack([states[:-1], states[1:]], 1), controls(times))
-        slopes = np.nan_to_num(system.rates_at(points), posinf=0, neginf=0)
+        slopes = finite(system.rates_at(points))
         tilt = (slopes[0::2, 0] - slopes[1::2, 1]) * np.diff(cells)[:, None] / 8
         error = np.abs((states[:-1:2] + states[2::2]) / 2 + tilt - states[1::2]) / sizes(states)
         parts = np.clip(np.ceil((error.max(axis=1) / closeness) ** 0.25), 1, 16).astype(int)

@@ -14,7 +14,7 @@ from ocp.io.tables import Table, Tabular
 from ocp.modeling import checks
 from ocp.modeling.problem import Problem
 from ocp.modeling.spec import Expression
-from ocp.numerics.arrays import Array
+from ocp.numerics.arrays import Array, finite
 from ocp.numerics.batch import Batch, column
 
 _POINTS = 4000
@@ -137,7 +137,7 @@ def audit(
 def _adjoint_verdict(conditions: Conditions, samples: Samples, name: str, formula: ca.SX) -> Verdict:
     derived, given = samples.adjoints, samples.values([formula])[:, 0]
     # Terms that cancel exactly on paper leave rounding of the size of the other equations' terms.
-    floor = 1e-6 * np.abs(np.nan_to_num(derived, posinf=0, neginf=0)).max(axis=1)
+    floor = 1e-6 * np.abs(finite(derived)).max(axis=1)
     gap, why = difference(given, derived[:, conditions._system.state_names.index(name)], floor), ""
     if gap > _RELATIVE_TOLERANCE:
         from ocp.verify.explaining import explain_adjoint
