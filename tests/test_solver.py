@@ -37,6 +37,18 @@ def test_re_solves_of_hard_problems(problem, change):
     )
 
 
+def test_a_slack_cap_keeps_re_solves_quick_and_is_met_once_it_binds():
+    problem = vaccination()
+    problem.path_constraint(problem.model["I"], upper=problem.model.parameter("beds", 500))
+    solver = ocp.Solver(problem)
+    solver.solve()
+    slack = solver.solve(beta=0.52)
+    assert slack.stats["iterations"] <= 5
+    assert slack.objective == pytest.approx(ocp.solve(vaccination().with_values(beta=0.52), "sweep").objective, 2e-6)
+    beds = 0.95 * slack["I"].max()
+    assert solver.solve(beta=0.52, beds=beds)["I"].max() == pytest.approx(beds, rel=1e-4)
+
+
 def test_a_solver_survives_bad_values_and_failures():
     solver = ocp.Solver(capped())
     first = solver.solve()

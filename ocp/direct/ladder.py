@@ -24,13 +24,14 @@ from ocp.numerics.curves import Curve
 from ocp.results.assembly import Options, Work, inspectable
 from ocp.results.feasibility import Feasibility, Violation, excess, path_values
 from ocp.results.guess import UserGuess
+from ocp.results.rivals import DISTINCT, are_unlike, is_rival, outcome
 from ocp.results.solution import Solution
-from ocp.results.terrain import is_rival
 
 Rung = tuple[Setup, Start, dict[str, Any]]
 OtherMethod = Callable[[System, Work], Solution]
 
 _OTHER_METHOD_SECONDS = 4.0
+_FAR = 0.5  # a relative change in any one value
 
 
 class DirectSolver:
@@ -43,7 +44,7 @@ class DirectSolver:
         self._options, self._other_method = options, other_method
         self._home: Answer | None = None
         self._last: Answer | None = None
-        self._reference = 0.0
+        self._reference, self._saw_rival = 0.0, False
         most = planning.most_intervals(system, Collocation if options.method == "collocation" else Shooting)
         periods = system.horizon[1] / options.hold if options.hold else 0
         needed = max(options.intervals or 0, periods, len(system.breaks.times), 16)
@@ -61,9 +62,18 @@ class DirectSolver:
             if isinstance(found := ladder.climb(guess), Solution):
                 return found
             answer = self._home = found
-            self._reference = ladder.reference
+            self._reference, self._saw_rival = ladder.reference, ladder.saw_rival
+        elif guess is None and (self._saw_rival or self._is_far_from_home(system, answer)):
+            answer = _Ladder(system, self._options, work, self._other_method).challenge(answer, self._reference)
         self._last = answer
         return answer.solution
+
+    def _is_far_from_home(self, system: System, answer: Answer) -> bool:
+        """Tell whether the first solve's search for other optima says little about this answer."""
+        assert self._home is not None
+        now, then = (np.array(list(item.solution.values.values())) for item in (answer, self._home))
+        moved = (np.abs(now - then) > _FAR * np.minimum(np.abs(now), np.abs(then))).any()
+        return bool(moved) or are_unlike(system, outcome(answer.iterate.states), outcome(self._home.iterate.states))
 
     def _resolve(self, system: System, work: Work) -> Answer | None:
         assert self._home is not None and self._last is not None
@@ -107,16 +117,17 @@ class _Ladder:
         self._failures: list[AttemptError] = []
         self._closest: list[tuple[Iterate, list[Violation]]] = []
         self._feasible = not system.problem._spec.constraints and not system.path
-        self.reference = 0.0
+        self.reference, self.saw_rival = 0.0, False
 
     def climb(self, given: UserGuess | None) -> Answer | Solution:
         for setup, start, strategy in self._rungs(given):
             self.reference = self.reference or setup.cost
             refinement = Refinement(self._system, self._options, self._work, self.reference)
             try:
-                rough = setup, refinement.rough(setup, start, strategy)
+                is_given = given is not None and not self._failures
+                rough = setup, (refinement.rough_nearby if is_given else refinement.rough)(setup, start, strategy)
                 if given is None and not self._failures:
-                    rough = self._against_rivals(refinement, start, *rough)
+                    rough = self._better_rival(refinement, rough[1], start) or rough
                 return refinement.from_rough(*rough)
             except AttemptError as failure:
                 log.debug("attempt failed: %s", failure)
@@ -145,22 +156,31 @@ class _Ladder:
             return refinement.from_rough(setup, refinement.rough(setup, start, strategy))
         return other if self._options.method == "auto" else None
 
-    def _against_rivals(
-        self, refinement: Refinement, used: Start, setup: Setup, best: Iterate
-    ) -> tuple[Setup, Iterate]:
-        """Solve roughly from other simulated policies that may lie in another basin, and keep the best answer."""
-        shares = np.linspace(0, 1, 33)
+    def challenge(self, answer: Answer, reference: float) -> Answer:
+        """Return an answer that came from a warm start, or a better one from another basin."""
+        self._guesses = self._guesser.first()
+        refinement = Refinement(self._system, self._options, self._work, reference)
+        with suppress(AttemptError):
+            if rough := self._better_rival(refinement, answer.iterate):
+                return min(answer, refinement.from_rough(*rough), key=lambda found: found.iterate.objective)
+        return answer
+
+    def _better_rival(
+        self, refinement: Refinement, best: Iterate, used: Start | None = None
+    ) -> tuple[Setup, Iterate] | None:
+        """Solve roughly from simulated policies that may lie in another basin; return the best that beats `best`."""
+        found = None
         for guess in filter(None, (*self._guesses, self._guesser.simulated(self._guesser.level(0.95)))):
-            outcomes = (start.states(shares * start.states.nodes[-1]) for start in (guess.start, best))
-            if guess.start is not used and is_rival(
-                self._system, guess.merit[1], next(outcomes), best.objective, next(outcomes)
+            if guess.start is used or not is_rival(
+                self._system, guess.merit[1], outcome(guess.start.states), best.objective, outcome(best.states)
             ):
-                with suppress(AttemptError):
-                    rung = self._rung(guess)
-                    other = refinement.rough(*rung[:2], COLD | {"max_iter": 80})
-                    if other.objective < best.objective - 2e-3 * abs(best.objective):
-                        setup, best = rung[0], other
-        return setup, best
+                continue
+            self.saw_rival, (setup, start, strategy) = True, self._rung(guess)
+            with suppress(AttemptError):
+                other = refinement.rough_nearby(setup, start, strategy | {"max_iter": 80})
+                if other.objective < best.objective - DISTINCT * abs(best.objective):
+                    found, best = (setup, other), other
+        return found
 
     def _rung(self, guess: Guess, *, cautious: bool = False, implicit: bool = False, fineness: int = 1) -> Rung:
         options = self._options

@@ -70,7 +70,10 @@ def guards(system: System, scales: Scales) -> Array:
 def first_setup(system: System, options: Options, guess: Guess, fineness: int = 1, graded: bool = False) -> Setup:
     """Plan the first, rough solve. A `graded` mesh shrinks towards both ends, where boundary layers sit."""
     terrain = Terrain(system, guess.start.states, guess.start.controls, guess.scales)
-    stiff = options.method == "collocation" or (options.method == "auto" and terrain.is_stiff)
+    # A target may be met in a thin last layer. Every interval takes as many RK4 steps as the longest needs, so
+    # resolving one by shooting is wasteful.
+    layered = bool(system.terminal) and terrain.first_rate * guess.end > 1e3
+    stiff = options.method == "collocation" or (options.method == "auto" and (terrain.is_stiff or layered))
     enforced = tuple(index for index, row in enumerate(system.path) if row.state is None)
     switching = system.linear_controls.any() and not options.hold
     end = guess.end
@@ -82,7 +85,7 @@ def first_setup(system: System, options: Options, guess: Guess, fineness: int = 
         if stiff:  # the fast states settle in a thin first layer
             layer = 4.0 ** np.arange(12) / max(terrain.first_rate, 1e-300)
             nodes = np.union1d(nodes, layer[layer < nodes[1] / 2])
-        if system.terminal and terrain.first_rate * end > 1e3:  # a target may be met in a thin last layer
+        if layered:
             layer = 2.0 ** np.arange(-2, 30) / terrain.first_rate
             nodes = np.union1d(nodes, end - layer[layer < (end - nodes[-2]) / 2])
         if graded:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -30,6 +31,7 @@ _MOST_ROUNDS = 32
 _LARGE_MESH = 200  # from here on, moving switches costs more than refining around them
 _MOST_SURVEYS = 3
 _MOST_RESTRUCTURINGS = 4
+_NEARBY = 0.3  # of each control's size
 _AIM = 0.4  # of the tolerance, so that one refinement is usually enough
 ROUGH_TOLERANCE = 1e-4
 COLD: dict[str, Any] = {"mu_strategy": "adaptive", "bound_push": 1e-4, "bound_frac": 1e-4, "max_iter": 200}
@@ -97,6 +99,16 @@ class Refinement:
         strict = setup.elastic or setup.mesh.stepped is not None
         accuracy = ROUGH_TOLERANCE * (1e-2 if strict else 1)
         return self._solve(self.transcribe(setup), start, list(strategies), accuracy)
+
+    def rough_nearby(self, setup: Setup, start: Start, strategy: dict[str, Any]) -> Iterate:
+        """Solve loosely in the start's own basin: first with the controls held near it, then with them set free.
+
+        Left alone, IPOPT's first steps can end in any basin.
+        """
+        with suppress(AttemptError):
+            held = self.rough(setup, replace(start, stride=_NEARBY), COLD | {"max_iter": 40})
+            return self.rough(setup, held, _WARM)
+        return self.rough(setup, start, strategy)
 
     def from_rough(self, setup: Setup, iterate: Iterate) -> Answer:
         """Go on from a rough answer."""

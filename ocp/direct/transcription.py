@@ -33,6 +33,7 @@ class Start:
     """Curves to start from.
 
     `duals` make it a warm start. `sharp` keeps jumps from turning into ramps, and `frozen` keeps them where they are.
+    The controls may move by `stride` times their size.
     """
 
     states: Curve
@@ -40,6 +41,7 @@ class Start:
     duals: Duals | None = None
     sharp: bool = field(default=False, kw_only=True)
     frozen: bool = field(default=False, kw_only=True)
+    stride: float = field(default=np.inf, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,6 +210,11 @@ class Transcription:
             end.system = system
         bounds, row_bounds = self._bounds(system, start), self._row_bounds(system, leeway)
         variables, multipliers = self._variables(start), self._multipliers(start.duals)
+        if start.stride < np.inf:
+            slots = self._controls
+            low, high, reach = bounds[0][slots], bounds[1][slots], start.stride * self._variable_scales[slots]
+            centre = np.clip(variables[slots], low, high)
+            bounds[0][slots], bounds[1][slots] = np.maximum(low, centre - reach), np.minimum(high, centre + reach)
         if multipliers is None:  # a cold start jams if it begins against a bound
             low, high = (bound[self._controls] for bound in bounds)
             margin = np.minimum(0.02 * self._variable_scales[self._controls], (high - low) / 2)

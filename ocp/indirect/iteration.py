@@ -87,14 +87,23 @@ class Iteration:
             law(self.drag(grid)) if self._drag else best,
         )
 
-    def converge(self, grid: Grid, controls: Array, budgets: Budgets, tolerance: float) -> Sweep:
-        """Iterate until the gap is within `tolerance` of the objective's size, or no step helps."""
+    def converge(self, grid: Grid, controls: Array, budgets: Budgets, tolerance: float, stride: float) -> Sweep:
+        """Iterate until the gap is within `tolerance` of the objective's size, or no step helps.
+
+        No step moves a control by more than `stride` times its span.
+        """
         current = self._sweep(grid, grid.forward(np.clip(controls, *grid.bounds)), budgets)
         metric = np.sqrt(grid.weights) / self.spans
         updates: list[Array] = []
         residuals: list[Array] = []
         streak, least_gap = 0, current.gap
         milestone = current.merit, current.gap
+
+        def attempt(target: Array) -> Sweep | None:
+            if stride < np.inf:
+                target = np.clip(target, *(current.forward.controls + way * stride * self.spans for way in (-1, 1)))
+            return self._accepted(grid, current, target, budgets, least_gap)
+
         for count in range(1, _MOST_SWEEPS // (5 if self._least_drag else 1)):
             if count % _PATIENCE == 0:
                 if least_gap > milestone[1] / 2 and current.merit > milestone[0] - 0.1 * least_gap:
@@ -106,8 +115,8 @@ class Iteration:
             updates.append(current.update.ravel())
             residuals.append(((current.update - current.forward.controls) * metric).ravel())
             trial = np.clip(_anderson(updates, residuals).reshape(controls.shape), *grid.bounds)
-            if (following := self._accepted(grid, current, trial, budgets, least_gap)) is None and len(updates) > 1:
-                following = self._accepted(grid, current, current.update, budgets, least_gap)
+            if (following := attempt(trial)) is None and len(updates) > 1:
+                following = attempt(current.update)
                 updates, residuals = updates[-1:], residuals[-1:]
             if following is None:
                 if self._drag > _MOST_DRAG:

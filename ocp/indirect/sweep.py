@@ -20,8 +20,9 @@ from ocp.results.accuracy import Duals, local_errors, objective_size, parts_for
 from ocp.results.assembly import Options, Work, assemble, inspectable
 from ocp.results.feasibility import Scales
 from ocp.results.guess import UserGuess
+from ocp.results.rivals import DISTINCT, SHARES, is_rival
 from ocp.results.solution import Solution
-from ocp.results.terrain import Terrain, control_sizes, is_rival
+from ocp.results.terrain import Terrain, control_sizes
 from ocp.results.trajectory import BreakdownError, Trajectory, constant_policy, integrate, split_at_breaks
 from ocp.results.verification import drift_allowed, verify
 
@@ -30,6 +31,7 @@ log = logging.getLogger("ocp")
 _FIRST_STEPS = 32
 _MOST_STEPS = 100_000
 _MOST_ROUNDS = 16
+_STRIDE = 0.1  # a full step can leave the basin that it starts in
 _ROUGH_GAP = 1e-5
 _FINAL_GAP = 0.05  # of the tolerance
 
@@ -64,9 +66,7 @@ class SweepSolver:
     def solve(self, system: System, guess: UserGuess | None, work: Work) -> Solution:
         """Return an answer that holds up, or raise `SolveError`."""
         with np.errstate(all="ignore"):
-            solution = _Run(system, self._options, work, self._first_trajectory(system, guess)).refine(
-                guess is None and self._last is None
-            )
+            solution = _Run(system, self._options, work, self._first_trajectory(system, guess)).refine(guess is None)
         self._last = solution._controls.curve
         return solution
 
@@ -108,12 +108,15 @@ class _Run:
         self._budgets = Budgets(*system.integral_bounds(), np.zeros(len(system.integral)), stiffness)
 
     def refine(self, explore: bool) -> Solution:
+        """Converge and refine. Unless it may `explore` for other optima, keep to the first policy's basin."""
         system, options, tol = self._system, self._options, self._options.tol
         gap, best, unconverged = _FINAL_GAP * tol if options.intervals else max(_ROUGH_GAP, tol / 10), np.inf, 0
+        stride = np.inf if explore or not np.isfinite(system.u_upper - system.u_lower).all() else _STRIDE
         for _ in range(_MOST_ROUNDS):
-            sweep, nodes = self._converge(gap, self._controls(self._grid.times)), self._grid.nodes
+            sweep, nodes = self._converge(gap, self._controls(self._grid.times), stride), self._grid.nodes
             if explore:
-                sweep, explore = self._against_rivals(sweep, gap), False
+                sweep = self._against_rivals(sweep, gap)
+            explore, stride = False, np.inf
             states, duals = sweep.forward.states.curve(nodes), self._duals(sweep)
             if np.isfinite(sweep.merit):
                 self._controls = self._curve(sweep.forward.controls)
@@ -175,22 +178,22 @@ class _Run:
         grid, (lower, upper) = self._grid, self._grid.bounds
         if self._system.integral or not np.isfinite(upper - lower).all():
             return best
-        even = np.searchsorted(grid.nodes[:-1], np.linspace(0, grid.nodes[-1], 33))
+        even = np.searchsorted(grid.nodes[:-1], SHARES * grid.nodes[-1])
         for share in (0.02, 0.95):
             trial = grid.forward(lower + share * (upper - lower))
             if is_rival(
                 self._system, trial.objective, trial.states.nodes[even], best.merit, best.forward.states.nodes[even]
             ):
-                other = self._converge(gap, trial.controls)
-                best = other if other.merit < best.merit - 2e-3 * abs(best.merit) else best
+                other = self._converge(gap, trial.controls, _STRIDE)
+                best = other if other.merit < best.merit - DISTINCT * abs(best.merit) else best
         return best
 
-    def _converge(self, gap: float, controls: Array) -> Sweep:
+    def _converge(self, gap: float, controls: Array, stride: float) -> Sweep:
         """Iterate, moving the budgets' prices until they settle."""
         moved = np.inf
         for _ in range(25):
             budgets = self._budgets
-            sweep = self._iteration.converge(self._grid, controls, budgets, gap)
+            sweep = self._iteration.converge(self._grid, controls, budgets, gap, stride)
             shortfall = np.abs(sweep.prices - budgets.prices) / budgets.stiffness / self._scales.integral
             if not shortfall.max(initial=0) > np.sqrt(gap) / 3 or self._work.expired:
                 return sweep

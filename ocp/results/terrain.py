@@ -80,14 +80,3 @@ class Terrain:
         """Return the RK4 steps an interval that keep all of `nodes` stable."""
         needed = np.diff(np.interp(nodes, self.times, self.steps)).max()
         return 4 * int(np.clip(np.ceil(needed / 4), 1, 1e9))
-
-
-def is_rival(system: System, objective: float, states: Array, best_objective: float, best_states: Array) -> bool:
-    """Tell whether a crude policy may lead to another local optimum: it is not far worse, yet its outcome is unlike.
-
-    Epidemics often have two, one that suppresses the outbreak and one that only softens it. The states are
-    sampled at the same, evenly spread times, and the infected ones count if any are marked.
-    """
-    distance = np.sqrt(np.mean((states - best_states) ** 2, axis=0)) / sizes(np.vstack([states, best_states]))
-    infected = np.isin(system.state_names, system.problem.model._spec.infected or system.state_names)
-    return bool(objective - best_objective < 1.5 * abs(best_objective) and np.median(distance[infected]) > 0.25)
