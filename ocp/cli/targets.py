@@ -55,6 +55,8 @@ def _read(target: str) -> Loaded:
         return Loaded(entry.load()(), getattr(sys.modules[entry.module], "formulas", None))
     path = Path(target)
     if path.suffix != ".py" and not path.is_file():
+        if Path(f"{target}.py").is_file():
+            raise ModelError(f"Unknown problem {target!r}. Did you mean the file {target}.py?")
         raise unknown_name(target, entries, "problem")
     if path.suffix != ".py" or not path.is_file():
         raise ModelError(f"{target} is not a Python file." if path.exists() else f"There is no file {target}.")
@@ -107,6 +109,9 @@ def load(
     """Load a target and apply the options that change it."""
     loaded = _read(target)
     problem = loaded.problem
+    for name in (item.partition("=")[0].strip() for item in settings or ()):
+        if name in problem.model.control_names:
+            raise ModelError(f"--set changes parameters and initial values, but {name!r} is a control.")
     changes = ocp.read_values(values, problem, decimal=decimal, sheet=sheet) if values else {}
     problem = problem.with_values(
         **(changes | numbers(settings, problem.model.values, "--set", "parameter or state", decimal))

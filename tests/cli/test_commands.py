@@ -119,6 +119,7 @@ def test_a_failed_solve_exits_with_1(own):
         ("simulate zika --control u1=7", "outside its bounds"),
         ("scan zika", "Say what to scan"),
         ("scan zika --range tau=2:1", "crossed"),
+        ("solve zika --set u1=0.5", "'u1' is a control"),
         ("reproduce measles", "Unknown paper"),
     ],
 )
@@ -141,6 +142,12 @@ def test_errors_in_the_users_file_give_the_line(own, extra, message):
     result = run("solve", own(extra))
     assert result.exit_code == 2
     assert message in result.stderr
+
+
+def test_a_file_named_without_its_suffix_is_suggested(own):
+    path = own("")
+    result = run("solve", str(path).removesuffix(".py"))
+    assert (result.exit_code, "Did you mean the file" in result.stderr) == (2, True)
 
 
 @pytest.mark.parametrize(("arguments", "also"), [(["--help"], {"casadi", "numpy"}), (["solve", "zika"], set())])
