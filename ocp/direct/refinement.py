@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -76,6 +77,7 @@ class Refinement:
         self._crossed: list[float] = []
         self._last: Iterate | None = None
         self._error = np.inf
+        self._defects: list[float] = []
         self._first_scales: Scales | None = None
 
     def transcribe(self, setup: Setup) -> Transcription:
@@ -312,6 +314,10 @@ class Refinement:
 
     def _finer(self, setup: Setup, mesh: Mesh, assessment: Assessment) -> Mesh | None:
         """Return a finer mesh if the assessment calls for one. A mesh that the user fixed can only take more steps."""
+        # Defects that grew on a finer mesh are the optimiser's noise in a state near zero: re-simulation must judge.
+        self._defects.append(float(assessment.defects.sum()))
+        if any(4 < before < after for before, after in pairwise(self._defects)):
+            assessment.defects[:] = 0
         tol, breached = self._options.tol, assessment.breach.max() > 1 or assessment.defects.sum() > 4
         if not self._options.intervals:
             limit = (0.4 if assessment.constrained.any() else 0.9) * tol

@@ -260,3 +260,17 @@ def test_infections_that_all_but_vanish_and_return():
     solution = ocp.solve(problem)
     assert solution["I1"].min() < 1e-10 * solution["I1"].max()
     assert ocp.crosscheck(problem, solution).ok
+
+
+def test_noise_in_a_state_that_starts_from_zero_does_not_drive_refinement():
+    model = sir_model(4.218e6, 4.634e-4).with_values(beta=1.0273, gamma=0.2708)
+    model.flow("R", "S", 0.00677 * model["R"])
+    problem = ocp.Problem(model, 83.14)
+    problem.minimize(running=model["I"])
+    problem = problem.with_interventions(
+        ocp.Reduction("u", "infection", 0.671, 177659, cost="linear"),
+        ocp.Transfer("v", "S", "R", 0.09925, 9093.4, capacity=87503, budget=1.0239e6),
+    )
+    solution = ocp.solve(problem, time_limit=30)
+    assert solution.stats["intervals"] < 1000
+    assert ocp.crosscheck(problem, solution).ok
