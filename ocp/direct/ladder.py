@@ -124,8 +124,8 @@ class _Ladder:
             self.reference = self.reference or setup.cost
             refinement = Refinement(self._system, self._options, self._work, self.reference)
             try:
-                is_given = given is not None and not self._failures
-                rough = setup, (refinement.rough_nearby if is_given else refinement.rough)(setup, start, strategy)
+                nearby = refinement.rough_nearby(setup, start) if given is not None and not self._failures else None
+                rough = setup, nearby or refinement.rough(setup, start, strategy)
                 if given is None and not self._failures:
                     rough = self._better_rival(refinement, rough[1], start) or rough
                 return refinement.from_rough(*rough)
@@ -176,8 +176,11 @@ class _Ladder:
             ):
                 continue
             self.saw_rival, (setup, start, strategy) = True, self._rung(guess)
-            with suppress(AttemptError):
-                other = refinement.rough_nearby(setup, start, strategy | {"max_iter": 80})
+            others = list(filter(None, [refinement.rough_nearby(setup, start)]))
+            if not others or self._system.problem._spec.constraints:  # their basins can lie far from a constant policy
+                with suppress(AttemptError):
+                    others.append(refinement.rough(setup, start, strategy | {"max_iter": 120}))
+            for other in others:
                 if other.objective < best.objective - DISTINCT * abs(best.objective):
                     found, best = (setup, other), other
         return found

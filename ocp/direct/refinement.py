@@ -102,15 +102,15 @@ class Refinement:
         accuracy = ROUGH_TOLERANCE * (1e-2 if strict else 1)
         return self._solve(self.transcribe(setup), start, list(strategies), accuracy)
 
-    def rough_nearby(self, setup: Setup, start: Start, strategy: dict[str, Any]) -> Iterate:
-        """Solve loosely in the start's own basin: first with the controls held near it, then with them set free.
+    def rough_nearby(self, setup: Setup, start: Start) -> Iterate | None:
+        """Solve loosely in the start's own basin, if that works: with the controls held near it, then set free.
 
         Left alone, IPOPT's first steps can end in any basin.
         """
         with suppress(AttemptError):
             held = self.rough(setup, replace(start, stride=_NEARBY), COLD | {"max_iter": 40})
             return self.rough(setup, held, _WARM)
-        return self.rough(setup, start, strategy)
+        return None
 
     def from_rough(self, setup: Setup, iterate: Iterate) -> Answer:
         """Go on from a rough answer."""
