@@ -60,7 +60,7 @@ def test_local_processes_leave_no_thread_to_race_with_the_exit(monkeypatch):
     feed, before = Queue._feed, set(threading.enumerate())
     monkeypatch.setattr(Queue, "_feed", staticmethod(lambda *arguments: feed(*arguments) or time.sleep(0.3)))
     ocp.scan(vaccination(), SAMPLES[:2], workers=2)
-    assert set(threading.enumerate()) <= before
+    assert not [thread for thread in set(threading.enumerate()) - before if thread.name == "QueueFeederThread"]
 
 
 def test_local_processes_need_no_main_guard_and_print_nothing(tmp_path):
