@@ -41,7 +41,11 @@ def r0_formula(
         Unless the next-generation matrix, reduced to the states that new infections enter, is at most 2 by 2 or
         has rank one.
     """
-    found = Linearisation(model, controls, disease_free, new_infections)
+    return closed_form(Linearisation(model, controls, disease_free, new_infections))
+
+
+def closed_form(found: Linearisation) -> sp.Expr:
+    """Return the R0 of a linearisation as a formula, or refuse with the reason."""
     system, count = found.field.system, len(found.names)
     entered = sorted(set(found.gains.sparsity().get_triplet()[0]))
     linked = reachable(np.abs(found.V) > 1e-12 * np.abs(found.V).max())

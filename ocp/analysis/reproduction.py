@@ -126,6 +126,32 @@ class Linearisation:
             )
         self.r0 = float(np.abs(np.linalg.eigvals(np.linalg.solve(self.V, self.F))).max())
 
+    def working(self) -> NextGeneration:
+        """Return R0 with F, V and the disease-free state."""
+        state = dict(zip(self.field.names, self.free.state.tolist(), strict=True))
+        return NextGeneration(self.r0, self.F, self.V, self.names, state)
+
+    def sensitivity(self) -> dict[str, float]:
+        """Return the normalised index of every parameter."""
+        system, matrix = self.field.system, np.linalg.solve(self.V, self.F)
+        if self.r0 == 0:
+            raise ModelError("R0 is 0, so its relative sensitivity is not defined.")
+        values, vectors = np.linalg.eig(matrix)
+        if np.isclose(values, self.r0, rtol=1e-9, atol=0).sum() > 1:
+            raise ModelError("R0 has no derivative here: two separate routes of infection give the same value.")
+        right = vectors[:, values.real.argmax()].real
+        values, vectors = np.linalg.eig(np.linalg.solve(self.V.T, self.F.T))
+        left = vectors[:, values.real.argmax()].real
+        change = ca.bilin(dense(self.gains - self.r0 * self.losses), ca.DM(left), ca.DM(right)) / float(
+            left @ self.V @ right
+        )
+        direct, through_state = self.at_state([ca.jacobian(change, system.p), ca.jacobian(change, system.x)])
+        through_state[:, self.field.infected] = 0
+        indices = (direct + through_state @ self.state_derivative())[0] * system.values / self.r0
+        return dict(
+            zip(self.field.model.parameter_names, np.where(np.abs(indices) > 1e-13, indices, 0).tolist(), strict=True)
+        )
+
     def at_state(self, matrices: list[ca.SX]) -> list[Array]:
         """Evaluate matrices at the disease-free state."""
         system = self.field.system
@@ -158,10 +184,7 @@ def next_generation(
     new_infections: NewInfections = None,
 ) -> NextGeneration:
     """Compute R0 and show its working: F, V and the disease-free state. The arguments are those of `r0`."""
-    found = Linearisation(model, controls, disease_free, new_infections)
-    return NextGeneration(
-        found.r0, found.F, found.V, found.names, dict(zip(found.field.names, found.free.state.tolist(), strict=True))
-    )
+    return Linearisation(model, controls, disease_free, new_infections).working()
 
 
 def r0(
@@ -204,25 +227,7 @@ def r0_sensitivity(
 
     The disease-free state moves with the parameter. The arguments are those of `r0`.
     """
-    found = Linearisation(model, controls, disease_free, new_infections)
-    system, matrix = found.field.system, np.linalg.solve(found.V, found.F)
-    if found.r0 == 0:
-        raise ModelError("R0 is 0, so its relative sensitivity is not defined.")
-    values, vectors = np.linalg.eig(matrix)
-    if np.isclose(values, found.r0, rtol=1e-9, atol=0).sum() > 1:
-        raise ModelError("R0 has no derivative here: two separate routes of infection give the same value.")
-    right = vectors[:, values.real.argmax()].real
-    values, vectors = np.linalg.eig(np.linalg.solve(found.V.T, found.F.T))
-    left = vectors[:, values.real.argmax()].real
-    change = ca.bilin(dense(found.gains - found.r0 * found.losses), ca.DM(left), ca.DM(right)) / float(
-        left @ found.V @ right
-    )
-    direct, through_state = found.at_state([ca.jacobian(change, system.p), ca.jacobian(change, system.x)])
-    through_state[:, found.field.infected] = 0
-    indices = (direct + through_state @ found.state_derivative())[0] * system.values / found.r0
-    return dict(
-        zip(found.field.model.parameter_names, np.where(np.abs(indices) > 1e-13, indices, 0).tolist(), strict=True)
-    )
+    return Linearisation(model, controls, disease_free, new_infections).sensitivity()
 
 
 def effective_r(

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 from ocp.analysis.equilibria import Equilibrium, equilibria
 from ocp.analysis.field import Controls
-from ocp.analysis.formula import r0_formula
-from ocp.analysis.reproduction import NextGeneration, next_generation, r0_sensitivity
+from ocp.analysis.formula import closed_form
+from ocp.analysis.reproduction import Linearisation, NextGeneration
 from ocp.errors import ModelError
 from ocp.io.tables import Table
 from ocp.modeling.model import Model
@@ -32,17 +32,18 @@ class Summary:
         """Analyse a model."""
         refused: dict[str, str] = {}
 
-        def attempt(name: str, analyse: Callable[[Model, Controls], _Part]) -> _Part | None:
+        def attempt(name: str, analyse: Callable[[], _Part]) -> _Part | None:
             try:
-                return analyse(model, controls)
+                return analyse()
             except ModelError as error:
                 refused[name] = str(error)
                 return None
 
-        generation = attempt("R0", next_generation)
-        indices = attempt("R0 sensitivity", r0_sensitivity) if generation else None
-        formula = attempt("R0 formula", r0_formula) if generation else None
-        return cls(generation, indices, formula, attempt("Equilibria", equilibria), refused)
+        generation = indices = formula = None
+        if found := attempt("R0", lambda: Linearisation(model, controls, None, None)):
+            generation, indices = found.working(), attempt("R0 sensitivity", found.sensitivity)
+            formula = attempt("R0 formula", lambda: closed_form(found))
+        return cls(generation, indices, formula, attempt("Equilibria", lambda: equilibria(model, controls)), refused)
 
     def tables(self, with_formula: bool = True) -> list[Table]:
         """Return everything as tables."""
