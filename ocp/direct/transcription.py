@@ -262,8 +262,7 @@ class Transcription:
         for row in self.setup.enforced if duals.times.size else ():
             own = self._path_row == row
             edges = np.concatenate([[-np.inf], (times[own][1:] + times[own][:-1]) / 2, [np.inf]])
-            old_edges = np.concatenate([[0], (duals.times[1:] + duals.times[:-1]) / 2, duals.times[-1:]])
-            values[self._path[own]] = np.diff(np.interp(edges, old_edges, np.append(0, duals.masses[:, row].cumsum())))
+            values[self._path[own]] = duals.mass_between(row, edges)
         return values
 
     def _check_times(self, mesh: Mesh) -> Array:

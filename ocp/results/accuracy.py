@@ -34,6 +34,11 @@ class Duals:
         budgets = np.broadcast_to(self.integral, (*costates.shape[:-1], len(self.integral)))
         return np.concatenate([costates, budgets], axis=-1)
 
+    def mass_between(self, row: int, edges: Array) -> Array:
+        """Return a path row's multiplier between `edges`, with each mass spread over the times nearest to it."""
+        own_edges = np.concatenate([[0], (self.times[1:] + self.times[:-1]) / 2, self.times[-1:]])
+        return np.diff(np.interp(edges, own_edges, np.append(0, self.masses[:, row].cumsum())))
+
 
 @dataclass(frozen=True, eq=False)
 class LocalErrors:

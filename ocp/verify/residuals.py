@@ -92,11 +92,8 @@ class Residuals:
         """Spread the path multipliers evenly over each interval of the controls' mesh."""
         mesh, times = self._trajectory.controls.nodes, self._duals.times
         density = np.zeros((len(mesh) - 1, len(self._rows)))
-        for index, row in enumerate(self._rows):
-            edges = np.concatenate([[0], (times[1:] + times[:-1]) / 2, times[-1:]]) * (mesh[-1] / times[-1])
-            density[:, index] = np.diff(
-                np.interp(mesh, edges, np.append(0, self._duals.masses[:, row].cumsum()))
-            ) / np.diff(mesh)
+        for index, row in enumerate(self._rows.tolist()):
+            density[:, index] = self._duals.mass_between(row, mesh * (times[-1] / mesh[-1])) / np.diff(mesh)
         return Curve.steps(mesh, density)
 
     def _integrate_costates(self) -> Array:
