@@ -172,4 +172,4 @@ def derive(
         conditions = ocp.pontryagin(targets.load(target, settings, values, decimal, sheet, None).problem)
         output.data = {"text": str(conditions), "latex": conditions.latex()}
         output.text(output.data["latex" if latex else "text"])
-        output.latex("conditions.tex", conditions.latex)
+        output.latex("conditions.tex", lambda: output.data["latex"])

@@ -53,6 +53,7 @@ class DirectSolver:
                 f"The problem is too large: it needs {needed:,.0f} intervals, and the limit for {system.nx} states and "
                 f"{system.nu} controls is {most:,}. Ask for fewer intervals, a longer hold or coarser inputs."
             )
+        system.linear_controls  # noqa: B018  (judged once here, so that each solve's copy inherits it)
 
     def solve(self, system: System, guess: UserGuess | None, work: Work) -> Solution:
         """Return an answer that holds up, or raise `SolveError`."""

@@ -100,9 +100,8 @@ class System:
         twin.problem, twin.build_seconds = self.problem.with_values(**values), 0.0
         twin._read_values()
         twin.__dict__.pop("breaks", None)
-        twin.__dict__.pop("linear_controls", None)
-        if self.nu and (np.sign(twin.values) == np.sign(self.values)).all():  # a weight of 0 makes its control linear
-            twin.linear_controls = self.linear_controls
+        if (np.sign(twin.values) != np.sign(self.values)).any():  # a weight of 0 makes its control linear
+            twin.__dict__.pop("linear_controls", None)
         return twin
 
     def require_objective(self) -> None:
