@@ -13,12 +13,12 @@ if TYPE_CHECKING:
     from ocp.analysis.plots import plot_bifurcation, plot_effective_r, plot_phase, plot_r0_sensitivity
     from ocp.analysis.reproduction import NextGeneration, effective_r, next_generation, r0, r0_sensitivity
     from ocp.indirect.conditions import Conditions, pontryagin
-    from ocp.io.plots import plot_comparison
-    from ocp.io.readers import read_samples, read_series, read_values
     from ocp.modeling.interventions import Intervention, Reduction, Removal, Transfer
     from ocp.modeling.model import Model
     from ocp.modeling.problem import Free, Problem
+    from ocp.readers.values import read_samples, read_series, read_values
     from ocp.report.page import write_report
+    from ocp.results.plots import plot_comparison
     from ocp.results.simulation import simulate
     from ocp.results.solution import Solution, load
     from ocp.solver import Solver, solve
@@ -40,8 +40,8 @@ _EXPORTS = {
     "analysis.plots": ["plot_bifurcation", "plot_effective_r", "plot_phase", "plot_r0_sensitivity"],
     "analysis.reproduction": ["NextGeneration", "effective_r", "next_generation", "r0", "r0_sensitivity"],
     "indirect.conditions": ["Conditions", "pontryagin"],
-    "io.plots": ["plot_comparison"],
-    "io.readers": ["read_samples", "read_series", "read_values"],
+    "results.plots": ["plot_comparison"],
+    "readers.values": ["read_samples", "read_series", "read_values"],
     "modeling.interventions": ["Intervention", "Reduction", "Removal", "Transfer"],
     "modeling.model": ["Model"],
     "modeling.problem": ["Free", "Problem"],

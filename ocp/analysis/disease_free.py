@@ -46,7 +46,7 @@ class DiseaseFree:
 def _passages(field: Field) -> Array:
     """Return who can pass from one state (row) to another (column), read from the flows or else from the Jacobian."""
     moves = np.zeros((len(field.names),) * 2, dtype=bool)
-    for term in field.model._spec.terms:
+    for term in field.model.spec.terms:
         if term.source is not None and term.target is not None:
             moves[field.names.index(term.source), field.names.index(term.target)] = True
     if moves[:, field.infected].any():
@@ -72,7 +72,7 @@ def everyone_susceptible(field: Field) -> ca.SX:
     infected = np.isin(np.arange(count), field.infected)
     later = reachable(moves)[infected].any(axis=0) | infected
     sources = moves[:, infected].any(axis=1) & ~infected
-    initial = [ca.SX(state.initial) for state in field.model._spec.states.values()]
+    initial = [ca.SX(state.initial) for state in field.model.spec.states.values()]
     start = list(initial)
     for index in np.flatnonzero(later).tolist():
         # A class that is open to reinfection is a home only if there is no class of the never infected.
@@ -95,7 +95,7 @@ def _nearest(moves: Array, index: int, wanted: Array) -> Array:
 
 
 def _given_start(field: Field, given: Mapping[str, Expression]) -> ca.SX:
-    model, start = field.model._spec, ca.SX.zeros(len(field.names))
+    model, start = field.model.spec, ca.SX.zeros(len(field.names))
     for key, value in given.items():
         name = checks.name_of(key, model, model.states, "state")
         what = f"The disease-free value of {name!r}"

@@ -31,9 +31,9 @@ def as_model(model: Model | Problem) -> Model:
 
 def infected_states(model: Model) -> list[int]:
     """Return the positions of the infected states."""
-    if not model._spec.infected:
+    if not model.spec.infected:
         raise ModelError(f"No state of {model.name!r} is marked as infected: call model.mark_infected(...).")
-    return [index for index, name in enumerate(model.state_names) if name in model._spec.infected]
+    return [index for index, name in enumerate(model.state_names) if name in model.spec.infected]
 
 
 def null_rows(matrix: Array, tolerance: float = 1e-10) -> Array:

@@ -58,7 +58,7 @@ def plot_effective_r(solution: Solution, *, axes: Axes | None = None, **options:
     entries["threshold"] = panel.axhline(1, color=figures.GREY, linestyle=":", linewidth=0.8)
     panel.set_ylim(bottom=0)
     panel.margins(x=0)
-    figures.finish(panel, figures.axis_label(solution._descriptions, "t"), "Effective R")
+    figures.finish(panel, figures.axis_label(solution.descriptions, "t"), "Effective R")
     figures.legend(figure, [panel], entries, axes is None)
     return figure
 
@@ -86,7 +86,7 @@ def plot_bifurcation(
     The vertical axis is `state`, or by default the sum of the infected states.
     """
     model = as_model(model)
-    spec = model._spec
+    spec = model.spec
     parameter = checks.name_of(parameter, spec, spec.parameters, "parameter")
     summed = spec.infected if state is None else [checks.name_of(state, spec, spec.states, "state")]
     found = [
@@ -135,7 +135,7 @@ def plot_phase(
     `starts` are initial values by name; by default a grid of them. `controls` are constant.
     """
     system, field = System(problem), Field(problem, controls)
-    spec, resting = system.problem.model._spec, equilibria(problem, controls)
+    spec, resting = system.problem.model.spec, equilibria(problem, controls)
     x, y = (checks.name_of(name, spec, spec.states, "state") for name in (x, y))
     pair = [system.state_names.index(name) for name in (x, y)]
 

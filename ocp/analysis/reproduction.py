@@ -52,13 +52,14 @@ class NextGeneration(Tabular):
     infected: tuple[str, ...]
     disease_free: dict[str, float]
 
-    def _table(self) -> Table:
+    def table(self) -> Table:
+        """Return the summary that is printed."""
         return Table(f"R0 = {self.r0:.10g}", ("state", "disease-free value"), list(self.disease_free.items()))
 
 
 def _new_infections(system: System, given: NewInfections) -> ca.SX:
     """Return the rate of new infections into each state."""
-    model, rates = system.problem.model._spec, ca.SX.zeros(system.nx)
+    model, rates = system.problem.model.spec, ca.SX.zeros(system.nx)
     if given is None:
         terms = [(term.target, term.rate) for term in model.terms if term.is_infection]
     else:
@@ -95,16 +96,17 @@ class Linearisation:
         self.names = tuple(field.names[index] for index in infected)
         self._matrices = Batch([system.x], system.p, [dense(self.gains.T), dense(self.losses.T)])
         self._given = disease_free
-        self._evaluate()
+        self.evaluate()
 
     def with_values(self, values: Mapping[str, float]) -> Linearisation:
         """Return this for other values, without building it again."""
         twin = copy.copy(self)
         twin.field = self.field.with_values(values)
-        twin._evaluate()
+        twin.evaluate()
         return twin
 
-    def _evaluate(self) -> None:
+    def evaluate(self) -> None:
+        """Work out the disease-free state, F, V and R0 at the field's values."""
         names = self.names
         self.free = finding.find(self.field, self._given)
         self.state = np.nan_to_num(self.free.state)
@@ -252,20 +254,20 @@ def effective_r(
     new_infections : dict, optional
         As for `r0`.
     """
-    system = solution._extras.system
+    system = solution.extras.system
     if model is not None:
         system = System(Problem(as_model(model).with_values(**solution.values), solution.t[-1]))
     if system is None:
         raise ModelError("A loaded solution does not hold its equations: pass model= as well.")
-    when = solution.t if times is None else solution._checked_times(times)
-    infected, totals = infected_states(system.problem.model), system.problem.model._spec.copy()
+    when = solution.t if times is None else solution.checked_times(times)
+    infected, totals = infected_states(system.problem.model), system.problem.model.spec.copy()
     totals.quantities.clear()
     new, rates = ca.vertsplit(
         name_totals(totals, ca.vertcat(_new_infections(system, new_infections), system.rates)), system.nx
     )
     matrices = [totals.expand(dense(ca.jacobian(item[infected], system.x[infected]))) for item in (new, new - rates)]
     flat = when.ravel()
-    points = system.points(flat, solution._states.curve(flat), policy_of(system, solution)(flat))
+    points = system.points(flat, solution.state_series.curve(flat), policy_of(system, solution)(flat))
     gains, losses = (
         item.reshape(len(flat), len(infected), -1)
         for item in Batch([system.point], system.p, matrices)(points, system.values)

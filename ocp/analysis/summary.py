@@ -50,7 +50,7 @@ class Summary:
         tables = []
         if found := self.generation:
             notes = [f"R0 = {self.formula}"] * (with_formula and self.formula is not None)
-            tables.append(replace(found._table(), notes=notes))
+            tables.append(replace(found.table(), notes=notes))
             for title, matrix in (
                 (("F: new infections", found.F), ("V: transitions", found.V)) if len(found.F) <= 8 else ()
             ):

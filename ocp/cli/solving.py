@@ -30,13 +30,13 @@ def list_problems(json: o.Json = False) -> None:
 
 def _show(output: Output, solution: Solution, stem: str) -> None:
     baseline = solution.baseline
-    output.table(solution._table())
+    output.table(solution.table())
     switches = {name: solution.switching_times(name) for name in solution.control_names}
     if solution.method != "simulation":
         rows = [
             (
                 name,
-                solution._descriptions.get(name, {}).get("label", ""),
+                solution.descriptions.get(name, {}).get("label", ""),
                 solution[name].min(),
                 solution[name].max(),
                 ", ".join(f"{time:.4g}" for time in times[:8]) + ", ..." * (len(times) > 8),
@@ -54,12 +54,12 @@ def _show(output: Output, solution: Solution, stem: str) -> None:
         "final_time": solution.t[-1],
         "final_state": {name: solution[name][-1] for name in solution.state_names},
         "switching_times": switches,
-        "multipliers": solution._multipliers,
+        "multipliers": solution.multipliers,
         "violations": solution.violations,
         "values": solution.values,
         **solution.stats,
     }
-    output.csv(f"{stem}.csv", solution._columns)
+    output.csv(f"{stem}.csv", solution.columns)
     output.figure(f"{stem}.png", solution.plot)
     output.file(f"{stem}.json", solution.save)
 
@@ -135,9 +135,9 @@ def check(
         }
         solution = ocp.solve(problem, method, tol, intervals, hold, time_limit=time_limit)
         result = ocp.crosscheck(problem, solution, laws=None if hold else formulas.get("formulas", {}).get("laws"))
-        output.table(result._table())
+        output.table(result.table())
         for name, audit in audits.items():
-            table = audit._table()
+            table = audit.table()
             title = f"Audit of the {'corrected ' * (name == 'formulas' and len(audits) > 1)}{name}"
             if audit.wrong:
                 output.table(Table(title, table.header, table.rows, table.notes))

@@ -78,7 +78,7 @@ class DirectSolver:
 
     def _resolve(self, system: System, work: Work) -> Answer | None:
         assert self._home is not None and self._last is not None
-        earlier = self._last.solution._extras.system
+        earlier = self._last.solution.extras.system
         assert earlier is not None
         if not np.array_equal(earlier.breaks.times, system.breaks.times):
             return None
@@ -117,7 +117,7 @@ class _Ladder:
         self._guesses: list[Guess] = []
         self._failures: list[AttemptError] = []
         self._closest: list[tuple[Iterate, list[Violation]]] = []
-        self._feasible = not system.problem._spec.constraints and not system.path
+        self._feasible = not system.problem.spec.constraints and not system.path
         self.reference, self.saw_rival = 0.0, False
 
     def climb(self, given: UserGuess | None) -> Answer | Solution:
@@ -178,7 +178,7 @@ class _Ladder:
                 continue
             self.saw_rival, (setup, start, strategy) = True, self._rung(guess)
             others = list(filter(None, [refinement.rough_nearby(setup, start)]))
-            if not others or self._system.problem._spec.constraints:  # their basins can lie far from a constant policy
+            if not others or self._system.problem.spec.constraints:  # their basins can lie far from a constant policy
                 with suppress(AttemptError):
                     others.append(refinement.rough(setup, start, strategy | {"max_iter": 120}))
             for other in others:
@@ -247,8 +247,8 @@ class _Ladder:
             return None
         for share in (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2):
             problem = system.problem.with_horizon(share * system.horizon[1])
-            constraints = problem._spec.constraints
-            problem._spec.constraints = {name: item for name, item in constraints.items() if item.kind == "path"}
+            constraints = problem.spec.constraints
+            problem.spec.constraints = {name: item for name, item in constraints.items() if item.kind == "path"}
             shorter = System(problem)
             guesser, options = Guesser(shorter), Options(self._options.method, self._options.tol)
             guess = guesser.imposed(*curves) if curves else next(iter(guesser.first()), None) or guesser.still()

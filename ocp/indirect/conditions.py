@@ -52,51 +52,49 @@ class Conditions:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._system = System(problem)
-        self._system.require_objective()
-        self._model, self._spec = model, spec = self._system.problem.model._spec, self._system.problem._spec
+        self.system = System(problem)
+        self.system.require_objective()
+        self.model, self.spec = model, spec = self.system.problem.model.spec, self.system.problem.spec
         running = [item for item in spec.constraints.values() if item.kind != "terminal"]
         final = [item for item in spec.constraints.values() if item.kind == "terminal"]
-        self._running = spec.running + spec.sign * spec.effort + sum(map(_priced, running))
-        self._final = spec.terminal + sum(map(_priced, final))
-        self._named_hamiltonian = self._running + sum(
+        self.running = spec.running + spec.sign * spec.effort + sum(map(_priced, running))
+        self.final = spec.terminal + sum(map(_priced, final))
+        self.named_hamiltonian = self.running + sum(
             model.states[name].costate * rate for name, rate in model.rates().items()
         )
 
     @cached_property
     def hamiltonian(self) -> ca.SX:
         """The Hamiltonian."""
-        return self._model.expand(self._named_hamiltonian)
+        return self.model.expand(self.named_hamiltonian)
 
     def costate(self, name: Named) -> ca.SX:
         """Return the symbol of a state's costate."""
-        return self._model.states[self._state(name)].costate
+        return self.model.states[self._state(name)].costate
 
     def multiplier(self, name: str) -> ca.SX:
         """Return the symbol of a constraint's multiplier. Its value is minus the shadow price."""
-        return self._spec.constraints[
-            checks.name_of(name, self._model, self._spec.constraints, "constraint")
-        ].multiplier
+        return self.spec.constraints[checks.name_of(name, self.model, self.spec.constraints, "constraint")].multiplier
 
     def adjoint(self, name: Named) -> ca.SX:
         """Return the time derivative of a state's costate."""
-        return -gradient(self.hamiltonian, self._model.symbols[self._state(name)])
+        return -gradient(self.hamiltonian, self.model.symbols[self._state(name)])
 
     def transversality(self, name: Named) -> ca.SX:
         """Return the value of a state's costate at the final time."""
-        return gradient(self._model.expand(self._final), self._model.symbols[self._state(name)])
+        return gradient(self.model.expand(self.final), self.model.symbols[self._state(name)])
 
     def switching_function(self, name: Named) -> ca.SX:
         """Return dH/du for a control. Where H is linear in it, the sign of this decides the bound."""
-        return gradient(self.hamiltonian, self._system.u[self._control(name)])
+        return gradient(self.hamiltonian, self.system.u[self.control_index(name)])
 
     def kind(self, name: Named) -> str:
         """Return the form of a control's law: ``"projection"``, ``"switching"`` or ``"numerical"``."""
-        index = self._control(name)
-        parts = self._parts[index]
+        index = self.control_index(name)
+        parts = self.parts[index]
         if parts is not None and self._numeric(parts[1]) == 0:
             return "switching"
-        concave = self._system.linear_controls[index]
+        concave = self.system.linear_controls[index]
         return "numerical" if parts is None or self._coupled[index] or concave else "projection"
 
     def law(self, name: Named) -> ca.SX:
@@ -105,9 +103,9 @@ class Conditions:
         A projection is ``min(upper, max(lower, ...))``. A switching law picks a bound by the sign of the
         `switching_function`, and says nothing where that is zero. A numerical law unrolls a pointwise search.
         """
-        index = self._control(name)
-        control = self._model.controls[self._system.control_names[index]]
-        parts, kind = self._parts[index], self.kind(name)
+        index = self.control_index(name)
+        control = self.model.controls[self.system.control_names[index]]
+        parts, kind = self.parts[index], self.kind(name)
         if parts is None or kind == "numerical":
             law = self._searched[index]
         elif kind == "projection" and (self._numeric(parts[1]) or 0) > 0:
@@ -116,12 +114,12 @@ class Conditions:
             law = laws.projection(*parts, ca.SX(control.lower), ca.SX(control.upper))
         if control.window is None:
             return law
-        t = self._model.t
+        t = self.model.t
         return ca.if_else(ca.logic_and(t >= control.window[0], t <= control.window[1]), law, control.baseline)
 
     def latex(self) -> str:
         """Return the whole system as LaTeX, for a document that loads amsmath."""
-        return self._equations.latex()
+        return self.equations.latex()
 
     def __repr__(self) -> str:
         from ocp.indirect.typesetting import plain_text
@@ -129,47 +127,50 @@ class Conditions:
         return plain_text(self)
 
     def _repr_latex_(self) -> str:
-        return self._equations.display()
+        return self.equations.display()
 
     @cached_property
-    def _equations(self) -> Equations:
+    def equations(self) -> Equations:
+        """The typeset conditions."""
         from ocp.indirect.typesetting import equations
 
         return equations(self)
 
     def _state(self, name: Named) -> str:
-        return checks.name_of(name, self._model, self._model.states, "state")
+        return checks.name_of(name, self.model, self.model.states, "state")
 
-    def _control(self, name: Named) -> int:
-        return self._system.control_names.index(checks.name_of(name, self._model, self._model.controls, "control"))
+    def control_index(self, name: Named) -> int:
+        """Return the position of a control."""
+        return self.system.control_names.index(checks.name_of(name, self.model, self.model.controls, "control"))
 
     def _numeric(self, expression: ca.SX) -> float | None:
         """Return the value of an expression of parameters alone."""
         try:
-            return float(ca.evalf(ca.substitute(expression, self._system.p, column(self._system.values.tolist()))))
+            return float(ca.evalf(ca.substitute(expression, self.system.p, column(self.system.values.tolist()))))
         except RuntimeError:
             return None
 
     @cached_property
-    def _parts(self) -> list[tuple[ca.SX, ca.SX] | None]:
-        return [laws.quadratic_parts(self._spec.sign * self.hamiltonian, u) for u in self._system.u.nonzeros()]
+    def parts(self) -> list[tuple[ca.SX, ca.SX] | None]:
+        """For each control, ``(a, b)`` with ``dH/du = a + b*u``; ``None`` where H is not quadratic in it."""
+        return [laws.quadratic_parts(self.spec.sign * self.hamiltonian, u) for u in self.system.u.nonzeros()]
 
     @cached_property
     def _coupled(self) -> np.ndarray:
-        return laws.are_coupled(self.hamiltonian, self._system.u)
+        return laws.are_coupled(self.hamiltonian, self.system.u)
 
     @cached_property
     def _searched(self) -> ca.SX:
-        system = self._system
+        system = self.system
         lower, upper = column(system.u_lower.tolist()), column(system.u_upper.tolist())
-        for index, control in enumerate(self._model.controls.values()):
+        for index, control in enumerate(self.model.controls.values()):
             if control.window is not None:
                 closed = ca.logic_or(system.t < control.window[0], system.t > control.window[1])
                 lower[index], upper[index] = (
                     ca.if_else(closed, control.baseline, bound[index]) for bound in (lower, upper)
                 )
         bounded = np.isfinite(system.u_upper - system.u_lower)
-        one_pass = laws.coordinate_pass(self._spec.sign * self.hamiltonian, system.u, lower, upper, bounded)
+        one_pass = laws.coordinate_pass(self.spec.sign * self.hamiltonian, system.u, lower, upper, bounded)
         controls = column(system.baseline.tolist())
         for _ in range(_COUPLED_PASSES if self._coupled.any() else 1):
             controls = ca.substitute(one_pass, system.u, controls)
@@ -193,9 +194,9 @@ def pontryagin(problem: Problem) -> Conditions:
         Its costate symbols are the same at every call, so formulas written with them can go to `audit`.
     """
     conditions = Conditions(problem)
-    variables = ca.vertcat(conditions._system.x, conditions._system.u)
-    for name, item in conditions._spec.constraints.items():
-        bounds = [conditions._model.expand(bound) for bound in (item.lower, item.upper) if isinstance(bound, ca.SX)]
+    variables = ca.vertcat(conditions.system.x, conditions.system.u)
+    for name, item in conditions.spec.constraints.items():
+        bounds = [conditions.model.expand(bound) for bound in (item.lower, item.upper) if isinstance(bound, ca.SX)]
         two_sided = len(bounds) == 2 or np.isfinite([b for b in (item.lower, item.upper) if isinstance(b, float)]).any()
         if two_sided and ca.depends_on(column(bounds), variables):
             raise ModelError(f"Each side of {name!r} needs a multiplier of its own here: state it as two constraints.")

@@ -52,7 +52,7 @@ class SweepSolver:
         self._last: Curve | None = None
         if (options.intervals or 0) > _MOST_STEPS:
             raise ModelError(f"The problem is too large: the sweep takes at most {_MOST_STEPS:,} intervals.")
-        stated = system.problem._spec.constraints.items()
+        stated = system.problem.spec.constraints.items()
         features = [f"the {item.kind} constraint {name!r}" for name, item in stated if item.kind != "integral"]
         features += ["a free horizon"] * system.is_free + ["held controls (hold=)"] * bool(options.hold)
         unbounded = system.linear_controls & ~np.isfinite(system.u_upper - system.u_lower)
@@ -67,7 +67,7 @@ class SweepSolver:
         """Return an answer that holds up, or raise `SolveError`."""
         with np.errstate(all="ignore"):
             solution = _Run(system, self._options, work, self._first_trajectory(system, guess)).refine(guess is None)
-        self._last = solution._controls.curve
+        self._last = solution.control_series.curve
         return solution
 
     def _first_trajectory(self, system: System, guess: UserGuess | None) -> Trajectory:

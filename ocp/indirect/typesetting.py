@@ -25,8 +25,8 @@ class Formulas:
     """
 
     def __init__(self, conditions: Conditions) -> None:
-        self._conditions, self._model = conditions, conditions._model
-        model, multipliers = self._model, conditions._spec.constraints.items()
+        self._conditions, self._model = conditions, conditions.model
+        model, multipliers = self._model, conditions.spec.constraints.items()
         special = {item.costate.name(): rf"\lambda_{{{latex_name(name)}}}" for name, item in model.states.items()}
         special |= {
             item.multiplier.name(): rf"\{item.multiplier.name()[:2]}_{{{latex_name(name)}}}"
@@ -37,7 +37,7 @@ class Formulas:
         groups: dict[tuple[str | None, str | None], ca.SX] = {}
         for term in model.terms:
             groups[term.source, term.target] = groups.get((term.source, term.target), 0) + term.rate
-        self._ends, self._rates = list(groups), column([conditions._running, *groups.values()])
+        self._ends, self._rates = list(groups), column([conditions.running, *groups.values()])
 
     def costate(self, name: str) -> sp.Symbol:
         """Return a costate's symbol, renamed if the user has a quantity of its name, such as a force of infection."""
@@ -82,7 +82,7 @@ class Formulas:
 
     def final_slope(self, symbol: ca.SX) -> sp.Expr:
         """Return a derivative of the terminal cost and constraints."""
-        return to_sympy(total_derivative(self._model, self._conditions._final, symbol))
+        return to_sympy(total_derivative(self._model, self._conditions.final, symbol))
 
     def slope(self, name: str) -> list[sp.Expr]:
         """Return the terms of dH/du."""
@@ -91,8 +91,8 @@ class Formulas:
     def unbounded_law(self, name: str) -> sp.Expr | None:
         """Return the root of dH/du, if H is quadratic and convex in the control."""
         conditions, control = self._conditions, self._model.symbols[name]
-        index = conditions._control(name)
-        if conditions._parts[index] is None or conditions._system.linear_controls[index]:
+        index = conditions.control_index(name)
+        if conditions.parts[index] is None or conditions.system.linear_controls[index]:
             return None
         slopes = self._slopes(name)
         hidden = [
@@ -108,7 +108,7 @@ class Formulas:
 
 def _law(conditions: Conditions, formulas: Formulas, name: str, latex: bool) -> tuple[list[str], list[sp.Expr] | None]:
     """Return a control's law in pieces, and the terms of dH/du if the law refers to it."""
-    control, minimising = conditions._model.controls[name], conditions._spec.sign > 0
+    control, minimising = conditions.model.controls[name], conditions.spec.sign > 0
     show: Callable[[sp.Expr], str] = formulas.printer.doprint if latex else _plain
     low, high = (show(to_sympy(bound)) for bound in (control.lower, control.upper))
 
@@ -142,14 +142,14 @@ def _plain(value: sp.Expr) -> str:
 
 def equations(conditions: Conditions) -> Equations:
     """Typeset the conditions."""
-    formulas, model = Formulas(conditions), conditions._model
+    formulas, model = Formulas(conditions), conditions.model
     printer = formulas.printer
     costates = {name: printer.doprint(formulas.costate(name)) for name in model.states}
     ends = [
         Equation(f"{costates[name]}(T)", printer.pieces([formulas.final_slope(item.symbol)]))
         for name, item in model.states.items()
     ]
-    if conditions._system.is_free:
+    if conditions.system.is_free:
         ends.append(Equation("H(T)", printer.pieces([-formulas.final_slope(model.t)])))
     controls = []
     for name in model.controls:
@@ -160,7 +160,7 @@ def equations(conditions: Conditions) -> Equations:
     return Equations(
         {
             "Hamiltonian": [Equation("H", printer.pieces(formulas.hamiltonian()))],
-            "Named quantities": definitions(model, printer, [conditions._named_hamiltonian, conditions._final]),
+            "Named quantities": definitions(model, printer, [conditions.named_hamiltonian, conditions.final]),
             "Costate equations": [
                 Equation(dotted(costates[name]), printer.pieces(formulas.adjoint(name))) for name in model.states
             ],
@@ -172,7 +172,7 @@ def equations(conditions: Conditions) -> Equations:
 
 def plain_text(conditions: Conditions) -> str:
     """Write the conditions for a terminal."""
-    formulas, model = Formulas(conditions), conditions._model
+    formulas, model = Formulas(conditions), conditions.model
 
     def summed(left: str, terms: list[sp.Expr]) -> str:
         lines = [
@@ -188,7 +188,7 @@ def plain_text(conditions: Conditions) -> str:
         f"  {formulas.costate(name)}(T) = {_plain(formulas.final_slope(item.symbol))}"
         for name, item in model.states.items()
     ]
-    if conditions._system.is_free:
+    if conditions.system.is_free:
         lines.append(f"  H(T) = {_plain(-formulas.final_slope(model.t))}, unless T is at a bound")
     lines.append("Control laws")
     for name in model.controls:

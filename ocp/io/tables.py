@@ -78,13 +78,14 @@ class Tabular(ABC):
     """Something that shows itself as a table, in a terminal and in a notebook."""
 
     @abstractmethod
-    def _table(self) -> Table: ...
+    def table(self) -> Table:
+        """Return the table."""
 
     def __repr__(self) -> str:
-        return str(self._table())
+        return str(self.table())
 
     def _repr_html_(self) -> str:
-        return self._table().html()
+        return self.table().html()
 
 
 def _csv_cell(value: Any) -> str:

@@ -40,7 +40,7 @@ class Breaks:
 
 def find(system: System) -> Breaks:
     """Collect the corners of inputs, the edges of windows, and the switches and pulses written into the equations."""
-    model, end = system.problem.model._spec, system.horizon[1]
+    model, end = system.problem.model.spec, system.horizon[1]
     grid = np.linspace(0, end, _SEARCH_POINTS)
     centres = pulses.landmarks(system, grid)
     switches, narrow = _switch_times(system, grid, centres), pulses.mesh_points(system, centres)

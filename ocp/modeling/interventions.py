@@ -73,7 +73,7 @@ class Intervention(ABC):
         if isinstance(value, str):
             return model[value]
         if isinstance(value, ca.SX):
-            return checks.expression(value, model._spec, f"The {field} of {self.name!r}")
+            return checks.expression(value, model.spec, f"The {field} of {self.name!r}")
         return model.parameter(f"{self.name}_{field}", value)
 
     def apply(self, problem: Problem) -> None:
@@ -145,7 +145,8 @@ class Reduction(Intervention):
 
 
 def _state(problem: Problem, item: Named) -> ca.SX:
-    return problem.model[problem.model._state_name(item)]
+    model = problem.model.spec
+    return model.symbols[checks.name_of(item, model, model.states, "state")]
 
 
 def _listed(items: Named | Sequence[Named], name: str) -> list[Named]:

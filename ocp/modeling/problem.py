@@ -13,6 +13,7 @@ from ocp.errors import ModelError
 from ocp.modeling import checks, pickling, text
 from ocp.modeling.model import Model, Named
 from ocp.modeling.spec import Constraint, Expression, ProblemSpec
+from ocp.modeling.values import set_values
 
 if TYPE_CHECKING:
     from ocp.modeling.interventions import Applicable
@@ -50,7 +51,7 @@ class Problem:
         if not isinstance(model, Model):
             raise ModelError(f"A Problem needs an ocp.Model, not {type(model).__name__}.")
         self._model = model
-        self._spec = ProblemSpec(_horizon_bounds(horizon))
+        self.spec = ProblemSpec(_horizon_bounds(horizon))
 
     @property
     def model(self) -> Model:
@@ -60,7 +61,7 @@ class Problem:
     @property
     def horizon(self) -> float | Free:
         """The final time, or its bounds."""
-        lower, upper = self._spec.horizon
+        lower, upper = self.spec.horizon
         return upper if lower == upper else Free(lower, upper)
 
     def minimize(self, running: Expression = 0, terminal: Expression = 0) -> None:
@@ -76,7 +77,7 @@ class Problem:
 
     def add_effort(self, expression: Expression) -> None:
         """Add a running cost of intervening. It always counts against the objective, and is reported apart."""
-        self._spec.effort = self._spec.effort + checks.expression(expression, self._model._spec, "The effort")
+        self.spec.effort = self.spec.effort + checks.expression(expression, self.model.spec, "The effort")
 
     def path_constraint(
         self,
@@ -124,7 +125,7 @@ class Problem:
         A parameter changes in the equations, running costs and constraints, but not in initial values or terminal
         terms. This alters the problem's model in place.
         """
-        model, spec = self._model._spec, self._spec
+        model, spec = self.model.spec, self.spec
         flows = [name for name, item in model.quantities.items() if item.is_flow]
         name = checks.name_of(target, model, [*flows, *model.parameters], "flow or parameter")
         factor = model.expand(checks.expression(factor, model, f"The factor on {name!r}"))
@@ -147,13 +148,13 @@ class Problem:
     def with_values(self, /, **values: Expression) -> Problem:
         """Return a copy with other parameter or initial values."""
         twin = self.__copy__()
-        twin._model._set_values(values)
+        set_values(twin.model.spec, values)
         return twin
 
     def with_horizon(self, horizon: float | Free) -> Problem:
         """Return a copy with another horizon."""
         twin = self.__copy__()
-        twin._spec.horizon = _horizon_bounds(horizon)
+        twin.spec.horizon = _horizon_bounds(horizon)
         return twin
 
     def with_interventions(self, *items: Applicable) -> Problem:
@@ -166,35 +167,35 @@ class Problem:
         return twin
 
     def __repr__(self) -> str:
-        return text.problem_text(self._model._spec, self._spec)
+        return text.problem_text(self.model.spec, self.spec)
 
     def _repr_latex_(self) -> str:
         from ocp.modeling.formulas import problem_equations
 
-        return problem_equations(self._model._spec, self._spec).display()
+        return problem_equations(self.model.spec, self.spec).display()
 
     def __copy__(self, memo: Any = None) -> Problem:
         twin = object.__new__(type(self))
-        twin._model, twin._spec = copy.copy(self._model), self._spec.copy()
+        vars(twin).update(_model=copy.copy(self.model), spec=self.spec.copy())
         return twin
 
     __deepcopy__ = __copy__
 
     def __getstate__(self) -> tuple[bytes, str]:
-        return pickling.pack((self._model._spec, self._spec))
+        return pickling.pack((self.model.spec, self.spec))
 
     def __setstate__(self, state: tuple[bytes, str]) -> None:
         self._model = Model()
-        self._model._spec, self._spec = pickling.unpack(state)
+        self.model.spec, self.spec = pickling.unpack(state)
 
     def _set_objective(self, sign: float, running: Expression, terminal: Expression) -> None:
-        spec = self._spec
-        running = checks.expression(running, self._model._spec, "The running cost")
+        spec = self.spec
+        running = checks.expression(running, self.model.spec, "The running cost")
         spec.terminal = self._final_expression(terminal, "The terminal cost")
         spec.sign, spec.running, spec.has_objective = sign, running, True
 
     def _final_expression(self, value: Expression, what: str) -> ca.SX:
-        model = self._model._spec
+        model = self.model.spec
         value = checks.expression(value, model, what)
         if value.is_constant():
             return value
@@ -205,7 +206,7 @@ class Problem:
     def _add_constraint(
         self, kind: str, expression: Expression, lower: Expression | None, upper: Expression | None, name: str | None
     ) -> None:
-        model, constraints = self._model._spec, self._spec.constraints
+        model, constraints = self.model.spec, self.spec.constraints
         if name is None:
             name = next(f"{kind}_{n}" for n in range(1, len(constraints) + 2) if f"{kind}_{n}" not in constraints)
         what = f"The constraint {checks.new_name(name, constraints)!r}"

@@ -49,7 +49,7 @@ class System:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = copy.copy(as_problem(problem))
-        model, spec = self.problem.model._spec, self.problem._spec
+        model, spec = self.problem.model.spec, self.problem.spec
         if not 0 < len(model.states) <= MAX_STATES:
             raise ModelError(f"The model {model.name!r} has {len(model.states)} states; it needs 1 to {MAX_STATES}.")
         self.sign, self.horizon = spec.sign, spec.horizon
@@ -84,9 +84,10 @@ class System:
         self.roundings: list[tuple[ca.SX, ca.SX]] = []  # the gap and width of each corner, once they are rounded
         self._built: dict[Hashable, Any] = {}
         self.build_seconds = 0.0
-        self._read_values()
+        self.read_values()
 
-    def _read_values(self) -> None:
+    def read_values(self) -> None:
+        """Take the values from the problem."""
         values = self.problem.model.values
         self.values = np.array([values[name] for name in self.problem.model.parameter_names])
         self.initial = np.array([values[name] for name in self.state_names])
@@ -98,7 +99,7 @@ class System:
             twin.build_seconds = 0.0
             return twin
         twin.problem, twin.build_seconds = self.problem.with_values(**values), 0.0
-        twin._read_values()
+        twin.read_values()
         twin.__dict__.pop("breaks", None)
         if (np.sign(twin.values) != np.sign(self.values)).any():  # a weight of 0 makes its control linear
             twin.__dict__.pop("linear_controls", None)
@@ -106,7 +107,7 @@ class System:
 
     def require_objective(self) -> None:
         """Refuse a problem in which there is nothing to optimise."""
-        spec = self.problem._spec
+        spec = self.problem.spec
         if not spec.has_objective and (spec.effort.is_zero() or not spec.constraints):
             raise ModelError("The problem has no objective: call problem.minimize(...) or problem.maximize(...).")
         if not self.nu:
@@ -114,7 +115,7 @@ class System:
 
     def lower(self, expression: ca.SX) -> ca.SX:
         """Rewrite an expression of the user's symbols as one of `point` and `p`."""
-        model = self.problem.model._spec
+        model = self.problem.model.spec
         expression = model.expand(expression)
         if not model.inputs:
             return expression
@@ -161,7 +162,7 @@ class System:
     def input_pieces(self, times: Array) -> Array:
         """Return `w` at `times`."""
         pieces = np.empty((*times.shape, self.w.numel()))
-        for index, item in enumerate(self.problem.model._spec.inputs.values()):
+        for index, item in enumerate(self.problem.model.spec.inputs.values()):
             slopes = np.concatenate([[0], np.diff(item.values) / np.diff(item.times), [0]])
             piece = np.searchsorted(item.times, times, side="right")
             start = np.maximum(piece - 1, 0)
@@ -173,7 +174,7 @@ class System:
         """Return the controls' bounds at `times`. Outside its window a control is held at its baseline."""
         lower, upper = np.empty((2, *times.shape, self.nu))
         lower[:], upper[:] = self.u_lower, self.u_upper
-        for index, item in enumerate(self.problem.model._spec.controls.values()):
+        for index, item in enumerate(self.problem.model.spec.controls.values()):
             if item.window is not None:
                 closed = (times < item.window[0]) | (times > item.window[1])
                 lower[closed, index] = upper[closed, index] = item.baseline

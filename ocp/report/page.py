@@ -48,8 +48,8 @@ class Report:
 
     def __init__(self, problem: Problem, folder: str | PathLike[str], options: dict[str, Any]) -> None:
         self._problem, self._folder, self._options = as_problem(problem), Path(folder), options
-        self._model = problem.model._spec
-        solvable = problem.model.control_names and (problem._spec.has_objective or problem._spec.constraints)
+        self._model = problem.model.spec
+        solvable = problem.model.control_names and (problem.spec.has_objective or problem.spec.constraints)
         self._solver = Solver(problem, **options) if solvable else None
         self._sections: list[Section] = []
         self._latex: list[str] = []
@@ -59,10 +59,10 @@ class Report:
     def write(self) -> Path:
         """Write all files, and return the page's path."""
         parts: dict[str, Callable[[], None]] = {
-            "Model": lambda: self._equations(problem_equations(self._model, self._problem._spec)),
+            "Model": lambda: self._equations(problem_equations(self._model, self._problem.spec)),
             "Values and sources": self._values,
             "R0 and equilibria": self._analysis,
-            "Optimality system": lambda: self._equations(pontryagin(self._problem)._equations),
+            "Optimality system": lambda: self._equations(pontryagin(self._problem).equations),
             "Optimal policy": self._policy,
             "Cross-check": self._check,
             "Strategies": self._strategies,
@@ -173,10 +173,10 @@ class Report:
             shown = simulate(self._problem)
         else:
             shown = self.solution = self._solver.solve()
-        self._add("table", shown._table())
-        write_csv(self._folder / "solution.csv", shown._columns())
+        self._add("table", shown.table())
+        write_csv(self._folder / "solution.csv", shown.columns())
         if shown.baseline:
-            write_csv(self._folder / "baseline.csv", shown.baseline._columns())
+            write_csv(self._folder / "baseline.csv", shown.baseline.columns())
         shown.save(self._folder / "solution.json")
         self._figure("solution", "States and controls.", shown.plot())
         try:
@@ -194,7 +194,7 @@ class Report:
     def _check(self) -> None:
         check = crosscheck(self._problem, self._solved())
         self.failures += ["The cross-check failed."] * (not check.ok)
-        self._add("table", check._table())
+        self._add("table", check.table())
         self._figure("crosscheck", "The controls by each method, and by their laws.", check.plot())
 
     def _strategies(self) -> None:

@@ -105,13 +105,13 @@ def assemble(
             "seconds": work.seconds,
             "build_seconds": work.build_seconds + system.build_seconds,
         },
-        _states=Series(tuple(system.state_names), trajectory.states, *bounds),
-        _controls=Series(tuple(system.control_names), trajectory.controls, system.u_lower, system.u_upper),
-        _costates=costates,
-        _multipliers=_shadow_prices(system, duals) if duals else {},
-        _descriptions=model._spec.described(),
-        _hold=options.hold,
-        _extras=Extras(
+        state_series=Series(tuple(system.state_names), trajectory.states, *bounds),
+        control_series=Series(tuple(system.control_names), trajectory.controls, system.u_lower, system.u_upper),
+        costate_series=costates,
+        multipliers=_shadow_prices(system, duals) if duals else {},
+        descriptions=model.spec.described(),
+        hold=options.hold,
+        extras=Extras(
             cache(lambda: _quantities(system, trajectory)),
             cache(lambda: None if is_baseline else _baseline(system, trajectory.end)),
             cache(lambda: parameter_derivatives(system, trajectory, duals) if duals else None),
@@ -162,7 +162,7 @@ def _reporting_times(trajectory: Trajectory) -> Array:
 
 def _shadow_prices(system: System, duals: Duals) -> dict[str, float]:
     rows = [*system.path, *system.terminal, *system.integral]
-    stated = system.problem._spec.constraints
+    stated = system.problem.spec.constraints
     prices = dict.fromkeys([*stated, *(row.name for row in rows)], 0.0)
     for row, value in zip(
         rows, np.concatenate([duals.masses.sum(axis=0), duals.terminal, duals.integral]), strict=True
@@ -173,7 +173,7 @@ def _shadow_prices(system: System, duals: Duals) -> dict[str, float]:
 
 
 def _quantities(system: System, trajectory: Trajectory) -> Series:
-    model = system.problem.model._spec
+    model = system.problem.model.spec
     names = [*model.inputs, *model.quantities]
 
     def values(times: Array) -> Array:

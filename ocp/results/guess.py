@@ -36,7 +36,7 @@ class UserGuess:
                 raise ModelError(
                     f"The guess, a solution of {guess.name!r}, shares no state or control with this problem."
                 )
-            nodes = guess._controls.curve.nodes
+            nodes = guess.control_series.curve.nodes
             return cls({name: _stretched(guess, name) for name in shared}, nodes / nodes[-1], float(nodes[-1]))
         if not isinstance(guess, Mapping):
             raise ModelError(f"guess must be a Solution or a dict by name, not {type(guess).__name__}.")

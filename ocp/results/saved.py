@@ -36,19 +36,19 @@ def _encode_series(series: Series) -> dict[str, Any]:
 
 def encode(solution: Solution) -> dict[str, Any]:
     """Return all that a solution can tell, as plain data."""
-    baseline, sensitivity = solution.baseline, solution._extras.sensitivity()
+    baseline, sensitivity = solution.baseline, solution.extras.sensitivity()
     return {
         "name": solution.name,
         "method": solution.method,
         **{key: _plain(getattr(solution, key)) for key in (*_NUMBERS, *_TABLES, "t")},
-        "hold": solution._hold,
-        "descriptions": {name: dict(entry) for name, entry in solution._descriptions.items()},
-        "multipliers": _plain(solution._multipliers),
+        "hold": solution.hold,
+        "descriptions": {name: dict(entry) for name, entry in solution.descriptions.items()},
+        "multipliers": _plain(solution.multipliers),
         "sensitivity": None if sensitivity is None else _plain(sensitivity),
-        "states": _encode_series(solution._states),
-        "controls": _encode_series(solution._controls),
-        "costates": solution._costates and _encode_series(solution._costates),
-        "quantities": _encode_series(solution._extras.quantities()),
+        "states": _encode_series(solution.state_series),
+        "controls": _encode_series(solution.control_series),
+        "costates": solution.costate_series and _encode_series(solution.costate_series),
+        "quantities": _encode_series(solution.extras.quantities()),
         "baseline": baseline and encode(baseline),
     }
 
@@ -103,13 +103,13 @@ def decode(document: Mapping[str, Any]) -> Solution:
         values=_table(document["values"]),
         violations=_table(document["violations"]),
         stats=_table(document["stats"]) | {"seconds": _number(document["stats"]["seconds"], "seconds")},
-        _states=_decode_series(document, "states", t[-1]),
-        _controls=_decode_series(document, "controls", t[-1]),
-        _costates=None if document["costates"] is None else _decode_series(document, "costates", t[-1]),
-        _multipliers=_table(document["multipliers"]),
-        _descriptions={
+        state_series=_decode_series(document, "states", t[-1]),
+        control_series=_decode_series(document, "controls", t[-1]),
+        costate_series=None if document["costates"] is None else _decode_series(document, "costates", t[-1]),
+        multipliers=_table(document["multipliers"]),
+        descriptions={
             name: {key: str(text) for key, text in entry.items()} for name, entry in document["descriptions"].items()
         },
-        _hold=None if document["hold"] is None else _number(document["hold"], "hold"),
-        _extras=Extras(lambda: quantities, lambda: baseline, lambda: sensitivity),
+        hold=None if document["hold"] is None else _number(document["hold"], "hold"),
+        extras=Extras(lambda: quantities, lambda: baseline, lambda: sensitivity),
     )

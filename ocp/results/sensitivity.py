@@ -31,7 +31,7 @@ def parameter_derivatives(system: System, trajectory: Trajectory, duals: Duals) 
     total = derivative(running, trajectory.points(system, times), weights)
     total += derivative(residuals(system.path), trajectory.points(system, duals.times), duals.masses)
 
-    initial = column([state.initial for state in system.problem.model._spec.states.values()])
+    initial = column([state.initial for state in system.problem.model.spec.states.values()])
     budgets = column([row.offset for row in system.integral])
     ends = ca.vertcat(system.terminal_cost, residuals(system.terminal), budgets, initial)
     multipliers = np.concatenate([[1], duals.terminal, -duals.integral, duals.costates(np.zeros(1))[0]])

@@ -67,7 +67,7 @@ def constant_controls(system: System, given: Mapping[str, object] | None) -> Arr
 
 def policy_of(system: System, solution: Solution) -> Curve:
     """Return a solution's controls as a policy for `system`, which may be another problem."""
-    source, (shortest, longest) = solution._controls.curve, system.horizon
+    source, (shortest, longest) = solution.control_series.curve, system.horizon
     end = float(np.clip(source.nodes[-1], shortest, longest))
     if abs(end - source.nodes[-1]) > 1e-9 * end:
         raise ModelError(f"The solution ends at t = {source.nodes[-1]:g}, which is not this problem's horizon.")

@@ -95,33 +95,33 @@ class Solution(Tabular):
     values: Mapping[str, float]
     violations: Mapping[str, float]
     stats: Mapping[str, float]
-    _states: Series
-    _controls: Series
-    _costates: Series | None
-    _multipliers: Mapping[str, float]
-    _descriptions: Mapping[str, Mapping[str, str]]
-    _hold: float | None
-    _extras: Extras = field(kw_only=True)
+    state_series: Series
+    control_series: Series
+    costate_series: Series | None
+    multipliers: Mapping[str, float]
+    descriptions: Mapping[str, Mapping[str, str]]
+    hold: float | None
+    extras: Extras = field(kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "t", read_only(self.t))
-        for name in ("values", "violations", "stats"):
+        for name in ("values", "violations", "stats", "multipliers"):
             object.__setattr__(self, name, MappingProxyType(dict(getattr(self, name))))
 
     @property
     def state_names(self) -> tuple[str, ...]:
         """The names of the states."""
-        return self._states.names
+        return self.state_series.names
 
     @property
     def control_names(self) -> tuple[str, ...]:
         """The names of the controls."""
-        return self._controls.names
+        return self.control_series.names
 
     @property
     def baseline(self) -> Solution | None:
         """The outcome with no intervention over the same horizon, or ``None`` if that cannot be simulated."""
-        return self._extras.baseline()
+        return self.extras.baseline()
 
     def __getitem__(self, name: str) -> Array:
         return read_only(self.sample(name, self.t))
@@ -136,27 +136,27 @@ class Solution(Tabular):
         numpy.ndarray or float
             In the shape of `times`.
         """
-        return self._series(name).sample(name, self._checked_times(times))
+        return self._series(name).sample(name, self.checked_times(times))
 
     def costate(self, name: str, times: ArrayLike | None = None) -> Any:
         """Return d objective / d state, on `t` or at `times`, in the user's units and sign."""
-        if self._costates is None:
+        if self.costate_series is None:
             raise ModelError("A simulation has no costates; they belong to an optimum from ocp.solve.")
         if not isinstance(name, str) or name not in self.state_names:
             raise unknown_name(name, self.state_names, "state")
-        return self._costates.sample(name, self.t if times is None else self._checked_times(times))
+        return self.costate_series.sample(name, self.t if times is None else self.checked_times(times))
 
     def multiplier(self, name: str) -> float:
         """Return the shadow price of a constraint, or of a state's bound: d objective / d bound."""
-        if self._costates is None:
+        if self.costate_series is None:
             raise ModelError("A simulation has no multipliers; they belong to an optimum from ocp.solve.")
-        if name not in self._multipliers:
-            raise unknown_name(name, self._multipliers, "constraint")
-        return self._multipliers[name]
+        if name not in self.multipliers:
+            raise unknown_name(name, self.multipliers, "constraint")
+        return self.multipliers[name]
 
     def sensitivity(self) -> dict[str, float]:
         """Return d objective / d parameter for every parameter, from the multipliers and with no further solve."""
-        derivatives = self._extras.sensitivity()
+        derivatives = self.extras.sensitivity()
         if derivatives is None:
             raise ModelError("A simulation has no sensitivities; they belong to an optimum from ocp.solve.")
         return dict(derivatives)
@@ -166,9 +166,9 @@ class Solution(Tabular):
         if name not in self.control_names:
             raise unknown_name(name, self.control_names, "control")
         index = self.control_names.index(name)
-        curve = self._controls.curve.select([index])
+        curve = self.control_series.curve.select([index])
         values = curve.at(np.linspace(0, 1, 4))[..., 0]
-        lower, upper = self._controls.lower[index], self._controls.upper[index]
+        lower, upper = self.control_series.lower[index], self.control_series.upper[index]
         span = upper - lower if np.isfinite(upper - lower) else np.ptp(values)
         distances = np.array([np.abs(values - bound).max(axis=1) for bound in (lower, upper)])
         side = np.where(distances.min(axis=0) <= 1e-9 * span, distances.argmin(axis=0), -1)
@@ -183,7 +183,7 @@ class Solution(Tabular):
         """Return a row for each of `t`: time, states, controls, named quantities, costates (``lambda_<state>``)."""
         import pandas as pd
 
-        return pd.DataFrame(self._columns())
+        return pd.DataFrame(self.columns())
 
     def plot(self, names: Sequence[str] | None = None, *, axes: Sequence[Axes] | None = None) -> Figure:
         """Plot the states with and without control, and the controls with their bounds.
@@ -195,7 +195,7 @@ class Solution(Tabular):
         axes : sequence of matplotlib.axes.Axes, optional
             Where to draw, one for each name.
         """
-        from ocp.io.plots import plot_solution
+        from ocp.results.plots import plot_solution
 
         return plot_solution(self, names, axes)
 
@@ -208,15 +208,16 @@ class Solution(Tabular):
     def _series(self, name: str) -> Series:
         if not isinstance(name, str):
             raise ModelError(f"Ask for a value by its name, such as {self.state_names[0]!r}, not by {name!r}.")
-        for series in (self._states, self._controls):
+        for series in (self.state_series, self.control_series):
             if name in series.names:
                 return series
-        quantities = self._extras.quantities()
+        quantities = self.extras.quantities()
         if name not in quantities.names:
             raise unknown_name(name, [*self.state_names, *self.control_names, *quantities.names], "name")
         return quantities
 
-    def _checked_times(self, times: ArrayLike) -> Array:
+    def checked_times(self, times: ArrayLike) -> Array:
+        """Return `times` as an array, if they lie within the horizon."""
         try:
             times = np.asarray(times, dtype=float)
         except (TypeError, ValueError):
@@ -226,23 +227,25 @@ class Solution(Tabular):
             raise ModelError(f"The time {times[~valid].flat[0]:g} is outside the horizon [0, {end:g}].")
         return times
 
-    def _columns(self) -> dict[str, Array]:
-        names = [*self.state_names, *self.control_names, *self._extras.quantities().names]
+    def columns(self) -> dict[str, Array]:
+        """Return the columns of `to_dataframe`."""
+        names = [*self.state_names, *self.control_names, *self.extras.quantities().names]
         columns = {"t": self.t.copy()} | {name: self.sample(name, self.t) for name in names}
-        for name in self.state_names if self._costates else ():
+        for name in self.state_names if self.costate_series else ():
             heading = f"lambda_{name}"
             while heading in columns:  # the user may have a force of infection of this name
                 heading += "_costate"
             columns[heading] = self.costate(name)
         return columns
 
-    def _table(self) -> Table:
+    def table(self) -> Table:
+        """Return the summary that is printed."""
         rows: list[tuple[str, Any]] = [("objective J", f"{self.objective:.10g}")]
         if self.method != "simulation":
             rows.append(("J without control", f"{self.baseline.objective:.10g}" if self.baseline else "not defined"))
         rows += [("effort within J", self.effort), ("relative error estimate", f"{self.error_estimate:.1e}")]
         rows += [("final time", self.t[-1]), ("method", self.method), ("seconds", f"{self.stats['seconds']:.3g}")]
-        prices = {name: price for name, price in self._multipliers.items() if price or name not in self.state_names}
+        prices = {name: price for name, price in self.multipliers.items() if price or name not in self.state_names}
         rows += [(f"shadow price of {name}", price) for name, price in prices.items()]
         rows += [(f"{name} is breached by", amount) for name, amount in self.violations.items()]
         return Table(f"Solution of {self.name}", ("quantity", "value"), rows)

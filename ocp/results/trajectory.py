@@ -71,7 +71,7 @@ def integrate(system: System, controls: Curve, rtol: float = 1e-10, *, dense: bo
     run = _Run(system, controls, rtol)
     end = nodes[-1]
     # This is asked of a cubic across two steps; those that are kept span one, and are 16 times as accurate.
-    closeness = max(rtol * (500 if system.problem._spec.constraints else 5000), 1e-7)
+    closeness = max(rtol * (500 if system.problem.spec.constraints else 5000), 1e-7)
     cells = subdivide(
         nodes,
         np.maximum(

@@ -30,13 +30,13 @@ def _fingerprint(system: System, options: Mapping[str, Any]) -> dict[str, Any]:
     """Describe a problem by its data and by what its equations give at fixed points, which no release changes."""
     model, nx, nu = system.problem.model, system.nx, system.nu
     series = b"".join(
-        item.times.astype("<f8").tobytes() + item.values.astype("<f8").tobytes() for item in model._spec.inputs.values()
+        item.times.astype("<f8").tobytes() + item.values.astype("<f8").tobytes() for item in model.spec.inputs.values()
     )
     rows = [*system.path, *system.terminal, *system.integral]
     stated = {
         "states": system.state_names,
         "controls": {
-            name: [item.lower, item.upper, item.baseline, item.window] for name, item in model._spec.controls.items()
+            name: [item.lower, item.upper, item.baseline, item.window] for name, item in model.spec.controls.items()
         },
         "values": model.values,
         "horizon": system.horizon,
@@ -51,7 +51,7 @@ def _fingerprint(system: System, options: Mapping[str, Any]) -> dict[str, Any]:
     shares = (np.outer(np.arange(1, _PROBES + 1), np.sqrt(np.arange(nx + nu + 1) + np.pi))) % 1
     states = (np.abs(system.initial).max() or 1.0) * 10 ** (-4 * shares[:, :nx] ** 2)
     points = system.points(shares[:, -1] * system.horizon[1], states, system.baseline + shares[:, nx:-1])
-    initial = column([item.initial for item in model._spec.states.values()])
+    initial = column([item.initial for item in model.spec.states.values()])
     outputs = ca.vertcat(
         system.rates, system.running_cost, system.effort, system.terminal_cost, residuals(rows), initial
     )

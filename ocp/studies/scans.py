@@ -18,10 +18,10 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from ocp.errors import ModelError, unknown_name
-from ocp.io.readers import read_samples
 from ocp.modeling import checks
 from ocp.modeling.problem import Problem
 from ocp.modeling.system import System
+from ocp.readers.values import read_samples
 from ocp.solver import Solver
 from ocp.studies import workers as working
 from ocp.studies.checkpoints import Checkpoint, key
@@ -132,7 +132,7 @@ def _table(system: System, rows: list[dict[str, Any]], records: list[working.Rec
     }
     table = pd.DataFrame(columns | {name: [record.get(name, np.nan) for record in records] for name in _RESULTS})
     # One string, since pandas copies attrs at every operation and writes them to Parquet as JSON.
-    details = {"sampled": list(columns), "controls": system.control_names, "descriptions": model._spec.described()}
+    details = {"sampled": list(columns), "controls": system.control_names, "descriptions": model.spec.described()}
     curves = [
         [record.get("objective"), record.get("end"), record["controls"]] for record in records if "controls" in record
     ]

@@ -66,14 +66,14 @@ def compare_strategies(
         raise ModelError(
             "The problem has no effort to weigh the benefits against: state costs with problem.add_effort."
         )
-    model = system.problem.model._spec
+    model = system.problem.model.spec
     burdens = [
         checks.name_of(name, model, [*model.quantities, *model.states], "flow")
         for name in ([averted] if isinstance(averted, str) else averted or ())
     ]
 
     def burden(solution: Solution) -> float:
-        times, weights = quadrature(solution._states.curve.nodes)
+        times, weights = quadrature(solution.state_series.curve.nodes)
         totals = [float((solution.sample(name, times) * weights).sum()) for name in burdens]
         return sum(totals) if burdens else system.sign * solution.objective - solution.effort
 
@@ -105,7 +105,7 @@ def compare_strategies(
 
 
 def _subsets(system: System, strategies: Iterable[Sequence[str] | str] | None) -> list[tuple[str, ...]]:
-    names, model = system.control_names, system.problem.model._spec
+    names, model = system.control_names, system.problem.model.spec
     if strategies is None:
         if len(names) > MOST_CONTROLS:
             raise ModelError(
@@ -128,7 +128,7 @@ def _optimise(
 ) -> Solution:
     """Solve for a subset. It cannot be worse than one of its own subsets, so start again from any that beats it."""
     problem = copy.copy(system.problem)
-    controls = problem.model._spec.controls
+    controls = problem.model.spec.controls
     for name in controls.keys() - set(subset):
         controls[name] = replace(controls[name], lower=controls[name].baseline, upper=controls[name].baseline)
 

@@ -49,7 +49,7 @@ class _Worker:
             solution = copy.copy(self._solver).solve(**values)
         except Error as error:
             return record | {"status": "failed", "reason": str(error)}
-        controls = solution._controls.curve(np.linspace(0, solution.t[-1], CONTROL_POINTS))
+        controls = solution.control_series.curve(np.linspace(0, solution.t[-1], CONTROL_POINTS))
         record |= {name: getattr(solution, name) for name in ("objective", "effort", "error_estimate")}
         return record | {
             "status": "ok",

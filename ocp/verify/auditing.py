@@ -50,7 +50,8 @@ class Audit(Tabular):
         """The states and controls whose formula differs from the derived one."""
         return [verdict.name for verdict in self.verdicts if not verdict.right]
 
-    def _table(self) -> Table:
+    def table(self) -> Table:
+        """Return the summary that is printed."""
         rows = [(item.kind, item.name, "right" if item.right else "WRONG") for item in self.verdicts]
         notes = [f"{item.name}: {item.explanation}" for item in self.verdicts if item.explanation]
         return Table("Audit of hand-derived formulas", ("formula", "of", "verdict"), rows, notes)
@@ -60,8 +61,8 @@ class Samples:
     """Seeded admissible points, with costates of all sizes so that each law meets both sides of its bounds."""
 
     def __init__(self, conditions: Conditions) -> None:
-        self._system = system = conditions._system
-        states, constraints = conditions._model.states.values(), conditions._spec.constraints.values()
+        self._system = system = conditions.system
+        states, constraints = conditions.model.states.values(), conditions.spec.constraints.values()
         self.symbols = [*(item.costate for item in states), *(item.multiplier for item in constraints)]
         random = np.random.default_rng(0)
 
@@ -120,7 +121,7 @@ def audit(
     Audit
     """
     conditions = pontryagin(problem)
-    model, samples = conditions._model, Samples(conditions)
+    model, samples = conditions.model, Samples(conditions)
 
     def checked(formulas: Mapping[str, Expression] | None, options: Mapping, kind: str) -> dict[str, ca.SX]:
         named = {checks.name_of(key, model, options, kind): value for key, value in (formulas or {}).items()}
@@ -138,7 +139,7 @@ def _adjoint_verdict(conditions: Conditions, samples: Samples, name: str, formul
     derived, given = samples.adjoints, samples.values([formula])[:, 0]
     # Terms that cancel exactly on paper leave rounding of the size of the other equations' terms.
     floor = 1e-6 * np.abs(finite(derived)).max(axis=1)
-    gap, why = difference(given, derived[:, conditions._system.state_names.index(name)], floor), ""
+    gap, why = difference(given, derived[:, conditions.system.state_names.index(name)], floor), ""
     if gap > _RELATIVE_TOLERANCE:
         from ocp.verify.explaining import explain_adjoint
 
@@ -152,7 +153,7 @@ def _adjoint_verdict(conditions: Conditions, samples: Samples, name: str, formul
 def _law_verdicts(conditions: Conditions, samples: Samples, laws: Mapping[str, ca.SX]) -> list[Verdict]:
     if not laws:
         return []
-    system, verdicts = conditions._system, []
+    system, verdicts = conditions.system, []
     # A law may mention the other controls, which must then be optimal too.
     optimal, best = samples.points.copy(), samples.values([conditions.law(name) for name in system.control_names])
     optimal[:, system.nx : system.nx + system.nu] = np.where(np.isfinite(best), best, system.baseline)

@@ -76,30 +76,30 @@ class _Check:
             system, policy_of(system, solution), float(np.clip(1e-4 * self._tol, 1e-13, 1e-10))
         )
         own = None
-        if solution._costates is not None and (self._own_duals() or not self._needs_multipliers()):
-            own = solution._costates.curve.scaled(system.sign)
+        if solution.costate_series is not None and (self._own_duals() or not self._needs_multipliers()):
+            own = solution.costate_series.curve.scaled(system.sign)
         self._has_costates = own is not None
         self._residuals = Residuals(system, self._trajectory, self._own_duals() or self._borrowed_duals(), own)
         self._size = self._residuals.size
 
     def _own_duals(self) -> Duals | None:
-        theirs, system = self._solution._extras.system, self._system
+        theirs, system = self._solution.extras.system, self._system
         same = theirs is not None and all(
             [row.name for row in getattr(theirs, kind)] == [row.name for row in getattr(system, kind)]
             for kind in ("path", "terminal", "integral")
         )
-        return self._solution._extras.duals if same else None
+        return self._solution.extras.duals if same else None
 
     def _needs_multipliers(self) -> bool:
-        return bool(self._system.problem._spec.constraints) or any(self._solution._multipliers.values())
+        return bool(self._system.problem.spec.constraints) or any(self._solution.multipliers.values())
 
     def _borrowed_duals(self) -> Duals:
         """Take the multipliers from a direct solve, for a policy that has none; an optimum shares them."""
         system = self._system
         if self._needs_multipliers() or self._rests_on_a_bound():
-            self._direct = solve(system.problem, tol=self._tol, hold=self._solution._hold)
-            assert self._direct._extras.duals is not None
-            return self._direct._extras.duals
+            self._direct = solve(system.problem, tol=self._tol, hold=self._solution.hold)
+            assert self._direct.extras.duals is not None
+            return self._direct.extras.duals
         return Duals(self._trajectory.states, np.empty(0), np.empty(0), np.empty(0), np.empty((0, len(system.path))))
 
     def _rests_on_a_bound(self) -> bool:
@@ -128,7 +128,7 @@ class _Check:
             self._given_laws(laws, solution)
         residuals, names = self._residuals, self._system.control_names
         shown = np.where(residuals.free[:, None] & ~self._system.linear_controls, residuals.laws, np.nan)
-        curves = (residuals.times, {} if self._solution._hold else dict(zip(names, shown.T, strict=True)))
+        curves = (residuals.times, {} if self._solution.hold else dict(zip(names, shown.T, strict=True)))
         objective, controls, states, costates = gaps
         return CrossCheck(
             self._findings,
@@ -148,7 +148,7 @@ class _Check:
         system, solution, residuals = self._system, self._solution, self._residuals
         error = abs(system.sign * self._trajectory.objective - solution.objective) / self._size
         self._add("re-simulation: objective", error, self._tol)
-        drift = residuals.rms(solution._states.curve(residuals.times) - residuals.points[:, : system.nx])
+        drift = residuals.rms(solution.state_series.curve(residuals.times) - residuals.points[:, : system.nx])
         self._add("re-simulation: states", drift / residuals.scales.states, self._shape_tol / 100)
         violations = Feasibility(system, self._trajectory).violations
         beyond = np.maximum(residuals.bounds[0] - residuals.controls, residuals.controls - residuals.bounds[1])
@@ -168,7 +168,7 @@ class _Check:
         )
 
     def _conditions(self) -> float | None:
-        system, residuals, hold = self._system, self._residuals, self._solution._hold
+        system, residuals, hold = self._system, self._residuals, self._solution.hold
         blurred, law_gap = not residuals.free.all(), None
         shape_tol = max(self._shape_tol, _BLURRED * blurred)
         if residuals.rides_a_corner():
@@ -200,7 +200,7 @@ class _Check:
                 residuals.averaged_stationarity(hold),
                 shape_tol if blurred else shape_tol / 10,
             )
-        if system.problem._spec.constraints or blurred:
+        if system.problem.spec.constraints or blurred:
             self._add("multipliers: sign and slackness", residuals.slackness(), 10 * self._tol)
 
         autonomous = not (hold or system.breaks.times.size or ca.depends_on(system.timed, system.t))
@@ -226,7 +226,7 @@ class _Check:
                 self._system.problem,
                 method,
                 self._tol,
-                hold=self._solution._hold,
+                hold=self._solution.hold,
                 time_limit=_OTHER_SECONDS + 20 * self._solution.stats["seconds"],
             )
         except SolveError as error:
@@ -242,13 +242,14 @@ class _Check:
     def _compare(self, other: Solution, consistent: bool) -> list[float | None]:
         system, residuals, times = self._system, self._residuals, self._residuals.times
         label = "sweep" if other.method == "sweep" else "direct method"
-        assert other._costates is not None
+        assert other.costate_series is not None
         lead = (system.sign * other.objective - self._trajectory.objective) / self._size
         differences = {
-            "controls": residuals.rms(other._controls.curve(times) - residuals.controls) / residuals.scales.controls,
-            "states": residuals.rms(other._states.curve(times) - residuals.points[:, : system.nx])
+            "controls": residuals.rms(other.control_series.curve(times) - residuals.controls)
+            / residuals.scales.controls,
+            "states": residuals.rms(other.state_series.curve(times) - residuals.points[:, : system.nx])
             / residuals.scales.states,
-            "costates": residuals.costate_gaps(system.sign * other._costates.curve(times)),
+            "costates": residuals.costate_gaps(system.sign * other.costate_series.curve(times)),
         }
         tolerances = self._control_tolerances()
         # States and costates follow the controls, so they are only as well determined.
@@ -268,12 +269,12 @@ class _Check:
         return gaps
 
     def _given_laws(self, laws: Mapping[str, Expression], solution: Solution | None) -> None:
-        if solution is None or solution._costates is None:
+        if solution is None or solution.costate_series is None:
             self._skipped["given laws"] = "one of the two answers has no costates to evaluate them on"
             return
-        system, times, model = self._system, self._residuals.times, self._system.problem.model._spec
+        system, times, model = self._system, self._residuals.times, self._system.problem.model.spec
         symbols = [state.costate for state in model.states.values()]
-        symbols += [item.multiplier for item in system.problem._spec.constraints.values()]
+        symbols += [item.multiplier for item in system.problem.spec.constraints.values()]
         names = [checks.name_of(name, model, model.controls, "control") for name in laws]
         formulas = [
             checks.expression(law, model, f"The law for {name!r}", symbols)
@@ -281,11 +282,11 @@ class _Check:
         ]
         controls = policy_of(system, solution)(times)
         prices = [
-            0 if item.kind == "path" else -solution._multipliers.get(name, 0)
-            for name, item in system.problem._spec.constraints.items()
+            0 if item.kind == "path" else -solution.multipliers.get(name, 0)
+            for name, item in system.problem.spec.constraints.items()
         ]
-        weights = np.hstack([solution._costates.curve(times), np.tile(prices, (len(times), 1))])
-        points = system.points(times, solution._states.curve(times), controls)
+        weights = np.hstack([solution.costate_series.curve(times), np.tile(prices, (len(times), 1))])
+        points = system.points(times, solution.state_series.curve(times), controls)
         (values,) = Batch([system.point, column(symbols)], system.p, [system.lower(column(formulas))])(
             points, weights, system.values
         )

@@ -54,9 +54,9 @@ def _missing_and_extra(difference: tuple[set[sp.Expr], set[sp.Expr]]) -> str:
 
 def explain_adjoint(conditions: Conditions, name: str, formula: ca.SX, matches: Callable[[ca.SX], bool]) -> str:
     """Find the quantities that were held constant, and the terms that are missing or extra besides."""
-    model = conditions._model.copy()
+    model = conditions.model.copy()
     hamiltonian, formula = (
-        name_totals(model, model.expand(item, flows_only=True)) for item in (conditions._named_hamiltonian, formula)
+        name_totals(model, model.expand(item, flows_only=True)) for item in (conditions.named_hamiltonian, formula)
     )
     state = model.symbols[name]
 
@@ -88,12 +88,12 @@ def _listed(names: tuple[str, ...]) -> str:
 
 def explain_law(conditions: Conditions, name: str, formula: ca.SX, given: Array, wanted: Array) -> str:
     """Tell a missing bound from a wrong formula between the bounds."""
-    model, control = conditions._model, conditions._model.controls[name]
+    model, control = conditions.model, conditions.model.controls[name]
     beyond = {"lower": (given < control.lower).any(), "upper": (given > control.upper).any()}
     bounds = " and ".join(f"its {side} bound {getattr(control, side):g}" for side, crossed in beyond.items() if crossed)
     if np.allclose(np.clip(given, control.lower, control.upper), wanted, rtol=1e-7, atol=1e-9, equal_nan=True):
         return f"right between the bounds, but it omits {bounds}"
-    slope = total_derivative(model, conditions._named_hamiltonian, control.symbol)
+    slope = total_derivative(model, conditions.named_hamiltonian, control.symbol)
     if conditions.kind(name) != "projection":
         return f"it does not optimise H, for which dH/d{name} = {sp.sstr(sp.factor_terms(to_sympy(slope)))}"
     root = -ca.substitute(slope, control.symbol, ca.SX(0)) / total_derivative(model, slope, control.symbol)

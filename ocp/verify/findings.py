@@ -70,11 +70,12 @@ class CrossCheck(Tabular):
 
     def plot(self, *, axes: Sequence[Axes] | None = None) -> Figure:
         """Overlay each control from both methods and from its law, a panel each."""
-        from ocp.io.plots import plot_overlay
+        from ocp.results.plots import plot_overlay
 
         return plot_overlay(self.solution, self.other, *self._laws, axes)
 
-    def _table(self) -> Table:
+    def table(self) -> Table:
+        """Return the summary that is printed."""
         rows = [
             (name, f"{item.value:.1e}", f"{item.tolerance:.1e}", "pass" if item.passed else "FAIL")
             for name, item in self.findings.items()

@@ -119,7 +119,7 @@ def test_counters_do_not_get_in_the_way():
         (lambda m: m.flow(None, "I", 1), "infected immigrants"),
         (lambda m: m.infection("S", "I", ca.sin(m.t) ** 2 * m["I"]), "time-varying"),
         (lambda m: m.infection("S", "I", m.input("rain", [0, 1], [0, 1]) * m["I"]), "time-varying"),
-        (lambda m: m._spec.infected.clear(), "marked as infected"),
+        (lambda m: m.spec.infected.clear(), "marked as infected"),
         (lambda m: m.infection("S", "R", m["I"]), "'R', which is not marked"),
         (lambda m: m.mark_infected("R"), "'R' never empties"),
         (lambda m: m.flow(None, "S", 0.1 * m["S"]), "grows without limit"),

@@ -160,7 +160,7 @@ def test_kinks_of_inputs_and_switches_in_time_are_mesh_points():
     rain = model.input("rain", [0, 13.3, 47.1, 200], [0, 2, 0, 1])
     model.flow("R", "S", 0.01 * (rain + ca.if_else(model.t > 71.7, 3, 0)) * model["R"])
     solution = ocp.solve(problem)
-    assert np.abs(solution._controls.curve.nodes[:, None] - [13.3, 47.1, 71.7]).min(axis=0).max() < 1e-10
+    assert np.abs(solution.control_series.curve.nodes[:, None] - [13.3, 47.1, 71.7]).min(axis=0).max() < 1e-10
     assert solution.sample("rain", 6.65) == pytest.approx(1)
     assert ocp.crosscheck(problem, solution).objective_gap < 2e-6
 

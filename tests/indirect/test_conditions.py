@@ -67,7 +67,7 @@ def test_what_is_shown_equals_what_is_computed(problem):
     formulas = Formulas(found)
     at = model.values | {name: random.uniform(0.2, 0.8) for name in (*model.state_names, *model.control_names)}
     at |= {f"lambda_{name}": random.normal() for name in model.state_names}
-    at |= {name: value(model._spec.expand(model[name]), **at) for name in model._spec.quantities}
+    at |= {name: value(model.spec.expand(model[name]), **at) for name in model.spec.quantities}
 
     def shown(terms):
         return float(

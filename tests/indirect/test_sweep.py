@@ -49,7 +49,7 @@ def test_the_sweep_agrees_without_touching_the_direct_method(problem, monkeypatc
     monkeypatch.delattr(DirectSolver, "solve")
     swept = ocp.solve(problem, "sweep")
     assert swept.objective == pytest.approx(direct.objective, rel=2e-6)
-    for name in problem._spec.constraints:
+    for name in problem.spec.constraints:
         assert swept.multiplier(name) == pytest.approx(direct.multiplier(name), rel=5e-3)
 
 

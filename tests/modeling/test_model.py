@@ -109,4 +109,4 @@ def test_a_pickled_problem_can_be_extended_and_solved():
 def test_a_changed_value_loses_its_source():
     model = sir_model()
     model.describe("beta", source="Table 2")
-    assert model.with_values(beta=1)._spec.described()["beta"]["source"] == "set by the user"
+    assert model.with_values(beta=1).spec.described()["beta"]["source"] == "set by the user"

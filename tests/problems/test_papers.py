@@ -65,7 +65,7 @@ def test_initial_costates(name, method):
 def test_controls_match_and_keep_their_bounds_exactly(name):
     solution, (time, expected) = solved(name), CONTROLS[name]
     np.testing.assert_allclose([solution.sample(u, time) for u in solution.control_names], expected, atol=5e-3)
-    for u, control in PAPERS[name].build().model._spec.controls.items():
+    for u, control in PAPERS[name].build().model.spec.controls.items():
         values = solution.sample(u, np.linspace(0, solution.t[-1], 5001))
         assert control.lower <= values.min() <= values.max() <= control.upper
 

@@ -30,7 +30,7 @@ def test_policies_are_followed_exactly(policy, integral):
 
 def test_a_policy_that_jumps_never_leaves_its_bounds():
     run = ocp.simulate(vaccination(), {"v": lambda t: float(t < math.pi)})
-    values = run._controls.curve.at(np.linspace(0, 1, 30))
+    values = run.control_series.curve.at(np.linspace(0, 1, 30))
     assert -1e-9 <= values.min() <= values.max() <= 1 + 1e-9
 
 

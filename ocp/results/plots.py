@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,9 +12,7 @@ from matplotlib.figure import Figure
 from ocp.errors import ModelError
 from ocp.io import figures
 from ocp.numerics.arrays import Array
-
-if TYPE_CHECKING:
-    from ocp.results.solution import Solution
+from ocp.results.solution import Solution
 
 
 def plot_comparison(
@@ -63,9 +61,9 @@ def _compare(
             )
         if name in first.control_names:
             index = first.control_names.index(name)
-            for bound in filter(np.isfinite, (first._controls.lower[index], first._controls.upper[index])):
+            for bound in filter(np.isfinite, (first.control_series.lower[index], first.control_series.upper[index])):
                 entries["bounds"] = panel.axhline(bound, color=figures.GREY, linestyle=":", linewidth=0.8, zorder=1)
-        figures.finish_in_time(panel, first._descriptions, name)
+        figures.finish_in_time(panel, first.descriptions, name)
     if len(entries) > 1:
         figures.legend(figure, panels, entries, axes is None)
     return figure

@@ -7,18 +7,16 @@ from collections import Counter
 from collections.abc import Collection
 from datetime import date, datetime
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ocp.errors import ModelError
 from ocp.io.names import Matcher
-from ocp.io.sheets import Row, Sheet
+from ocp.modeling.model import Model
+from ocp.modeling.problem import Problem
 from ocp.numerics.arrays import Array
-
-if TYPE_CHECKING:
-    from ocp.modeling.model import Model
-    from ocp.modeling.problem import Problem
+from ocp.readers.sheets import Row, Sheet
 
 _VALUE_HEADING = re.compile(
     r"((initial|parameter|baseline) )?(values?|nilai( awal| parameter)?|valor|valeur|wert)", re.IGNORECASE
