@@ -7,8 +7,10 @@ import numpy as np
 
 import ocp
 from benchmarks.peers.statement import Statement
+from ocp.canonical.evaluation import hamiltonian, multiplier_symbols
+from ocp.canonical.form import Canonical
+from ocp.canonical.lowering import to_canonical
 from ocp.indirect.laws import quadratic_parts
-from ocp.modeling.system import System
 from ocp.numerics.batch import column, gradient
 from ocp.numerics.graphs import fold
 
@@ -24,7 +26,7 @@ _FORMS = {
 }
 
 
-def _function(system: System, name: str, arguments: dict[str, ca.SX], outputs: ca.SX, returned: str = "[{}]") -> str:
+def _function(form: Canonical, name: str, arguments: dict[str, ca.SX], outputs: ca.SX, returned: str = "[{}]") -> str:
     """Write straight-line code, with the parameters' values folded in."""
     places = {
         item.element_hash(): f"{argument}[{index}]"
@@ -40,32 +42,30 @@ def _function(system: System, name: str, arguments: dict[str, ca.SX], outputs: c
         lines.append(f"    v{len(lines)} = {code}\n")
         return f"v{len(lines) - 1}"
 
-    results = fold(ca.cse(ca.substitute(outputs, system.p, column(system.values.tolist()))), write)
+    results = fold(ca.cse(ca.substitute(outputs, form.p, column(form.values.tolist()))), write)
     values = returned.format(", ".join(results), ", ".join(results[:-1]), results[-1])
     return f"def {name}({', '.join(arguments)}):\n{''.join(lines)}    return {values}\n"
 
 
 def export(problem: ocp.Problem) -> Statement:
     """Export a problem of the papers' kind: autonomous, unconstrained, and quadratic in its bounded controls."""
-    system = System(problem)
-    x, u, costate = system.x, system.u, system.weights
-    parts = [quadratic_parts(system.hamiltonian, control) for control in u.nonzeros()]
-    source = _function(
-        system, "equations", {"x": x, "u": u}, ca.vertcat(system.rates, system.running_cost), "[{1}], {2}"
-    )
-    source += _function(system, "adjoint", {"x": x, "u": u, "costate": costate}, -gradient(system.hamiltonian, x))
+    form = to_canonical(problem)
+    x, u, costate = form.x, form.u, multiplier_symbols(form)
+    parts = [quadratic_parts(hamiltonian(form), control) for control in u.nonzeros()]
+    source = _function(form, "equations", {"x": x, "u": u}, ca.vertcat(form.rates, form.running_cost), "[{1}], {2}")
+    source += _function(form, "adjoint", {"x": x, "u": u, "costate": costate}, -gradient(hamiltonian(form), x))
     source += _function(
-        system, "law", {"x": x, "costate": costate}, column([-part[0] / part[1] for part in parts if part])
+        form, "law", {"x": x, "costate": costate}, column([-part[0] / part[1] for part in parts if part])
     )
-    middle = ((system.u_lower + system.u_upper) / 2).tolist()
-    run = ocp.simulate(problem, dict(zip(system.control_names, middle, strict=True)))
+    middle = ((form.controls.lower + form.controls.upper) / 2).tolist()
+    run = ocp.simulate(problem, dict(zip(form.controls.names, middle, strict=True)))
     states = np.array([run.sample(name, np.linspace(0, run.t[-1], 201)) for name in run.state_names])
     return Statement(
         source,
-        system.horizon[1],
-        system.initial.tolist(),
-        system.u_lower.tolist(),
-        system.u_upper.tolist(),
+        form.horizon[1],
+        form.initial.tolist(),
+        form.controls.lower.tolist(),
+        form.controls.upper.tolist(),
         states.max(axis=1).tolist(),
         run.objective,
         states.tolist(),

@@ -5,7 +5,7 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ocp.errors import Error, ModelError, SolveError
+from ocp.errors import AccuracyWarning, Error, ModelError, SolveError
 
 if TYPE_CHECKING:
     from ocp.analysis.equilibria import Equilibrium, equilibria
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from ocp.results.plots import plot_comparison
     from ocp.results.simulation import simulate
     from ocp.results.solution import Solution, load
-    from ocp.solver import Solver, solve
+    from ocp.solving.solver import Solver, solve
     from ocp.studies.claims import Claim
     from ocp.studies.sampling import grid, latin_hypercube
     from ocp.studies.scans import scan
@@ -48,7 +48,7 @@ _EXPORTS = {
     "report.page": ["write_report"],
     "results.simulation": ["simulate"],
     "results.solution": ["Solution", "load"],
-    "solver": ["Solver", "solve"],
+    "solving.solver": ["Solver", "solve"],
     "studies.claims": ["Claim"],
     "studies.sampling": ["grid", "latin_hypercube"],
     "studies.scans": ["scan"],
@@ -59,6 +59,7 @@ _EXPORTS = {
     "verify.findings": ["CrossCheck"],
 }
 __all__ = [
+    "AccuracyWarning",
     "Audit",
     "Claim",
     "Conditions",

@@ -38,6 +38,10 @@ class SolveError(Error):
         self.solution = solution
 
 
+class AccuracyWarning(UserWarning):
+    """A result is less accurate than the default tolerance, by as much as its ``error_estimate`` says."""
+
+
 def unknown_name(name: object, known: Iterable[str], kind: str) -> UnknownNameError:
     """Make the error for an unknown name, suggesting the nearest known one."""
     names = list(known)

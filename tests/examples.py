@@ -69,3 +69,16 @@ def reference_run(rates, initial, solution, times):
 def distanced_sir(t, y, u):
     infections = 0.5 * (1 - 0.8 * u) * y[0] * y[1] / 1000
     return [-infections, infections - 0.25 * y[1]]
+
+
+def seir(beta):
+    """Return a year of SEIR in a million people under distancing, with no objective yet; and I and u."""
+    model = ocp.Model("seir")
+    S, E, I, R = model.compartments(S=1e6 - 100, E=0, I=100, R=0)
+    beta, sigma, gamma = model.parameters(beta=beta, sigma=0.2, gamma=0.2)
+    u = model.control("u", 0, 0.8)
+    model.infection(S, E, (1 - u) * beta * S * I / 1e6)
+    model.flow(E, I, sigma * E)
+    model.flow(I, R, gamma * I)
+    model.mark_infected(E, I)
+    return ocp.Problem(model, 365), I, u

@@ -15,7 +15,7 @@ from ocp.modeling.spec import Expression
 from ocp.numerics.arrays import Array, finite
 from ocp.numerics.batch import Batch, column
 from ocp.numerics.curves import Curve
-from ocp.numerics.integrator import Integrator
+from ocp.numerics.integrator import IntegrationError, Integrator
 
 Given = Mapping[str, Expression] | None
 
@@ -80,7 +80,7 @@ def everyone_susceptible(field: Field) -> ca.SX:
         homes = homes if homes.size or sources[index] else _nearest(moves, index, sources)
         if homes.size or infected[index]:
             start[index] = start[index] - initial[index]
-        weights = [initial[home] if field.system.initial[homes].sum() else 1 for home in homes]
+        weights = [initial[home] if field.form.initial[homes].sum() else 1 for home in homes]
         for home, weight in zip(homes, weights, strict=True):
             start[home] = start[home] + initial[index] * (weight / sum(weights) if len(homes) > 1 else 1)
     return column(start)
@@ -127,7 +127,7 @@ def polish(field: Field, state: Array, free: Array, scale: Array) -> tuple[Array
 
 def _relax(field: Field, start: Array, free: Array) -> tuple[Array, Array] | None:
     """Follow the uninfected states until they settle, which finds the populated state rather than the extinct one."""
-    system, block = field.system, np.ix_(free, free)
+    form, block = field.form, np.ix_(free, free)
     found, slopes = polish(field, start, free, field.typical), field(start)[1][block]
     if (
         found
@@ -135,14 +135,17 @@ def _relax(field: Field, start: Array, free: Array) -> tuple[Array, Array] | Non
         and (np.linalg.eigvals(slopes).real <= 0).all()
     ):
         return found  # linear and stable, as most are: it can end nowhere else
-    moving = ca.SX.zeros(system.nx)
+    moving = ca.SX.zeros(form.nx)
     moving[free.tolist()] = field.rates[free.tolist(), 0]
-    integrator = Integrator(ca.SX.sym("t"), system.x, ca.SX(0, 1), system.p, moving)
+    integrator = Integrator(ca.SX.sym("t"), form.x, ca.SX(0, 1), form.p, moving)
     speed = np.abs(finite(field(start)[1])).max() or 1.0
     grid = np.append(0, 10.0 ** np.arange(-1, 10.5, 0.5) / speed)
-    path = integrator(start, Curve.steps(grid[[0, -1]], np.empty((1, 0))), grid, system.values, field.typical, 1e-9)
+    try:
+        path = integrator(start, Curve.steps(grid[[0, -1]], np.empty((1, 0))), grid, form.values, field.typical, 1e-9)
+    except IntegrationError as failure:
+        path = failure.values
     path[:, field.infected] = 0
-    for state in path[np.isfinite(path).all(axis=1)]:
+    for state in path:
         scale = np.maximum(np.abs(state), max(1e-3 * np.abs(state).max(), 1e-6 * field.typical.min()))
         if (found := polish(field, state, free, scale)) and (np.abs(found[0] - state) <= 1e-6 * scale).all():
             return found
@@ -151,9 +154,9 @@ def _relax(field: Field, start: Array, free: Array) -> tuple[Array, Array] | Non
 
 def find(field: Field, given: Given = None) -> DiseaseFree:
     """Return the disease-free state, or refuse with the reason why there is none."""
-    system = field.system
+    form = field.form
     start = everyone_susceptible(field) if given is None else _given_start(field, given)
-    values = Batch([system.t], system.p, [start])(np.zeros((1, 1)), system.values)[0][0]
+    values = Batch([form.t], form.p, [start])(np.zeros((1, 1)), form.values)[0][0]
     free = np.setdiff1d(field.active, field.infected)
     _refuse_inflow(field, values)
     if given is not None:

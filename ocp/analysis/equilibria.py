@@ -55,7 +55,7 @@ class _Search:
     def __init__(self, field: Field) -> None:
         self.field, self.active = field, field.active
         self.totals = field.conserved(field.active)
-        self.start, self.scale = field.system.initial, field.typical
+        self.start, self.scale = field.form.initial, field.typical
         self.infected = np.isin(field.active, field.infected)
         self.disease_free: Array | None = None
         with suppress(ModelError):
@@ -82,14 +82,16 @@ class _Search:
         ) @ feeds.T
         absent = np.zeros(states.shape, dtype=bool)
         absent[:, field.infected] = ~present
-        return np.where(absent, 0, np.clip(states, field.system.x_lower, field.system.x_upper)), absent[:, self.active]
+        return np.where(absent, 0, np.clip(states, field.form.states.lower, field.form.states.upper)), absent[
+            :, self.active
+        ]
 
     def candidates(self) -> Array:
         """Return the states that Newton's method ends at. Infected classes are solved per head, to steer clear of 0."""
         field, active, size = self.field, self.active, len(self.active)
         states, absent = self._seeds(int(np.clip(2e6 / size**3, 24, 240)))
         per_head, identity = self.infected & ~absent, np.eye(size)
-        signed = field.system.x_lower[active] < 0 if (self.start < 0).any() else np.zeros(size, dtype=bool)
+        signed = field.form.states.lower[active] < 0 if (self.start < 0).any() else np.zeros(size, dtype=bool)
         implied = implied_equations(self.totals)
         wanted = self.totals @ self.start[active]
         for _ in range(_NEWTON_STEPS):
@@ -112,7 +114,7 @@ class _Search:
         states = states[settled]
         states[np.abs(states) < 1e-25 * self.scale] = 0
         admissible = (
-            (states >= field.system.x_lower) & (states <= field.system.x_upper) & (states < 1e15 * self.scale)
+            (states >= field.form.states.lower) & (states <= field.form.states.upper) & (states < 1e15 * self.scale)
         )[:, active].all(axis=1)
         return states[admissible & field.at_rest(states, active, 1e-6 * self.scale)]
 

@@ -9,10 +9,11 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
+from ocp.canonical.lowering import to_canonical, with_values
+from ocp.canonical.structure import typical_states
 from ocp.errors import ModelError
 from ocp.modeling.model import Model
 from ocp.modeling.problem import Problem
-from ocp.modeling.system import System
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import Batch, Pattern, column, dense
 from ocp.results.simulation import constant_controls
@@ -71,36 +72,36 @@ class Field:
 
     def __init__(self, model: Model | Problem, controls: Controls = None) -> None:
         self.model = model = as_model(model)
-        self.system = system = System(Problem(model, 1.0))
-        self.names, self.infected = system.state_names, np.array(infected_states(model))
-        self.controls = constant_controls(system, controls)
-        self.rates = self.fixed(system.rates)
-        jacobian = ca.jacobian(self.rates, system.x)
+        self.form = form = to_canonical(Problem(model, 1.0))
+        self.names, self.infected = form.states.names, np.array(infected_states(model))
+        self.controls = constant_controls(form, controls)
+        self.rates = self.fixed(form.rates)
+        jacobian = ca.jacobian(self.rates, form.x)
         self.pattern = Pattern(jacobian)
-        self._batch = Batch([system.x], system.p, [dense(self.rates), jacobian])
+        self._batch = Batch([form.x], form.p, [dense(self.rates), jacobian])
         self.active = np.union1d(self.pattern.columns, self.infected)
 
     def with_values(self, values: Mapping[str, float]) -> Field:
         """Return this field for other values, without building it again."""
         twin = copy.copy(self)
-        twin.system = self.system.with_values(values)
-        twin.model = twin.system.problem.model
+        twin.form = with_values(self.form, values)
+        twin.model = twin.form.problem.model
         twin.__dict__.pop("samples", None)
-        if ca.depends_on(self.system.rates, self.system.t):
-            twin.fixed(self.system.rates)
+        if ca.depends_on(self.form.rates, self.form.t):
+            twin.fixed(self.form.rates)
         return twin
 
     @property
     def typical(self) -> Array:
         """A size for each state."""
-        return np.abs(self.system.typical_states)
+        return np.abs(typical_states(self.form))
 
     def fixed(self, expressions: ca.SX) -> ca.SX:
         """Put in the controls, and refuse what depends on time."""
-        system = self.system
-        expressions = dense(ca.substitute(expressions, system.u, column(self.controls.tolist())))
-        clock = ca.vertcat(system.t, system.w)
-        numeric = ca.substitute(expressions, system.p, column(system.values.tolist()))  # a zero amplitude drops out
+        form = self.form
+        expressions = dense(ca.substitute(expressions, form.u, column(self.controls.tolist())))
+        clock = ca.vertcat(form.t, form.w)
+        numeric = ca.substitute(expressions, form.p, column(form.values.tolist()))  # a zero amplitude drops out
         for name, value in zip(self.names, numeric.nonzeros(), strict=False):
             if ca.depends_on(value, clock):
                 raise ModelError(
@@ -111,7 +112,7 @@ class Field:
 
     def __call__(self, states: Array) -> tuple[Array, Array]:
         """Return the derivatives and the Jacobians at rows of states, or at one state."""
-        rates, nonzeros = self._batch(states[None], self.system.values)
+        rates, nonzeros = self._batch(states[None], self.form.values)
         return rates[0], self.pattern.dense(nonzeros[0])
 
     def at_rest(self, states: Array, among: Array, scale: Array) -> Array:
@@ -124,9 +125,9 @@ class Field:
     @cached_property
     def samples(self) -> Array:
         """Seeded states of mixed sizes within the bounds."""
-        system, random = self.system, np.random.default_rng(0)
-        states = self.typical.mean() * 10 ** random.uniform(-2, 0, (2 * system.nx + 20, system.nx))
-        return np.clip(states, system.x_lower, system.x_upper)
+        form, random = self.form, np.random.default_rng(0)
+        states = self.typical.mean() * 10 ** random.uniform(-2, 0, (2 * form.nx + 20, form.nx))
+        return np.clip(states, form.states.lower, form.states.upper)
 
     def conserved(self, among: Array) -> Array:
         """Return the weights, over the states `among`, of the totals that never change."""

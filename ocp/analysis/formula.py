@@ -46,7 +46,7 @@ def r0_formula(
 
 def closed_form(found: Linearisation) -> sp.Expr:
     """Return the R0 of a linearisation as a formula, or refuse with the reason."""
-    system, count = found.field.system, len(found.names)
+    form, count = found.field.form, len(found.names)
     entered = sorted(set(found.gains.sparsity().get_triplet()[0]))
     linked = reachable(np.abs(found.V) > 1e-12 * np.abs(found.V).max())
     if len(entered) > 2 and _generic_rank(found) > 1:
@@ -55,7 +55,7 @@ def closed_form(found: Linearisation) -> sp.Expr:
         _refuse("the infected classes are too many, or too interlinked")
 
     values = {
-        sp.Symbol(name): value for name, value in zip(found.field.model.parameter_names, system.values, strict=True)
+        sp.Symbol(name): value for name, value in zip(found.field.model.parameter_names, form.values, strict=True)
     }
     zeros, rates = _empty_states(found)
     gains, losses = (
@@ -91,10 +91,10 @@ def _tidy(entry: sp.Expr) -> sp.Expr:
 
 def _generic_rank(found: Linearisation) -> int:
     """Return the rank of F at slightly random values, so that a coincidence among them does not count."""
-    system, random = found.field.system, np.random.default_rng(0)
-    state = found.state * random.uniform(0.9, 1.1, system.nx)
-    values = (system.values + 0.01 * (system.values == 0)) * random.uniform(0.9, 1.1, len(system.values))
-    gains = Batch([system.x], system.p, [dense(found.gains)])(state[None], values)[0].reshape(found.F.shape)
+    form, random = found.field.form, np.random.default_rng(0)
+    state = found.state * random.uniform(0.9, 1.1, form.nx)
+    values = (form.values + 0.01 * (form.values == 0)) * random.uniform(0.9, 1.1, len(form.values))
+    gains = Batch([form.x], form.p, [dense(found.gains)])(state[None], values)[0].reshape(found.F.shape)
     gains /= np.maximum(np.abs(gains).max(axis=0), 1e-300)
     return int(np.linalg.matrix_rank(gains, 1e-10))
 

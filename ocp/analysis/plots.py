@@ -14,14 +14,14 @@ from numpy.typing import ArrayLike
 from ocp.analysis.equilibria import equilibria
 from ocp.analysis.field import Controls, Field, as_model
 from ocp.analysis.reproduction import effective_r, r0_sensitivity
+from ocp.canonical.lowering import to_canonical, with_values
 from ocp.io import figures
 from ocp.modeling import checks
 from ocp.modeling.model import Model
 from ocp.modeling.problem import Problem
-from ocp.modeling.system import System
 from ocp.numerics.arrays import Array
 from ocp.results.solution import Solution
-from ocp.results.trajectory import BreakdownError, constant_policy, integrate
+from ocp.simulation.trajectory import BreakdownError, constant_policy, integrate
 
 _MOST_BARS = 25
 
@@ -108,7 +108,7 @@ def plot_bifurcation(
 
 def _phase_starts(field: Field, pair: list[int], reach: Array) -> list[dict[str, float]]:
     """Spread starts over the plane, and let the other states make up the conserved totals."""
-    initial, others = field.system.initial, np.setdiff1d(np.arange(len(field.names)), pair)
+    initial, others = field.form.initial, np.setdiff1d(np.arange(len(field.names)), pair)
     totals, starts = field.conserved(np.arange(len(initial))), []
     for share in [
         (a, b) for a in np.linspace(0.02, 1, 5) for b in np.linspace(0.02, 1, 5) if min(a, b) < 0.1 or a + b > 1
@@ -116,7 +116,7 @@ def _phase_starts(field: Field, pair: list[int], reach: Array) -> list[dict[str,
         state = initial.copy()
         state[pair] = reach * share
         state[others] += np.linalg.lstsq(totals[:, others], totals @ (initial - state))[0]
-        if (state >= field.system.x_lower).all() and (state <= field.system.x_upper).all():
+        if (state >= field.form.states.lower).all() and (state <= field.form.states.upper).all():
             starts.append(dict(zip(field.names, state.tolist(), strict=True)))
     return [{}, *starts]
 
@@ -134,13 +134,13 @@ def plot_phase(
 
     `starts` are initial values by name; by default a grid of them. `controls` are constant.
     """
-    system, field = System(problem), Field(problem, controls)
-    spec, resting = system.problem.model.spec, equilibria(problem, controls)
+    form, field = to_canonical(problem), Field(problem, controls)
+    spec, resting = form.problem.model.spec, equilibria(problem, controls)
     x, y = (checks.name_of(name, spec, spec.states, "state") for name in (x, y))
-    pair = [system.state_names.index(name) for name in (x, y)]
+    pair = [form.states.names.index(name) for name in (x, y)]
 
     def path(start: Mapping[str, float]) -> Array:
-        moved = system.with_values(start)
+        moved = with_values(form, start)
         states = integrate(moved, constant_policy(moved, field.controls, moved.horizon[1]), 1e-7).states
         return states(states.nodes)[:, pair]
 

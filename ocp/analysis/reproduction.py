@@ -14,13 +14,14 @@ from numpy.typing import ArrayLike
 from ocp.analysis import disease_free as finding
 from ocp.analysis.disease_free import Given
 from ocp.analysis.field import Controls, Field, as_model, infected_states
+from ocp.canonical.form import Canonical
+from ocp.canonical.lowering import lowered, to_canonical
 from ocp.errors import ModelError
 from ocp.io.tables import Table, Tabular
 from ocp.modeling import checks
 from ocp.modeling.model import Model
 from ocp.modeling.problem import Problem
 from ocp.modeling.spec import Expression
-from ocp.modeling.system import System
 from ocp.modeling.totals import name_totals
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import Batch, column, dense
@@ -57,9 +58,9 @@ class NextGeneration(Tabular):
         return Table(f"R0 = {self.r0:.10g}", ("state", "disease-free value"), list(self.disease_free.items()))
 
 
-def _new_infections(system: System, given: NewInfections) -> ca.SX:
+def _new_infections(form: Canonical, given: NewInfections) -> ca.SX:
     """Return the rate of new infections into each state."""
-    model, rates = system.problem.model.spec, ca.SX.zeros(system.nx)
+    model, rates = form.problem.model.spec, ca.SX.zeros(form.nx)
     if given is None:
         terms = [(term.target, term.rate) for term in model.terms if term.is_infection]
     else:
@@ -78,8 +79,8 @@ def _new_infections(system: System, given: NewInfections) -> ca.SX:
             raise ModelError(
                 f"New infections enter {name!r}, which is not marked as infected: add it to mark_infected."
             )
-        rates[system.state_names.index(str(name))] += rate
-    return system.lower(rates)
+        rates[form.states.names.index(str(name))] += rate
+    return lowered(form, rates)
 
 
 class Linearisation:
@@ -89,12 +90,12 @@ class Linearisation:
         self, model: Model | Problem, controls: Controls, disease_free: Given, new_infections: NewInfections
     ) -> None:
         self.field = field = Field(model, controls)
-        system, infected = field.system, field.infected.tolist()
-        new = field.fixed(_new_infections(system, new_infections))
-        self.gains = ca.jacobian(new[infected], system.x[infected])
-        self.losses = ca.jacobian((new - field.rates)[infected], system.x[infected])
+        form, infected = field.form, field.infected.tolist()
+        new = field.fixed(_new_infections(form, new_infections))
+        self.gains = ca.jacobian(new[infected], form.x[infected])
+        self.losses = ca.jacobian((new - field.rates)[infected], form.x[infected])
         self.names = tuple(field.names[index] for index in infected)
-        self._matrices = Batch([system.x], system.p, [dense(self.gains.T), dense(self.losses.T)])
+        self._matrices = Batch([form.x], form.p, [dense(self.gains.T), dense(self.losses.T)])
         self._given = disease_free
         self.evaluate()
 
@@ -111,7 +112,7 @@ class Linearisation:
         self.free = finding.find(self.field, self._given)
         self.state = np.nan_to_num(self.free.state)
         self.F, self.V = (
-            item.reshape(len(names), -1) for item in self._matrices(self.state[None], self.field.system.values)
+            item.reshape(len(names), -1) for item in self._matrices(self.state[None], self.field.form.values)
         )
         if not (np.isfinite(self.F).all() and np.isfinite(self.V).all()):
             raise ModelError("R0 is not defined: the equations have no finite derivative at the disease-free state.")
@@ -135,7 +136,7 @@ class Linearisation:
 
     def sensitivity(self) -> dict[str, float]:
         """Return the normalised index of every parameter."""
-        system, matrix = self.field.system, np.linalg.solve(self.V, self.F)
+        form, matrix = self.field.form, np.linalg.solve(self.V, self.F)
         if self.r0 == 0:
             raise ModelError("R0 is 0, so its relative sensitivity is not defined.")
         values, vectors = np.linalg.eig(matrix)
@@ -147,27 +148,27 @@ class Linearisation:
         change = ca.bilin(dense(self.gains - self.r0 * self.losses), ca.DM(left), ca.DM(right)) / float(
             left @ self.V @ right
         )
-        direct, through_state = self.at_state([ca.jacobian(change, system.p), ca.jacobian(change, system.x)])
+        direct, through_state = self.at_state([ca.jacobian(change, form.p), ca.jacobian(change, form.x)])
         through_state[:, self.field.infected] = 0
-        indices = (direct + through_state @ self.state_derivative())[0] * system.values / self.r0
+        indices = (direct + through_state @ self.state_derivative())[0] * form.values / self.r0
         return dict(
             zip(self.field.model.parameter_names, np.where(np.abs(indices) > 1e-13, indices, 0).tolist(), strict=True)
         )
 
     def at_state(self, matrices: list[ca.SX]) -> list[Array]:
         """Evaluate matrices at the disease-free state."""
-        system = self.field.system
-        values = Batch([system.x], system.p, [dense(item) for item in matrices])(self.state[None], system.values)
+        form = self.field.form
+        values = Batch([form.x], form.p, [dense(item) for item in matrices])(self.state[None], form.values)
         return [value.reshape(item.shape, order="F") for value, item in zip(values, matrices, strict=True)]
 
     def state_derivative(self) -> Array:
         """Return how the disease-free state moves with each parameter, by the implicit function theorem."""
         field, found, free = self.field, self.free, self.free.free
-        p, jacobian = field.system.p, field(self.state)[1][np.ix_(free, free)]
+        p, jacobian = field.form.p, field(self.state)[1][np.ix_(free, free)]
         # The kept totals can themselves depend on parameters, which matters if the state moved from its start.
         travelled = np.zeros(len(self.state))
         travelled[free] = np.linalg.lstsq(jacobian, (found.start_values - self.state)[free])[0]
-        along = ca.jtimes(field.rates, field.system.x, column(travelled.tolist()))
+        along = ca.jtimes(field.rates, field.form.x, column(travelled.tolist()))
         forcing, start, turning = self.at_state([ca.jacobian(item, p) for item in (field.rates, found.start, along)])
         matrix = np.vstack([jacobian, found.totals])
         heights = np.maximum(np.abs(matrix).max(axis=1, initial=0, keepdims=True), 1e-300)
@@ -254,23 +255,23 @@ def effective_r(
     new_infections : dict, optional
         As for `r0`.
     """
-    system = solution.extras.system
+    form = solution.extras.form
     if model is not None:
-        system = System(Problem(as_model(model).with_values(**solution.values), solution.t[-1]))
-    if system is None:
+        form = to_canonical(Problem(as_model(model).with_values(**solution.values), solution.t[-1]))
+    if form is None:
         raise ModelError("A loaded solution does not hold its equations: pass model= as well.")
     when = solution.t if times is None else solution.checked_times(times)
-    infected, totals = infected_states(system.problem.model), system.problem.model.spec.copy()
+    infected, totals = infected_states(form.problem.model), form.problem.model.spec.copy()
     totals.quantities.clear()
     new, rates = ca.vertsplit(
-        name_totals(totals, ca.vertcat(_new_infections(system, new_infections), system.rates)), system.nx
+        name_totals(totals, ca.vertcat(_new_infections(form, new_infections), form.rates)), form.nx
     )
-    matrices = [totals.expand(dense(ca.jacobian(item[infected], system.x[infected]))) for item in (new, new - rates)]
+    matrices = [totals.expand(dense(ca.jacobian(item[infected], form.x[infected]))) for item in (new, new - rates)]
     flat = when.ravel()
-    points = system.points(flat, solution.state_series.curve(flat), policy_of(system, solution)(flat))
+    points = form.points(flat, solution.state_series.curve(flat), policy_of(form, solution)(flat))
     gains, losses = (
         item.reshape(len(flat), len(infected), -1)
-        for item in Batch([system.point], system.p, matrices)(points, system.values)
+        for item in Batch([form.point], form.p, matrices)(points, form.values)
     )
     defined = np.isfinite(gains + losses).all(axis=(1, 2))
     defined[defined] = np.linalg.eigvals(losses[defined]).real.min(axis=1) > 0

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
@@ -96,7 +97,9 @@ def command(as_json: bool, folder: Path | None = None) -> Iterator[Output]:
     try:
         if folder is not None and folder.exists() and not folder.is_dir():
             raise ModelError(f"--out needs a folder, but {folder} is a file.")
-        with redirect_stdout(sys.stderr):  # whatever the user's file prints must not end up in the JSON
+        # Whatever the user's file prints must not end up in the JSON.
+        with redirect_stdout(sys.stderr), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: typer.echo(f"Warning: {message}", err=True)
             yield output
     except Error as error:
         typer.echo(f"Error: {error}", err=True)

@@ -11,6 +11,7 @@ import ocp
 from ocp.cli import options as o
 from ocp.cli import targets
 from ocp.cli.output import Output, command
+from ocp.cli.progress import live_progress
 from ocp.io.tables import Table
 
 if TYPE_CHECKING:
@@ -57,6 +58,9 @@ def _show(output: Output, solution: Solution, stem: str) -> None:
         "multipliers": solution.multipliers,
         "violations": solution.violations,
         "values": solution.values,
+        "notes": solution.notes,
+        "optima": solution.record.optima,
+        "record": [vars(step) for step in solution.record.steps],
         **solution.stats,
     }
     output.csv(f"{stem}.csv", solution.columns)
@@ -72,17 +76,28 @@ def solve(
     sheet: o.Sheet = None,
     horizon: o.Horizon = None,
     method: o.Method = "auto",
-    tol: o.Tol = 1e-6,
+    tol: o.Tol = None,
     intervals: o.Intervals = None,
     hold: o.Hold = None,
     time_limit: o.TimeLimit = 120,
+    starts: o.Starts = None,
+    verbose: o.Verbose = False,
+    ipopt: o.Ipopt = None,
+    record: Annotated[bool, Option("--record", help="Print every start, attempt and mesh.")] = False,
     out: o.Out = None,
     json: o.Json = False,
 ) -> None:
     """Find the optimal policy."""
     with command(json, out) as output:
         problem = targets.load(target, settings, values, decimal, sheet, horizon).problem
-        _show(output, ocp.solve(problem, method, tol, intervals, hold, time_limit=time_limit), "solution")
+        options = targets.solver_options(
+            ipopt, method=method, tol=tol, hold=hold, time_limit=time_limit, starts=starts, verbose=verbose
+        )
+        with live_progress(not verbose):
+            solution = ocp.solve(problem, intervals=intervals, **options)
+        _show(output, solution, "solution")
+        if record:
+            output.table(solution.record.table())
 
 
 def simulate(
@@ -113,10 +128,13 @@ def check(
     sheet: o.Sheet = None,
     horizon: o.Horizon = None,
     method: o.Method = "auto",
-    tol: o.Tol = 1e-6,
+    tol: o.Tol = None,
     intervals: o.Intervals = None,
     hold: o.Hold = None,
     time_limit: o.TimeLimit = 120,
+    starts: o.Starts = None,
+    verbose: o.Verbose = False,
+    ipopt: o.Ipopt = None,
     out: o.Out = None,
     json: o.Json = False,
 ) -> None:
@@ -133,8 +151,12 @@ def check(
         audits = {
             name: ocp.audit(problem, given.get("adjoints"), given.get("laws")) for name, given in formulas.items()
         }
-        solution = ocp.solve(problem, method, tol, intervals, hold, time_limit=time_limit)
-        result = ocp.crosscheck(problem, solution, laws=None if hold else formulas.get("formulas", {}).get("laws"))
+        options = targets.solver_options(
+            ipopt, method=method, tol=tol, hold=hold, time_limit=time_limit, starts=starts, verbose=verbose
+        )
+        with live_progress(not verbose):
+            solution = ocp.solve(problem, intervals=intervals, **options)
+            result = ocp.crosscheck(problem, solution, laws=None if hold else formulas.get("formulas", {}).get("laws"))
         output.table(result.table())
         for name, audit in audits.items():
             table = audit.table()

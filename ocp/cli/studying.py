@@ -13,6 +13,7 @@ import ocp
 from ocp.cli import options as o
 from ocp.cli import targets
 from ocp.cli.output import Output, command
+from ocp.cli.progress import live_progress
 from ocp.errors import ModelError, unknown_name
 from ocp.io.numbers import parse_number
 from ocp.io.tables import Table
@@ -134,9 +135,12 @@ def strategies(
     sheet: o.Sheet = None,
     horizon: o.Horizon = None,
     method: o.Method = "auto",
-    tol: o.Tol = 1e-6,
+    tol: o.Tol = None,
     hold: o.Hold = None,
     time_limit: o.TimeLimit = 120,
+    starts: o.Starts = None,
+    verbose: o.Verbose = False,
+    ipopt: o.Ipopt = None,
     out: o.Out = None,
     json: o.Json = False,
 ) -> None:
@@ -148,9 +152,11 @@ def strategies(
         subsets = (
             [[name.strip() for name in item.replace(",", "+").split("+")] for item in strategy] if strategy else None
         )
-        table = ocp.compare_strategies(
-            problem, subsets, averted=averted, method=method, tol=tol, hold=hold, time_limit=time_limit
+        options = targets.solver_options(
+            ipopt, method=method, tol=tol, hold=hold, time_limit=time_limit, starts=starts, verbose=verbose
         )
+        with live_progress(not verbose):
+            table = ocp.compare_strategies(problem, subsets, averted=averted, **options)
         output.table(strategies_table(table))
         output.data, output.failed = {"strategies": table.to_dict("records")}, bool(table["objective"].isna().any())
         output.csv("strategies.csv", lambda: table)
@@ -258,9 +264,12 @@ def scan(
     sheet: o.Sheet = None,
     horizon: o.Horizon = None,
     method: o.Method = "auto",
-    tol: o.Tol = 1e-6,
+    tol: o.Tol = None,
     hold: o.Hold = None,
     time_limit: o.TimeLimit = 120,
+    starts: o.Starts = None,
+    verbose: o.Verbose = False,
+    ipopt: o.Ipopt = None,
     out: o.Out = None,
     json: o.Json = False,
 ) -> None:
@@ -274,19 +283,11 @@ def scan(
             if samples
             else _sampled(problem, grid, ranges, spread, count, seed)
         )
+        options = targets.solver_options(
+            ipopt, method=method, tol=tol, hold=hold, time_limit=time_limit, starts=starts, verbose=verbose
+        )
         with _client(scheduler) as client:
-            table = ocp.scan(
-                problem,
-                rows,
-                client,
-                checkpoint,
-                workers=workers,
-                progress=True,
-                method=method,
-                tol=tol,
-                hold=hold,
-                time_limit=time_limit,
-            )
+            table = ocp.scan(problem, rows, client, checkpoint, workers=workers, progress=True, **options)
         _show_scan(output, table)
 
 
@@ -299,9 +300,12 @@ def report(
     sheet: o.Sheet = None,
     horizon: o.Horizon = None,
     method: o.Method = "auto",
-    tol: o.Tol = 1e-6,
+    tol: o.Tol = None,
     hold: o.Hold = None,
     time_limit: o.TimeLimit = 120,
+    starts: o.Starts = None,
+    verbose: o.Verbose = False,
+    ipopt: o.Ipopt = None,
     json: o.Json = False,
 ) -> None:
     """Write a self-contained HTML report, with its figures, LaTeX and CSV."""
@@ -309,8 +313,12 @@ def report(
         from ocp.report.page import Report
 
         problem = targets.load(target, settings, values, decimal, sheet, horizon).problem
-        page = Report(problem, out, {"method": method, "tol": tol, "hold": hold, "time_limit": time_limit})
-        output.written.append(page.write())
+        options = targets.solver_options(
+            ipopt, method=method, tol=tol, hold=hold, time_limit=time_limit, starts=starts, verbose=verbose
+        )
+        page = Report(problem, out, options)
+        with live_progress(not verbose):
+            output.written.append(page.write())
         for failure in page.failures:
             output.text(failure)
         output.data = {

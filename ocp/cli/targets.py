@@ -7,7 +7,7 @@ import runpy
 import sys
 import traceback
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
@@ -117,3 +117,17 @@ def load(
         **(changes | numbers(settings, problem.model.values, "--set", "parameter or state", decimal))
     )
     return Loaded(problem if horizon is None else problem.with_horizon(horizon), loaded.formulas)
+
+
+def solver_options(ipopt: list[str] | None, **options: Any) -> dict[str, Any]:
+    """Return the keywords for `solve`, with each ``--ipopt`` value as the number or the word that it spells."""
+    settings: dict[str, Any] = {}
+    for item in ipopt or ():
+        name, equals, text = (part.strip() for part in item.partition("="))
+        if not equals:
+            raise ModelError(f"--ipopt needs NAME=VALUE, not {item!r}.")
+        settings[name] = text
+        for kind in (float, int):
+            with suppress(ValueError):
+                settings[name] = kind(text)
+    return options | {"ipopt": settings or None}

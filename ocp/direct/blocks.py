@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import casadi as ca
 import numpy as np
 
+from ocp.canonical.evaluation import terminal_term
+from ocp.canonical.form import Canonical, built_once
+from ocp.direct.coordinates import exponentiated
 from ocp.direct.mesh import Mesh
 from ocp.direct.nlp import OBJECTIVE
 from ocp.direct.stages import Differentiated, Scheme, Stage
-from ocp.modeling.system import System, residuals
 from ocp.numerics.arrays import Array
-from ocp.numerics.batch import dense
 
 
 class Intervals:
@@ -19,14 +19,16 @@ class Intervals:
     variables: Array
     rows: Array
 
-    def __init__(self, system: System, mesh: Mesh, scheme: type[Scheme], path_rows: tuple[int, ...]) -> None:
+    def __init__(
+        self, form: Canonical, mesh: Mesh, scheme: type[Scheme], path_rows: tuple[int, ...], logs: Array
+    ) -> None:
         self._moves = mesh.moves
-        stage = system.built(("stage", path_rows, mesh.moves), lambda: Stage(system, path_rows, mesh.moves))
-        self.scheme = scheme(system, stage, mesh)
+        stage = form.built(("stage", path_rows, mesh.moves), lambda: Stage(form, path_rows, mesh.moves))
+        self.scheme = scheme(form, stage, mesh, logs)
         self.masks = self.scheme.masks()
         self.jacobian, self.hessian = self.scheme.jacobian, self.scheme.hessian
-        self._clock = system.nx + system.nu
-        self._nudge = self.scheme.pull[:, None] * 16 * np.spacing(mesh.nodes[1:])
+        self._clock = form.layout.time
+        self._nudge = self.scheme.inward[:, None] * 16 * np.spacing(mesh.nodes[1:])
         if not self._moves:
             self.scheme.inputs[..., self._clock] = self.times(mesh)
             self.scheme.inputs[..., self._clock + 1] = np.diff(mesh.nodes) / self.scheme.steps
@@ -39,7 +41,7 @@ class Intervals:
     def _read_inputs(self) -> None:
         inputs = self.scheme.inputs
         inputs[..., self._clock] += self._nudge
-        inputs[..., self._clock + 2 :] = self.scheme.system.input_pieces(inputs[..., self._clock])
+        inputs[..., self._clock + 2 :] = self.scheme.form.input_pieces(inputs[..., self._clock])
 
     def evaluate(self, inputs: Array) -> Array:
         """Work out each stage's controls and time, then integrate."""
@@ -54,91 +56,60 @@ class Intervals:
         return scheme.evaluate(inputs[:, :nx], inputs[:, end:].reshape(count, -1, nx))
 
 
+@built_once
+def _terminal_function(form: Canonical) -> Differentiated:
+    return Differentiated(form, form.point, terminal_term(form), form.x)
+
+
 class Terminal:
-    """The terminal cost and constraints, as functions of the last state and, if the mesh moves, the final time."""
+    """The terminal cost and constraints, as functions of the last state's coordinates."""
 
-    def __init__(self, system: System, mesh: Mesh, variables: Array, rows: Array) -> None:
-        self.system, self.variables, self.rows = system, variables[None], np.append(OBJECTIVE, rows)[None]
-        self._end = mesh.nodes[-1:]
-
-        def build() -> Differentiated:
-            outputs = dense(ca.vertcat(system.terminal_cost, residuals(system.terminal)))
-            return Differentiated(system, system.point, outputs, ca.vertcat(system.x, system.t)[: len(variables)])
-
-        self._function = system.built(("terminal block", mesh.moves), build)
-        self.masks = self._function.jacobian_pattern.mask(), self._function.hessian_pattern.mask()
-        self._curved = self.masks[1].any()
+    def __init__(self, form: Canonical, variables: Array, rows: Array, logs: Array) -> None:
+        self.form, self.variables, self.rows = form, variables[None], np.append(OBJECTIVE, rows)[None]
+        self._function, self._logs = _terminal_function(form), logs
+        self.masks = self._function.jacobian_pattern.mask(), self._function.hessian_pattern.mask() | np.diag(logs)
 
     def evaluate(self, inputs: Array) -> Array:
         """Return the cost and the constraints."""
-        nx = self.system.nx
-        end = inputs[0, nx:] if inputs.shape[1] > nx else self._end
-        self._point = self.system.points(end, inputs[:, :nx], self.system.baseline)
-        return self._function.values(self._point, self.system.values)[0]
+        state = exponentiated(inputs, self._logs)
+        self._factors = np.where(self._logs, state[0], 1)
+        self._point = self.form.points(np.array([self.form.end]), state, self.form.baseline)
+        return self._function.values(self._point, self.form.values)[0]
 
     def jacobian(self) -> Array:
         """Return their Jacobian."""
-        return self._function.jacobian_pattern.dense(self._function.jacobian(self._point, self.system.values)[0])
+        (nonzeros,) = self._function.jacobian(self._point, self.form.values)
+        self._jacobian = self._function.jacobian_pattern.dense(nonzeros) * self._factors
+        return self._jacobian
 
     def hessian(self, multipliers: Array) -> Array:
         """Return the Hessian of their weighted sum."""
-        if not self._curved:
-            return self.masks[1]
-        return self._function.hessian_pattern.dense(
-            self._function.hessian(self._point, multipliers, self.system.values)[0]
-        )
+        (nonzeros,) = self._function.hessian(self._point, multipliers, self.form.values)
+        hessian = self._function.hessian_pattern.dense(nonzeros) * self._factors * self._factors[:, None]
+        return hessian + np.diag(self._logs * (multipliers[0] @ self._jacobian[0]))
 
 
-class Slacks:
-    """Lets each constraint shift at a quadratic price, to find the policy that comes closest to meeting them all.
-
-    Each member is one row of the programme. Rows of the same constraint share one slack variable.
-    """
-
-    masks = (np.ones((2, 1), dtype=bool), np.ones((1, 1), dtype=bool))
-
-    def __init__(self, variables: Array, rows: Array, scales: Array, price: float) -> None:
-        self.variables, self.rows = variables[:, None], np.column_stack([np.full_like(rows, OBJECTIVE), rows])
-        _, group, members = np.unique(variables, return_inverse=True, return_counts=True)
-        self._price, self._scales = (price / members[group])[:, None], scales[:, None]
-
-    def evaluate(self, inputs: Array) -> Array:
-        """Return the price and the shift."""
-        self._slack = inputs
-        return np.hstack([self._price * inputs**2, -self._scales * inputs])
-
-    def jacobian(self) -> Array:
-        """Return their slopes."""
-        return np.stack([2 * self._price * self._slack, -self._scales], axis=1)
-
-    def hessian(self, multipliers: Array) -> Array:
-        """Return the curvature of the price."""
-        return (2 * self._price * multipliers[:, :1])[..., None]
-
-
-class Springs:
-    """A weak quadratic pull, ``stiffness * (combination of variables - rest)**2``, added to the objective.
+class Regularisation:
+    """A weak quadratic term, ``weight * (combination of variables - rest)**2``, added to the objective.
 
     It settles what the objective barely feels, where Newton's method would wander: wiggles in a singular control,
     and the exact place of a junction. Its effect is of second order, and the error estimate sees it.
     """
 
-    def __init__(self, variables: Array, combination: Array, rest: Array | float, stiffness: Array) -> None:
+    def __init__(self, variables: Array, combination: Array, rest: Array | float, weight: Array) -> None:
         self.variables, self.rows = variables, np.full((len(variables), 1), OBJECTIVE)
         self.masks = np.ones((1, len(combination)), dtype=bool), np.ones((len(combination),) * 2, dtype=bool)
-        self._combination, self._rest, self._stiffness = combination, rest, stiffness
+        self._combination, self.rest, self.weight = combination, rest, weight
 
     def evaluate(self, inputs: Array) -> Array:
-        """Return the energies."""
-        self._stretch = inputs @ self._combination - self._rest
-        return self._stiffness * self._stretch**2
+        """Return the terms."""
+        self._distance = inputs @ self._combination - self.rest
+        return self.weight * self._distance**2
 
     def jacobian(self) -> Array:
-        """Return their slopes."""
-        return np.outer(2 * self._stiffness * self._stretch, self._combination)
+        """Return their gradients."""
+        return np.outer(2 * self.weight * self._distance, self._combination)
 
     def hessian(self, multipliers: Array) -> Array:
-        """Return their curvatures."""
-        return np.multiply.outer(
-            2 * self._stiffness * multipliers[:, 0], np.outer(self._combination, self._combination)
-        )
+        """Return their Hessians."""
+        return np.multiply.outer(2 * self.weight * multipliers[:, 0], np.outer(self._combination, self._combination))

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from ocp.canonical.form import Canonical
+from ocp.direct.coordinates import exponentiated
 from ocp.direct.mesh import Mesh
 from ocp.direct.stages import Scheme, Stage
-from ocp.modeling.system import System
 from ocp.numerics.arrays import Array
 
 # The start of the interval, then the four Radau IIA points: the roots of the third derivative of s^3 (s - 1)^4.
@@ -17,20 +18,23 @@ _WEIGHTS = np.append(0, np.linalg.solve(np.vander(_PLACES[1:], increasing=True).
 
 
 class Collocation(Scheme):
-    """A quartic on each interval that obeys the equations at four Radau points: L-stable, of order 7."""
+    """A quartic on each interval that obeys the equations at four Radau points: L-stable, of order 7.
+
+    The defect of a state in logarithms is relative to the state at that point.
+    """
 
     name = "collocation"
     order = 5  # what refinement counts on; stiff problems do not show the full order
     steps = 1
     fractions = samples = _PLACES
     weights = _WEIGHTS
-    pull = np.array([1, 0, 0, 0, -1])
+    inward = np.array([1, 0, 0, 0, -1])
     checks = np.arange(5)
     owned = _PLACES[1:]
     costate_weights = _WEIGHTS[1:]
 
-    def __init__(self, system: System, stage: Stage, mesh: Mesh) -> None:
-        super().__init__(system, stage, mesh)
+    def __init__(self, form: Canonical, stage: Stage, mesh: Mesh, logs: Array) -> None:
+        super().__init__(form, stage, mesh, logs)
         nx = stage.nx
         _, intervals, _, width = self.drive.shape
         self._tangents = np.zeros((intervals, 5, stage.variables, self.variables))
@@ -38,32 +42,52 @@ class Collocation(Scheme):
         for index, start in enumerate([0, *range(nx + width, self.variables, nx)]):
             self._tangents[:, index, :nx, start : start + nx] = np.eye(nx)
         self._linear = np.einsum("ij,jab->iab", _DERIVATIVES, self._tangents[0, :, :nx]).reshape(4 * nx, -1)
+        self._own = np.arange(nx + width, self.variables)
+        self._own_logs = logs.reshape(intervals, -1)
+        self._logs = np.hstack([self.first_logs, np.zeros((intervals, width), dtype=bool), self._own_logs])
 
     def masks(self) -> tuple[Array, Array]:
         """Each stage depends on its own state and on the drive."""
         tangents = np.abs(self._tangents).max(axis=0)
         rates = self.stage.jacobian_pattern.mask()[: self.stage.nx] @ tangents[1:]
-        return self._masks(tangents, rates.reshape(self._linear.shape) + np.abs(self._linear))
+        jacobian, hessian = self._masks(tangents, rates.reshape(self._linear.shape) + np.abs(self._linear))
+        hessian[self._own] |= jacobian[: self.defects] & self._own_logs.T.any(axis=1, keepdims=True)
+        return jacobian, hessian | hessian.T
 
     def evaluate(self, first: Array, owned: Array) -> Array:
         """Compare the quartic's slope with the equations."""
-        nx = self.stage.nx
+        nx, count = self.stage.nx, len(first)
+        first, owned = exponentiated(first, self.first_logs), exponentiated(owned, self.logs)
         states = np.concatenate([first[:, None], owned], axis=1)
         self.inputs[..., :nx] = states.transpose(1, 0, 2)
-        (self.outputs,) = self.stage.values(self.inputs, self.system.values)
+        (self.outputs,) = self.stage.values(self.inputs, self.form.values)
+        self._factors = np.ones(self._logs.shape)  # d(state)/d(variable)
+        self._factors[self._logs] = states.reshape(count, -1)[np.hstack([self.first_logs, self._own_logs])]
         defects = self.outputs[1:, :, :nx].transpose(1, 0, 2) - _DERIVATIVES @ states
-        return self._collect(defects.reshape(len(first), -1), self.outputs)
+        self._defects = defects.reshape(count, -1) / self._factors[:, self._own]
+        return self._collect(self._defects, self.outputs)
 
     def jacobian(self) -> Array:
         """Place each stage's Jacobian."""
         self._differentiate()
-        slopes = self.local @ self._tangents.transpose(1, 0, 2, 3)
-        rates = np.concatenate(slopes[1:, :, : self.stage.nx], axis=1)
-        return self._collect(rates - self._linear, slopes)
+        local = self.local @ self._tangents.transpose(1, 0, 2, 3)
+        rates = np.concatenate(local[1:, :, : self.stage.nx], axis=1)
+        self._undivided = self._collect(rates - self._linear, local) * self._factors[:, None]
+        self._undivided[:, : self.defects] /= self._factors[:, self._own, None]
+        jacobian = self._undivided.copy()
+        jacobian[:, np.arange(self.defects), self._own] -= self._own_logs * self._defects
+        return jacobian
 
     def hessian(self, multipliers: Array) -> Array:
-        """Weight each stage by its own multipliers."""
-        return self._chain_hessian(self._stage_weights(multipliers), self._tangents)
+        """Weight each stage by its own multipliers, and add the terms of the quotient rule."""
+        hessian = self._chain_hessian(self._stage_weights(multipliers), self._tangents * self._factors[:, None, None])
+        self._add_exponential_curvature(hessian, self._undivided, multipliers, self._logs)
+        weights = multipliers[:, : self.defects] * self._own_logs
+        crossed = weights[..., None] * self._undivided[:, : self.defects]
+        hessian[:, self._own] -= crossed
+        hessian[:, :, self._own] -= crossed.transpose(0, 2, 1)
+        hessian[:, self._own, self._own] += weights * self._defects
+        return hessian
 
     def sampled(self, multipliers: Array) -> tuple[Array, Array]:
         """Turn the multipliers into costates by the covector mapping."""
@@ -75,5 +99,7 @@ class Collocation(Scheme):
 
     def _stage_weights(self, multipliers: Array) -> Array:
         nx, weights = self.stage.nx, self._direct_weights(multipliers)
-        weights[1:, :, :nx] = multipliers[:, : 4 * nx].reshape(-1, 4, nx).transpose(1, 0, 2)
+        weights[1:, :, :nx] = np.moveaxis(
+            (multipliers[:, : 4 * nx] / self._factors[:, self._own]).reshape(-1, 4, nx), 1, 0
+        )
         return weights

@@ -1,4 +1,4 @@
-"""Price a constraint that only repeats the controls' own bounds, such as a budget of zero.
+"""Find the multiplier of a constraint that only repeats the controls' own bounds, such as a budget of zero.
 
 Any multiplier above some least one then satisfies the optimality conditions, and IPOPT returns a large one. The least
 is what relaxing the constraint is worth.
@@ -8,11 +8,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from ocp import tuning
 from ocp.direct.nlp import Functions, Outcome
 from ocp.numerics.arrays import Array
 
 
-def least_prices(
+def least_multipliers(
     functions: Functions,
     outcome: Outcome,
     multipliers: Array,
@@ -25,11 +26,11 @@ def least_prices(
     Also return the held variables that those inequalities feel.
     """
     rows, columns = functions.jacobian.rows + 1, functions.jacobian.columns
-    slopes = functions.jacobian(functions.jacobians(outcome.scaled))
+    entries = functions.jacobian(functions.jacobians(outcome.scaled))
     on_held, on_free = (
-        np.bincount(rows, np.abs(slopes) * kind[columns], len(multipliers)) for kind in (held, ~held & ~fixed)
+        np.bincount(rows, np.abs(entries) * kind[columns], len(multipliers)) for kind in (held, ~held & ~fixed)
     )
-    repeats = (on_free < 1e-5 * on_held) & (multipliers != 0) & (row_bounds[0] < row_bounds[1])
+    repeats = (on_free < tuning.NEGLIGIBLE_SLOPE * on_held) & (multipliers != 0) & (row_bounds[0] < row_bounds[1])
     if not repeats.any():
         return multipliers, np.empty(0, dtype=int)
 
@@ -38,13 +39,13 @@ def least_prices(
 
     # Each such row keeps a share of its multiplier: as little as leaves every held variable pressed against its bound.
     duals = multipliers * functions.row_scale / functions.row_scale[0]
-    pushes = -functions.lagrangian_gradient(outcome.scaled, duals[1:], slopes)
-    entries = repeats[rows] & held[columns]
-    forces = csr_array(
-        ((slopes * duals[rows] * np.sign(pushes)[columns])[entries], (columns[entries], rows[entries])),
+    forces = -functions.lagrangian_gradient(outcome.scaled, duals[1:], entries)
+    felt = repeats[rows] & held[columns]
+    shares = csr_array(
+        ((entries * duals[rows] * np.sign(forces)[columns])[felt], (columns[felt], rows[felt])),
         shape=(len(held), len(duals)),
     )[:, np.flatnonzero(repeats)]
-    found = linprog(np.abs(multipliers[repeats]), forces, np.abs(pushes) + forces.sum(axis=1), bounds=(0, 1))
+    found = linprog(np.abs(multipliers[repeats]), shares, np.abs(forces) + shares.sum(axis=1), bounds=(0, 1))
     lowered = multipliers.copy()
     lowered[repeats] *= found.x if found.success else 1
-    return lowered, columns[entries]
+    return lowered, columns[felt]

@@ -7,23 +7,21 @@ give up, and IPOPT solves from the same start.
 
 from __future__ import annotations
 
-import io
-from contextlib import redirect_stderr
 from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
 
+from ocp import tuning
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import Call
+from ocp.numerics.deadline import check_deadline
+from ocp.numerics.silence import silenced
 
 if TYPE_CHECKING:
     from ocp.direct.nlp import Functions
 
-_MOST_STEPS = 8
-_MOST_SET_CHANGES = 8
-_REGULARISATION = 1e-13  # spares pivoting; its bias adds up along the mesh, so more would stall on fine ones
-_PINNED = 1e30
+_PINNED = 1e30  # on the diagonal, it fixes a variable without changing the pattern
 
 
 class Newton:
@@ -42,10 +40,9 @@ class Newton:
         )
         self._columns, self._rows = np.divmod(keys, size)
         self._diagonal = np.flatnonzero(self._rows == self._columns)
-        pattern = ca.Sparsity(
-            size, size, np.searchsorted(keys, np.arange(size + 1) * size).tolist(), self._rows.tolist()
-        )
-        matrix, right = ca.MX.sym("matrix", pattern), ca.MX.sym("right", size)
+        starts = np.searchsorted(keys, np.arange(size + 1) * size)
+        matrix = ca.MX.sym("matrix", ca.Sparsity(size, size, starts.tolist(), self._rows.tolist()))
+        right = ca.MX.sym("right", size)
         self._solve = Call(ca.Function("newton", [matrix, right], [ca.solve(matrix, right, "ldl")]))
 
     def __call__(
@@ -67,26 +64,27 @@ class Newton:
         ignored[bounded] = False
         lower, upper = np.where(ignored, -np.inf, least), np.where(ignored, np.inf, most)
         hessian, error, first_error = None, np.inf, np.inf
-        for steps in range(_MOST_STEPS):
-            slopes = f.jacobian(f.jacobians(x))
+        for steps in range(tuning.NEWTON_STEPS):
+            check_deadline()
+            jacobian = f.jacobian(f.jacobians(x))
             # Variables and rows are treated alike: each has a value between bounds and a force that holds it there.
-            values, push = np.append(x, f.values(x)[1:]), -f.lagrangian_gradient(x, duals, slopes)
-            forces = np.append(push, duals)
-            side = _sides(values, forces, lower, upper, 1e-2 if steps == 0 else 1e-9)
+            values, bound_forces = np.append(x, f.values(x)[1:]), -f.lagrangian_gradient(x, duals, jacobian)
+            forces = np.append(bound_forces, duals)
+            side = _sides(values, forces, lower, upper, tuning.ACTIVE_DISTANCE if steps == 0 else tuning.ON_BOUND)
             misses = np.abs(np.where(side > 0, upper, np.where(side < 0, lower, values)) - values)
             last, error = error, max(misses.max(), np.abs(forces[side == 0]).max(initial=0))
             first_error = error if steps == 0 else first_error
             # The objective's error is linear in the infeasibility, but quadratic in the gradient's residual.
             worth = misses @ np.abs(forces) / max(abs(f.values(x)[0]), 1)
-            if max(worth, misses.max() / 4) < 50 * accuracy and error < 10 * np.sqrt(accuracy):
+            if max(worth, misses.max() / 4, error**2 / 2) < tuning.NEWTON_LOOSENESS * accuracy:
                 within = ((least <= values) & (values <= most))[ignored].all()
-                return (x, duals * (side[count:] != 0), push * (side[:count] != 0), steps) if within else None
-            if not error < 10 * first_error + 1e-3:
+                return (x, duals * (side[count:] != 0), bound_forces * (side[:count] != 0), steps) if within else None
+            if not error < tuning.NEWTON_DIVERGED * (first_error + tuning.ROUGH_ACCURACY):
                 return None
-            if hessian is None or error > min(1e-2, last / 4):
+            if hessian is None or error > min(tuning.ACTIVE_DISTANCE, last / 4):
                 hessian = np.empty(len(f.hessian.rows))
                 f.fill_hessian(x, None, np.ones(1), duals, hessian)
-            step = self._step(np.concatenate([hessian, slopes]), values, forces, side, lower, upper)
+            step = self._step(np.concatenate([hessian, jacobian]), values, forces, side, lower, upper)
             if step is None:
                 return None
             x, duals = np.clip(x + step[:count], lower[:count], upper[:count]), duals + step[count:]
@@ -99,18 +97,20 @@ class Newton:
         count, step = self._variables, np.empty(len(values))
         is_row = np.arange(len(values)) >= count
         matrix = np.bincount(self._targets, np.append(entries, np.zeros(len(values)))[self._sources])
-        for _ in range(_MOST_SET_CHANGES):
+        for _ in range(tuning.NEWTON_SET_CHANGES):
             held, move = side != 0, np.where(side > 0, upper, np.where(side < 0, lower, values)) - values
             pinned, stiffened = held != is_row, matrix.copy()  # a held variable, or the multiplier of a slack row
-            stiffened[self._diagonal] += np.where(pinned, _PINNED, _REGULARISATION) * np.where(is_row, -1, 1)
+            stiffened[self._diagonal] += np.where(pinned, _PINNED, tuning.NEWTON_REGULARISATION) * np.where(
+                is_row, -1, 1
+            )
             right = np.where(is_row, move, forces) + pinned * _PINNED * np.where(is_row, forces, move)
-            with redirect_stderr(io.StringIO()):  # CasADi warns of a zero pivot, which only means giving up
+            with silenced():  # CasADi warns of a zero pivot, which only means giving up
                 solved = self._solve([stiffened, right], [step])
-            if not solved or not np.abs(step[:count]).max() < 10:
+            if not solved or not np.abs(step[:count]).max() < tuning.NEWTON_DIVERGED:
                 return None
             change = np.bincount(self._rows, matrix * step[self._columns], len(step))
             moved = values + np.where(held, move, np.where(is_row, change, step))
-            earlier, side = side, _sides(moved, forces + np.where(is_row, step, -change), lower, upper, 1e-9)
+            earlier, side = side, _sides(moved, forces + np.where(is_row, step, -change), lower, upper, tuning.ON_BOUND)
             if (earlier == side).all():
                 break
         return step
@@ -119,6 +119,6 @@ class Newton:
 def _sides(values: Array, forces: Array, lower: Array, upper: Array, reach: float) -> Array:
     """Return -1 or 1 for what is held at its lower or upper bound: it is past it, or near it and pressed against it."""
     near = np.minimum(np.abs(forces), reach)
-    below = (values < lower - 1e-9) | ((values <= lower + near) & (forces < 0)) | (lower == upper)
-    above = (values > upper + 1e-9) | ((values >= upper - near) & (forces > 0))
+    below = (values < lower - tuning.ON_BOUND) | ((values <= lower + near) & (forces < 0)) | (lower == upper)
+    above = (values > upper + tuning.ON_BOUND) | ((values >= upper - near) & (forces > 0))
     return np.where(below, -1, above * 1)

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import io
-from collections.abc import Callable, Sequence
-from contextlib import redirect_stderr
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -12,27 +10,17 @@ from typing import Any, Protocol
 import casadi as ca
 import numpy as np
 
+from ocp import tuning
 from ocp.direct.newton import Newton
+from ocp.errors import ModelError
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import Call
+from ocp.numerics.deadline import check_deadline
 from ocp.numerics.interrupts import deferred_interrupt
+from ocp.numerics.silence import silenced
 
 OBJECTIVE, DROPPED = 0, -1
-
-_IPOPT = {
-    "print_level": 0,
-    "sb": "yes",
-    "option_file_name": "",  # a stray ipopt.opt must not change the answer
-    "nlp_scaling_method": "none",
-    "bound_relax_factor": 0.0,  # else controls end past their bounds, and J below the optimum
-    "mumps_pivot_order": 0,
-    "mumps_scaling": 0,
-    "mumps_permuting_scaling": 0,
-    "mumps_mem_percent": 100,
-    "min_refinement_steps": 0,
-    "acceptable_iter": 4,
-    "diverging_iterates_tol": 1e12,
-}
+_BY_NEWTON = "Solved_By_Newton_Steps"
 
 
 class Block(Protocol):
@@ -140,21 +128,26 @@ class Outcome:
     infeasibility: float
     stationarity: float
 
+    @property
+    def by_newton(self) -> bool:
+        """Whether Newton steps got there without IPOPT."""
+        return self.status == _BY_NEWTON
+
 
 class Functions:
     """The scaled functions that IPOPT sees. They are kept apart from it, so that no reference cycle delays freeing."""
 
     def __init__(self, blocks: Sequence[Block], variable_scale: Array, row_scale: Array) -> None:
         self.blocks, self.variable_scale, self.row_scale = blocks, variable_scale, row_scale
-        self.should_stop: Callable[[], bool] = bool
+        self.interrupts: list[int] = []
         self.error: BaseException | None = None
         self._rows = np.concatenate([block.rows.ravel() for block in blocks]) + 1
-        slopes = [_entries(b.masks[0], b.rows - 1, b.variables, lambda rows, _: rows >= 0) for b in blocks]
+        entries = [_entries(b.masks[0], b.rows - 1, b.variables, lambda rows, _: rows >= 0) for b in blocks]
         costs = [_entries(b.masks[0], b.rows, b.variables, lambda rows, _: rows == OBJECTIVE) for b in blocks]
-        bends = [_entries(b.masks[1], b.variables, b.variables, np.less_equal) for b in blocks]
-        self.jacobian = _Assembly(slopes, 1 / row_scale[1:], variable_scale)
+        hessian_entries = [_entries(b.masks[1], b.variables, b.variables, np.less_equal) for b in blocks]
+        self.jacobian = _Assembly(entries, 1 / row_scale[1:], variable_scale)
         self.gradient = _Assembly(costs, 1 / row_scale[:1], variable_scale)
-        self.hessian = _Assembly(bends, variable_scale, variable_scale)
+        self.hessian = _Assembly(hessian_entries, variable_scale, variable_scale)
         self.forget()
 
     def forget(self) -> None:
@@ -178,11 +171,11 @@ class Functions:
             self._jacobians = [block.jacobian() for block in self.blocks]
         return self._jacobians
 
-    def lagrangian_gradient(self, x: Array, multipliers: Array, slopes: Array | None = None) -> Array:
-        """Return the gradient of the objective plus the weighted constraints, whose Jacobian is `slopes` if known."""
+    def lagrangian_gradient(self, x: Array, multipliers: Array, entries: Array | None = None) -> Array:
+        """Return the gradient of the objective plus the weighted constraints, whose Jacobian is `entries` if known."""
         jacobians = self.jacobians(x)
-        slopes = self.jacobian(jacobians) if slopes is None else slopes
-        total = np.bincount(self.jacobian.columns, slopes * multipliers[self.jacobian.rows], len(x))
+        entries = self.jacobian(jacobians) if entries is None else entries
+        total = np.bincount(self.jacobian.columns, entries * multipliers[self.jacobian.rows], len(x))
         total[self.gradient.columns] += self.gradient(jacobians)
         return total
 
@@ -191,7 +184,8 @@ class Functions:
 
         def run(*buffers: Array | None) -> None:
             try:
-                if self.error is None and not self.should_stop():
+                if self.error is None and not self.interrupts:
+                    check_deadline()
                     fill(*buffers)
                     return
             except BaseException as error:
@@ -261,7 +255,9 @@ class Nlp:
         """Return IPOPT with these options, made anew only if they have changed."""
         if self._solver is None or self._solver[0] != options:
             quiet = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False}
-            settings = self._callbacks | quiet | {"calc_lam_p": False, "no_nlp_grad": True, "ipopt": _IPOPT | options}
+            settings = (
+                self._callbacks | quiet | {"calc_lam_p": False, "no_nlp_grad": True, "ipopt": tuning.IPOPT | options}
+            )
             self._solver = options, Call(ca.nlpsol("ipopt", "ipopt", settings.pop("nlp"), settings))
         return self._solver[1]
 
@@ -272,12 +268,11 @@ class Nlp:
         multipliers: Array | None,
         bounds: tuple[Array, Array],
         row_bounds: tuple[Array, Array],
-        expired: Callable[[], bool],
-        shortcut: Array | None,
+        newton_bounds: Array | None,
     ) -> Outcome:
         """Solve from `start`, and from `multipliers` if there are any. All arguments are unscaled.
 
-        With a `shortcut`, Newton's method is tried before IPOPT. It lists the bounds that may be active.
+        With `newton_bounds`, Newton's method is tried before IPOPT. They index the bounds that may be active.
         """
         f = self.functions
         scale, row_scale, cost = f.variable_scale, f.row_scale[1:], f.row_scale[0]
@@ -290,28 +285,35 @@ class Nlp:
         with np.errstate(all="ignore"):
             found = (
                 None
-                if shortcut is None
-                else self._newton(x, duals, (lower, upper), (row_lower, row_upper), shortcut, options["tol"])
+                if newton_bounds is None
+                else self._newton(
+                    x,
+                    duals,
+                    (lower, upper),
+                    (row_lower, row_upper),
+                    newton_bounds,
+                    min(options["tol"], tuning.NEWTON_ACCURACY),
+                )
             )
             if found:
                 x, duals, bound_duals, iterations = found
-                report = "Solved_By_Newton_Steps", iterations, 0.0, 0.0
+                report = _BY_NEWTON, iterations, 0.0, 0.0
             else:
                 if multipliers is not None:
-                    push = -np.nan_to_num(f.lagrangian_gradient(x, duals))
-                    near = np.where(push > 0, upper - x, x - lower) < np.minimum(np.abs(push), 1e-2)
-                    bound_duals = np.where(near, push, 0)
+                    force = -np.nan_to_num(f.lagrangian_gradient(x, duals))
+                    near = np.where(force > 0, upper - x, x - lower) < np.minimum(np.abs(force), tuning.ACTIVE_DISTANCE)
+                    bound_duals = np.where(near, force, 0)
                 arguments = [x.copy(), None, lower, upper, row_lower, row_upper, bound_duals.copy(), duals.copy()]
-                report = self._run_ipopt(options, arguments, [x, None, None, bound_duals, duals], expired)
+                report = self._run_ipopt(options, arguments, [x, None, None, bound_duals, duals])
         return Outcome(x * scale, x, np.append(1, duals * cost / row_scale), bound_duals * cost / scale, *report)
 
     def _run_ipopt(
-        self, options: dict[str, Any], arguments: list[Any], results: list[Any], expired: Callable[[], bool]
+        self, options: dict[str, Any], arguments: list[Any], results: list[Any]
     ) -> tuple[str, int, float, float]:
         """Fill `results`; return the status, the iterations, and the last primal and dual infeasibility."""
         f, solver = self.functions, self._ipopt(options)
-        with deferred_interrupt() as interrupts, redirect_stderr(io.StringIO()):  # CasADi has warnings of its own
-            f.should_stop = lambda: bool(interrupts) or expired()
+        with deferred_interrupt() as interrupts, silenced():  # CasADi has warnings of its own
+            f.interrupts = interrupts
             solver(arguments, results)
             error, f.error = f.error, None
             if error is not None:
@@ -320,3 +322,14 @@ class Nlp:
         history = stats.get("iterations", {})
         primal, dual = (history.get(name) or [np.inf] for name in ("inf_pr", "inf_du"))
         return stats["return_status"], len(primal) - 1, primal[-1], dual[-1]
+
+
+def check_ipopt_options(options: Mapping[str, Any]) -> None:
+    """Refuse an option that IPOPT does not know, or a value that it does not take."""
+    for name, value in options.items():
+        x, quiet = ca.SX.sym("x"), {"print_level": 0, "sb": "yes", "option_file_name": ""}
+        try:
+            with silenced("stdout"), silenced():
+                ca.nlpsol("trial", "ipopt", {"x": x, "f": x**2}, {"ipopt": quiet | {name: value}})
+        except (RuntimeError, NotImplementedError):
+            raise ModelError(f"IPOPT has no option {name!r} that takes the value {value!r}.") from None

@@ -1,108 +1,172 @@
-"""Choose the scheme, the first mesh and the treatment of state bounds from a first guess."""
+"""Choose the formulation, the scheme and the first mesh from a candidate."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ocp import tuning
+from ocp.canonical import nonsmooth
+from ocp.canonical.evaluation import control_derivatives, path_values
+from ocp.canonical.form import Canonical, limits
+from ocp.canonical.free_horizon import with_fixed_horizon
+from ocp.canonical.structure import control_sizes, enforced_rows, is_slack, positive_states
+from ocp.canonical.transforms import embedded, recovered, user_times
 from ocp.direct.collocation import Collocation
-from ocp.direct.guesses import Guess
-from ocp.direct.mesh import Mesh, pin
+from ocp.direct.coordinates import resolving_logarithms
+from ocp.direct.mesh import Mesh, with_phases
 from ocp.direct.shooting import Shooting
 from ocp.direct.stages import Scheme
-from ocp.direct.transcription import Setup
-from ocp.modeling import corners
-from ocp.modeling.system import System
-from ocp.numerics.arrays import Array, sizes
-from ocp.results.assembly import Options
-from ocp.results.feasibility import Scales
-from ocp.results.terrain import Terrain
-
-# How far past a bound that the equations keep by themselves a state may stray, as a share of its size.
-GUARD, _WIDE_GUARD = 1e-4, 3e-2
-MOST_SUBSTEPS = 64
-_SMOOTH_INTERVALS, _SWITCHING_INTERVALS = 10, 48
-_MOST_NUMBERS = 1.5e8  # in the largest array of derivatives; a solve holds a few of them
-MOST_INTERVALS = 50_000
+from ocp.direct.switches import switching_controls
+from ocp.direct.transcription import Guess, Iterate, Setup
+from ocp.numerics.arrays import Array, sizes, subdivide
+from ocp.numerics.curves import Curve
+from ocp.options import Options
+from ocp.simulation.candidate import Candidate
+from ocp.simulation.estimates import Multipliers
+from ocp.simulation.feasibility import Scales, excess
+from ocp.simulation.stiffness import Stiffness
+from ocp.simulation.trajectory import BreakdownError, integrate
 
 
-def most_intervals(system: System, scheme: type[Scheme], substeps: int = 4) -> int:
-    """Return the size of the largest mesh that we are willing to allocate."""
-    rows = system.nx + system.nu + 2
-    numbers = 4 * substeps * rows * (rows + 2 * system.nu) if scheme is Shooting else 10 * (5 * rows) ** 2
-    return int(min(MOST_INTERVALS, _MOST_NUMBERS // numbers))
+@dataclass(frozen=True, eq=False)
+class Formulation:
+    """The transforms that make a problem smooth and its horizon fixed.
 
-
-def guards(system: System, scales: Scales) -> Array:
-    """Return how far past its bounds each state may go, judged by the equations at random points on those bounds.
-
-    A bound that the equations keep by themselves needs no multiplier, and a barrier on it would distort the costate
-    of a state that dies out. It is moved back: well back if the equations carry on smoothly beyond it.
+    Attributes
+    ----------
+    original : Canonical
+    widths : array
+        Over which each corner that has no slack variable is smoothed.
+    concave : array of bool
+        See `Canonical`.
     """
-    random, nx, draws = np.random.default_rng(0), system.nx, 24
-    anchor = np.where(np.isfinite(system.x_lower), system.x_lower, 0)
-    signs = np.where(np.isfinite(system.x_lower), 1, random.choice([-1, 1], (draws, nx)))
-    states = np.clip(
-        anchor + signs * scales.states * random.uniform(0.02, 1, (draws, nx)) ** 4, system.x_lower, system.x_upper
-    )
-    low = np.where(np.isfinite(system.u_lower), system.u_lower, np.minimum(system.u_upper, 0) - 10 * scales.controls)
-    high = np.where(np.isfinite(system.u_upper), system.u_upper, np.maximum(system.u_lower, 0) + 10 * scales.controls)
-    controls = low + (high - low) * np.clip(random.uniform(-1, 2, (draws, system.nu)), 0, 1)
-    points = system.points(random.uniform(0, system.horizon[1], draws), states, controls)
-    guard = np.full(nx, _WIDE_GUARD)
-    for bound, inward in ((system.x_lower, 1), (system.x_upper, -1)):
-        bounded = np.flatnonzero(np.isfinite(bound))
-        if not bounded.size:
-            continue
-        probes, each = np.tile(points, (3, len(bounded), 1, 1)), np.arange(len(bounded))
-        for probe, offset in zip(probes, (-_WIDE_GUARD, 0, _WIDE_GUARD), strict=True):
-            probe[each, :, bounded] = (bound + offset * scales.states)[bounded, None]
-        rates = system.rates_at(probes)
-        kept = (inward * rates[1, each, :, bounded] >= 0).all(axis=1)
-        with np.errstate(invalid="ignore"):
-            bend, slope = np.abs(rates[0] - 2 * rates[1] + rates[2]), np.abs(rates[2] - rates[0])
-        smooth = (np.median(bend, axis=1) <= 0.3 * np.median(slope, axis=1)).all(axis=-1)
-        guard[bounded] = np.minimum(guard[bounded], np.where(kept, np.where(smooth, _WIDE_GUARD, GUARD), 1e-8))
-    return guard
+
+    original: Canonical
+    widths: Array
+    concave: Array
+
+    @classmethod
+    def along(cls, original: Canonical, candidate: Candidate) -> Formulation:
+        """Smooth each corner that the candidate comes near over a share of the distance that it ranges from it."""
+        form, times = nonsmooth.with_slacks(original), candidate.states.nodes
+        states, controls = embedded(form, candidate.states, candidate.controls)
+        gaps = nonsmooth.distances(form, nonsmooth.corners(form), form.points(times, states(times), controls(times)))
+        widths = tuning.FIRST_SMOOTHING * sizes(gaps)
+        return cls(
+            original,
+            np.where((gaps.min(axis=0) < widths) & (gaps.max(axis=0) > -widths), 1, tuning.ROUNDING_SHARE) * widths,
+            np.append(_concave_controls(original, candidate), np.zeros(form.nu - original.nu, dtype=bool)),
+        )
+
+    def form(self, end: float) -> Canonical:
+        """Return what the optimiser sees, given the final time so far."""
+        form = with_fixed_horizon(nonsmooth.smoothed(nonsmooth.with_slacks(self.original), self.widths), end)
+        return form.with_numbers(concave=self.concave)
+
+    def recover(self, iterate: Iterate) -> tuple[Curve, Curve, Multipliers]:
+        """Return an iterate's states, controls and multipliers as those of the original problem."""
+        form, original, found = iterate.setup.form, self.original, iterate.multipliers
+        multipliers = Multipliers(
+            recovered(form, iterate.states, found.costates, original.nx),
+            found.integral,
+            found.terminal[: len(original.terminal.rows)],
+            user_times(form, iterate.states, found.times),
+            found.masses[:, : len(original.path)],
+        )
+        states = recovered(form, iterate.states, iterate.states, original.nx)
+        return states, recovered(form, iterate.states, iterate.controls, original.nu), multipliers
 
 
-def first_setup(system: System, options: Options, guess: Guess, fineness: int = 1, graded: bool = False) -> Setup:
-    """Plan the first, rough solve. A `graded` mesh shrinks towards both ends, where boundary layers sit."""
-    terrain = Terrain(system, guess.start.states, guess.start.controls, guess.scales)
+def _concave_controls(form: Canonical, candidate: Candidate) -> Array:
+    if (known := candidate.multipliers) is None:
+        return np.zeros(form.nu, dtype=bool)
+    times = candidate.states.nodes
+    points = form.points(times, candidate.states(times), candidate.controls(times))
+    hessians = control_derivatives(form, points, known.weights(known.costates(times)))[1]
+    return (np.einsum("...ii->...i", hessians) < 0).any(axis=0)
+
+
+def most_intervals(form: Canonical, scheme: type[Scheme], substeps: int = 4) -> int:
+    """Return the size of the largest mesh that we are willing to allocate."""
+    rows = form.nx + form.nu + 2
+    numbers = 4 * substeps * rows * (rows + 2 * form.nu) if scheme is Shooting else 10 * (5 * rows) ** 2
+    return int(min(tuning.MOST_INTERVALS, tuning.MOST_NUMBERS // numbers))
+
+
+def first_setup(form: Canonical, options: Options, guess: Guess, cost: float, consistent: bool) -> Setup:
+    """Plan the first, rough solve. Unless the guess's states are `consistent` with its controls, trust them less."""
+    end, stiffness = form.horizon[1], Stiffness(form, guess.states, guess.controls)
+    points = form.points(stiffness.times, guess.states(stiffness.times), guess.controls(stiffness.times))
+    scales = Scales.along(form, points)
+    unbounded = ~form.controls.bounded & ~is_slack(form)
+    scales = replace(scales, controls=np.maximum(scales.controls, unbounded * control_sizes(form)))
     # A target may be met in a thin last layer. Every interval takes as many RK4 steps as the longest needs, so
     # resolving one by shooting is wasteful.
-    layered = bool(system.terminal) and terrain.first_rate * guess.end > 1e3
-    stiff = options.method == "collocation" or (options.method == "auto" and (terrain.is_stiff or layered))
-    enforced = tuple(index for index, row in enumerate(system.path) if row.state is None)
-    switching = system.linear_controls.any() and not options.hold
-    end = guess.end
-    if options.intervals and options.intervals <= _SWITCHING_INTERVALS:
+    layered = bool(form.terminal.rows) and stiffness.first_rate * end > tuning.THIN_LAYER
+    stiff = options.method == "collocation" or (options.method == "auto" and (stiffness.is_stiff or layered))
+    enforced = enforced_rows(form, scales.states, scales.controls)
+    if consistent:  # a state's bound that the candidate keeps well clear of is left to verification
+        clear = excess(path_values(form, points[1:]), *limits(form.path)).max(axis=0) < -tuning.NEAR_BOUND * scales.path
+        enforced = tuple(index for index in enforced if form.path[index].state is None or not clear[index])
+    switching = switching_controls(form)
+
+    positive = consistent & (_amplification(guess, scales, cost) > tuning.AMPLIFIED[bool(enforced or switching.any())])
+    if positive.any():
+        positive = positive_states(form, scales.states, scales.controls) & (
+            _amplification(guess, scales, cost) > tuning.AMPLIFIED[True]
+        )
+
+    least = tuning.SWITCHING_INTERVALS if switching.any() or enforced or not consistent else tuning.SMOOTH_INTERVALS
+    if options.intervals and options.intervals <= tuning.SWITCHING_INTERVALS:
         nodes = np.linspace(0, end, options.intervals + 1)
+    elif (
+        positive.any()
+        and stiffness.steps[-1] < tuning.WASTEFUL_STEPS
+        and len(guess.controls.nodes) <= 2 * tuning.SEARCH_PIECES[1]
+        and not form.slacks
+    ):
+        nodes = subdivide(guess.controls.nodes, np.ceil(np.diff(guess.controls.nodes) * least / end).astype(int))
     else:
-        least = fineness * (_SWITCHING_INTERVALS if switching or enforced else _SMOOTH_INTERVALS)
-        nodes = terrain.nodes(least, None if stiff else float(np.clip(terrain.steps[-1] / 100, 4, 16)))
-        if stiff:  # the fast states settle in a thin first layer
-            layer = 4.0 ** np.arange(12) / max(terrain.first_rate, 1e-300)
-            nodes = np.union1d(nodes, layer[layer < nodes[1] / 2])
-        if layered:
-            layer = 2.0 ** np.arange(-2, 30) / terrain.first_rate
-            nodes = np.union1d(nodes, end - layer[layer < (end - nodes[-2]) / 2])
-        if graded:
-            layer = 0.5 ** np.arange(1, 11)
-            nodes = np.union1d(nodes, np.append(layer * nodes[1], end - layer * (end - nodes[-2])))
-    mesh = Mesh.between(nodes, system.is_free)
-    if switching and not options.intervals:
-        mesh = replace(mesh, stepped=system.linear_controls)
-    if not system.is_free:  # else the fixed times are added once the final time is roughly known
-        mesh = pin(system, mesh, options.hold)
+        nodes = stiffness.nodes(least, None if stiff else tuning.MOST_EVEN_SUBSTEPS)
+    layer = tuning.LAYER_GRADING / max(stiffness.first_rate, tuning.SMALLEST_LOGARITHM)
+    if stiff:  # the fast states settle in a thin first layer
+        nodes = np.union1d(nodes, layer[layer < nodes[1] / 2])
+    if layered:
+        nodes = np.union1d(nodes, end - layer[layer < (end - nodes[-2]) / 2])
+    mesh = with_phases(form, Mesh.between(nodes))
+    if not options.intervals or options.intervals > tuning.SWITCHING_INTERVALS:
+        mesh = resolving_logarithms(mesh, guess.states, guess.multipliers, positive, cost)
+    if switching.any() and not options.intervals:
+        mesh = replace(mesh, stepped=switching)
     if not stiff:
-        mesh = replace(mesh, substeps=terrain.substeps(mesh.nodes))
-    guard = guards(system, guess.scales)
-    gaps = corners.distances(
-        system, system.points(terrain.times, guess.start.states(terrain.times), guess.start.controls(terrain.times))
-    )
-    crossed = (gaps.min(axis=0) < 0) & (gaps.max(axis=0) > 0)
-    widths = sizes(gaps) * np.where(crossed | (fineness > 1), 1e-2, 1e-12)
-    scheme = Collocation if stiff else Shooting
-    return Setup(scheme, mesh, guess.scales, guess.cost or 1.0, enforced, guard, system.horizon[1], widths)
+        mesh = replace(mesh, substeps=substeps_for(form, mesh, guess, stiffness))
+    return Setup(form, Collocation if stiff else Shooting, mesh, scales, cost, enforced, positive)
+
+
+def substeps_for(form: Canonical, mesh: Mesh, guess: Guess, stiffness: Stiffness) -> int:
+    """Return the RK4 steps an interval. A linear control may go to either bound at once, so they must resolve both."""
+    substeps, switching = stiffness.substeps(mesh.nodes), switching_controls(form) & form.controls.bounded
+    for bound in (form.controls.lower, form.controls.upper) if switching.any() else ():
+        controls = Curve.steps(mesh.nodes, np.where(switching, bound, guess.controls(mesh.middles)))
+        substeps = max(substeps, Stiffness(form, guess.states, controls).substeps(mesh.nodes))
+    return substeps
+
+
+def _amplification(guess: Guess, scales: Scales, cost: float) -> Array:
+    """Return how many times over a change in each state by its own size could alter the objective."""
+    if guess.multipliers is None:
+        return np.full(len(scales.states), np.inf)
+    return np.abs(guess.multipliers.costates.coefficients[:, 0]).max(axis=0) * scales.states / cost
+
+
+def with_resolved_layers(setup: Setup, guess: Guess) -> Guess:
+    """Return a guess whose states were simulated on the mesh, since the search steps over thin layers."""
+    form = setup.form.with_numbers(initial=guess.states.coefficients[0, 0])
+    controls = Curve.fit(subdivide(setup.mesh.nodes, 2), guess.controls)
+    with suppress(BreakdownError):
+        states = integrate(form, controls, tuning.SWITCHING_ACCURACY, dense=False).states
+        return replace(guess, states=Curve.linear(states.nodes, states(states.nodes)))
+    return guess

@@ -1,395 +1,370 @@
-"""Solve, assess and refine until the answer meets the tolerance and holds up under re-simulation."""
+"""Solve, estimate the error and refine, until the answer meets the tolerance and holds up under re-simulation."""
 
 from __future__ import annotations
 
-import logging
-from contextlib import suppress
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from ocp.direct import planning, switches
-from ocp.direct.assessment import Assessment
+from ocp import tuning
+from ocp.canonical.form import Canonical
+from ocp.canonical.transforms import embedded
+from ocp.direct import switches
 from ocp.direct.collocation import Collocation
-from ocp.direct.mesh import Mesh, Node, fixed_times, pin
+from ocp.direct.coordinates import resolving_logarithms
+from ocp.direct.error_estimate import ErrorEstimate
+from ocp.direct.final_time import end_across_breakpoint, retimed
+from ocp.direct.mesh import Mesh, with_phases
+from ocp.direct.planning import Formulation, first_setup, most_intervals, substeps_for, with_resolved_layers
+from ocp.direct.progress import CHATTERS, Progress, Round
 from ocp.direct.shooting import Shooting
-from ocp.direct.transcription import Iterate, Setup, Start, Transcription
-from ocp.modeling import corners
-from ocp.modeling.system import System
-from ocp.results.assembly import Options, Work, assemble
-from ocp.results.diagnosis import describe_point
-from ocp.results.feasibility import Scales
-from ocp.results.solution import Solution
-from ocp.results.terrain import Terrain
-from ocp.results.trajectory import BreakdownError
-from ocp.results.verification import Verdict, drift_allowed, verify
-
-log = logging.getLogger("ocp")
-
-_MOST_ROUNDS = 32
-_LARGE_MESH = 200  # from here on, moving switches costs more than refining around them
-_MOST_SURVEYS = 3
-_MOST_RESTRUCTURINGS = 4
-_NEARBY = 0.3  # of each control's size
-_AIM = 0.4  # of the tolerance, so that one refinement is usually enough
-ROUGH_TOLERANCE = 1e-4
-COLD: dict[str, Any] = {"mu_strategy": "adaptive", "bound_push": 1e-4, "bound_frac": 1e-4, "max_iter": 200}
-CAUTIOUS: dict[str, Any] = {"mu_init": 0.1, "mumps_scaling": 77, "min_refinement_steps": 1, "max_iter": 400}
-# IPOPT's filter accepts steps that leap to and fro across a rounded corner; its merit function does not.
-_AT_CORNERS = {
-    "line_search_method": "penalty",
-    "mu_strategy": "monotone",
-    "watchdog_shortened_iter_trigger": 0,
-    "max_iter": 300,
-}
-_PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
-# A start that is left hard against its bounds jams there, however close it is.
-_WARM = COLD | {"warm_start_init_point": "yes", "max_iter": 100} | {f"warm_start_{name}": 1e-3 for name in _PUSHES}
-
-
-class AttemptError(Exception):
-    """One attempt came to nothing. `kind` is ``"nlp"``, ``"nan"``, ``"unbounded"`` or ``"tolerance"``."""
-
-    def __init__(self, kind: str, message: str, iterate: Iterate | None, error: float = np.inf) -> None:
-        super().__init__(message)
-        self.kind, self.iterate, self.error = kind, iterate, error
+from ocp.direct.strategies import NotConvergedError, Optimiser
+from ocp.direct.transcription import Guess, Iterate, Setup, Transcription
+from ocp.options import Options
+from ocp.record import Recorder
+from ocp.simulation.candidate import Candidate
+from ocp.simulation.feasibility import Scales
+from ocp.simulation.stiffness import Stiffness
+from ocp.simulation.verification import Answer, AttemptError, verify
 
 
 @dataclass(frozen=True, eq=False)
-class Answer:
-    """A solution, with the programme and iterate from which a similar problem can be solved quickly."""
+class WarmStart:
+    """A programme and its answer, from which the same problem with other values is solved quickly."""
 
-    solution: Solution
+    formulation: Formulation
     transcription: Transcription
     iterate: Iterate
+    reference: float
 
 
 class Refinement:
-    """One attempt at a problem, from one first guess."""
+    """One attempt at a problem by multiple shooting or collocation.
 
-    def __init__(self, system: System, options: Options, work: Work, reference: float) -> None:
-        self._system, self._options, self._work, self._reference = system, options, work, reference
-        self._accuracy = float(np.clip(1e-3 * options.tol, 1e-13, 1e-7))
-        self._restructurings = self._rejections = self._sharpenings = 0
-        self._rejection, self._wandered = "", False
+    Attributes
+    ----------
+    candidate : Candidate
+        The latest answer, not yet verified.
+    """
+
+    def __init__(self, original: Canonical, options: Options, recorder: Recorder, candidate: Candidate) -> None:
+        self._options, self._recorder, self.candidate = options, recorder, candidate
+        self._formulation, self._reference = Formulation.along(original, candidate), candidate.reference
+        self._optimiser, self._progress = Optimiser(options, recorder, candidate.name), Progress()
+        self._accuracy = float(np.clip(tuning.ACCURACY_SHARE * options.tol, *tuning.ACCURACY_LIMITS))
+        self._restructurings = self._objections = 0
+        self._chatters = False
         self._crossed: list[float] = []
-        self._last: Iterate | None = None
-        self._error = np.inf
         self._defects: list[float] = []
         self._first_scales: Scales | None = None
+        self._coarser: Round | None = None
 
-    def transcribe(self, setup: Setup) -> Transcription:
-        """Make the programme, unless it would be too large."""
-        mesh = setup.mesh
-        too_many_steps = setup.scheme is Shooting and mesh.substeps > 4 * planning.MOST_SUBSTEPS
-        if too_many_steps or mesh.size > planning.most_intervals(self._system, setup.scheme, mesh.substeps):
-            steps = f" of {mesh.substeps} RK4 steps" if setup.scheme is Shooting else ""
-            raise self._short(f"the next mesh, with {mesh.size} intervals{steps}, would pass the size limit")
-        return Transcription(self._seen(setup), setup, self._work)
+    def solve_roughly(self, accuracy: float = tuning.ROUGH_ACCURACY) -> Candidate:
+        """Solve loosely on a coarse mesh, within the candidate's basin if it has one."""
+        start, form, optimiser = self.candidate, self._formulation.form(self.candidate.end), self._optimiser
+        guess, known = Guess(*embedded(form, start.states, start.controls)), start.multipliers
+        if known is not None and known.costates.width == form.nx and known.masses.shape[1] == len(form.path):
+            guess = replace(guess, multipliers=known)
+        setup = first_setup(form, self._options, guess, start.size, start.consistent)
+        if setup.scheme is Collocation and start.consistent:
+            guess = with_resolved_layers(setup, guess)
+        accuracy = accuracy if setup.mesh.stepped is None else tuning.SWITCHING_ACCURACY
+        transcription = self._transcribe(setup, guess)
+        with self._explained():
+            iterate = optimiser.cold(transcription, guess, accuracy, start.consistent)
+        if (
+            start.consistent
+            and start.is_feasible
+            and iterate.objective > start.objective + tuning.COARSE_ERROR * start.size
+        ):
+            # IPOPT's first steps can end in any basin, unless the controls are held near the start for a while.
+            with suppress(NotConvergedError):
+                held = optimiser.cold(transcription, replace(guess, trust_radius=tuning.TRUST_RADIUS), accuracy, True)
+                other = optimiser.warm(transcription, held, accuracy, persist=False)
+                iterate = min(iterate, other, key=lambda item: item.objective)
+        self._rough = self._judged(transcription, iterate, "solve")
+        return self.candidate
 
-    def _seen(self, setup: Setup) -> System:
-        """Return the system that the optimiser sees."""
-        return corners.rounded(self._system, setup.widths)
+    def refine(self) -> Answer:
+        """Go on from the rough answer."""
+        self._optimiser.work = 0
+        with self._explained():
+            latest = self._settled(self._rough)
+            return self._run(*self._first_fine_mesh(latest))
 
-    def _assess(self, setup: Setup, iterate: Iterate) -> Assessment:
-        return Assessment(self._seen(setup), setup, iterate, self._options, self._reference)
+    def resume(self, earlier: WarmStart) -> Answer:
+        """Go on from the answer for other values, on its mesh and with its switches where it left them."""
+        self._formulation = replace(earlier.formulation, original=self._formulation.original)
+        self._reference, transcription, iterate = earlier.reference, earlier.transcription, earlier.iterate
+        form = self._formulation.form(transcription.setup.mesh.nodes[-1])
+        if form.built is not transcription.setup.form.built:
+            raise AttemptError("optimiser", "the new values need another formulation", None)
+        if transcription.setup.mesh.moves:
+            transcription = self._transcribe(replace(iterate.setup, form=form, mesh=iterate.mesh, margins=0.0), iterate)
+        transcription.use(form)
+        with self._explained():
+            return self._run(transcription, replace(iterate, sharp=True))
 
-    def rough(self, setup: Setup, start: Start, *strategies: dict[str, Any]) -> Iterate:
-        """Solve loosely from a cold start, with the first of the `strategies` that converges."""
-        strict = setup.elastic or setup.mesh.stepped is not None
-        accuracy = ROUGH_TOLERANCE * (1e-2 if strict else 1)
-        return self._solve(self.transcribe(setup), start, list(strategies), accuracy)
+    def _settled(self, latest: Round) -> Round:
+        """Find the answer's shape while iterations are cheap: its pattern of switches, or its place in a valley."""
+        setup = latest.transcription.setup
+        for _ in range(tuning.STEPPED_ROUNDS if setup.mesh.stepped is not None else 0):
+            if latest.error < tuning.CLEAR_PATTERN:
+                break
+            errors = latest.estimate.control + latest.estimate.integration
+            parts = 1 + (errors > errors.mean() / 2) + 2 * (errors > tuning.FAR_ABOVE_MEAN * errors.mean())
+            mesh = replace(latest.iterate.mesh.split(parts), stepped=setup.mesh.stepped)
+            latest = self._solved(*self._next(latest, mesh, latest.iterate), tuning.SWITCHING_ACCURACY)
+        if setup.mesh.stepped is None and not (latest.iterate.outcome.by_newton or setup.form.smoothed):
+            with suppress(NotConvergedError):
+                iterate = self._optimiser.warm(
+                    latest.transcription, latest.iterate, tuning.ACCURACY_LIMITS[1], persist=False
+                )
+                latest = self._judged(latest.transcription, iterate, "solve")
+        self._progress.add(latest)
+        return latest
 
-    def rough_nearby(self, setup: Setup, start: Start) -> Iterate | None:
-        """Solve loosely in the start's own basin, if that works: with the controls held near it, then set free.
+    def _first_fine_mesh(self, latest: Round) -> tuple[Transcription, Guess]:
+        options, setup, iterate, estimate = (
+            self._options,
+            self._rough.transcription.setup,
+            latest.iterate,
+            latest.estimate,
+        )
+        mesh, guess = self._restructured(latest) or (iterate.mesh, iterate)
+        if options.intervals:
+            mesh = with_phases(setup.form, Mesh.between(np.linspace(0, mesh.nodes[-1], options.intervals + 1)))
+        elif setup.mesh.stepped is not None:
+            mesh = switches.coarsened(mesh, setup.mesh.nodes * (mesh.nodes[-1] / setup.mesh.nodes[-1]))
+            mesh = resolving_logarithms(mesh, iterate.states, iterate.multipliers, setup.positive, estimate.size)
+        else:
+            mesh = estimate.refined(mesh, tuning.AIM * options.tol)
+        # The optimum may be far stiffer than the start, or far less so.
+        unresolved = estimate.integration.sum() > tuning.COARSE_ERROR
+        if setup.scheme is Shooting and (unresolved or setup.mesh.substeps > 4 or options.intervals):
+            stiffness = Stiffness(iterate.setup.form, iterate.states, iterate.controls)
+            if options.method == "auto" and stiffness.is_stiff:
+                return self._next(latest, mesh, guess, scheme=Collocation)
+            mesh = replace(mesh, substeps=substeps_for(iterate.setup.form, mesh, iterate, stiffness))
+        return self._next(latest, mesh, guess)
 
-        Left alone, IPOPT's first steps can end in any basin.
-        """
-        with suppress(AttemptError):
-            held = self.rough(setup, replace(start, stride=_NEARBY), COLD | {"max_iter": 40})
-            return self.rough(setup, held, _WARM)
+    def _run(self, transcription: Transcription, guess: Guess) -> Answer:
+        """Refine from a warm start until the answer can be returned."""
+        while True:
+            latest = self._solved(transcription, guess, self._accuracy)
+            self._progress.add(latest)
+            if reason := self._progress.reason_to_give_up(self._options.tol):
+                raise self._short(reason)
+            latest = self._settle_for_chattering(latest)
+            if not (following := self._improvement(latest)):
+                answer = self._verified(latest)
+                if not answer.objection:
+                    kept = self._coarser or latest
+                    warm_start = WarmStart(self._formulation, kept.transcription, kept.iterate, self._reference)
+                    notes = (CHATTERS.format(answer.error),) * (self._chatters and answer.error > tuning.DEFAULT_TOL)
+                    return replace(answer, notes=notes, warm_start=warm_start)
+                following = self._after_objection(latest, answer)
+            transcription, guess = following
+
+    def _settle_for_chattering(self, latest: Round) -> Round:
+        """Once refinement stops paying because a control chatters, go back to the best round and ask less of it."""
+        options, best = self._options, self._progress.best
+        if self._chatters or options.strict or options.intervals or best is None:
+            return latest
+        if not (
+            self._progress.has_stopped_paying(self._optimiser.work)
+            and switches.may_chatter(best.iterate.setup.form, best.iterate.controls)
+        ):
+            return latest
+        self._options = replace(options, tol=tuning.CHATTERING_TOL)
+        self._chatters = self._optimiser.keep_switches = True
+        self._restructurings = tuning.MOST_RESTRUCTURINGS
+        # A finer mesh to compare with would not pay either.
+        self._coarser = self._progress.earlier if best.estimate.constrained.any() else None
+        return self._judged(best.transcription, best.iterate, "refine")
+
+    def _improvement(self, latest: Round) -> tuple[Transcription, Guess] | None:
+        """Return the next programme, for the first thing that the estimate finds wanting; ``None`` if nothing is."""
+        iterate, estimate, mesh, tol = latest.iterate, latest.estimate, latest.iterate.mesh, self._options.tol
+        if estimate.integration.sum() > max(estimate.switch_gain, tuning.COARSE_ERROR) and not self._options.intervals:
+            return self._next(latest, estimate.refined(mesh, tuning.ROUGH_ERROR), iterate)
+        if structure := self._restructured(latest):
+            return self._next(latest, *structure)
+        if end := self._end_across_breakpoint(latest):
+            return self._next(latest, mesh, iterate, end)
+        misscaled = not 1 / tuning.RESCALE < estimate.size / iterate.setup.cost < tuning.RESCALE
+        if misscaled or estimate.proximal_gain > tuning.AIM**2 * tol:
+            return self._next(latest, mesh, iterate)
+        if estimate.switch_gain > tuning.SWITCH_GAIN_SHARE * tol:
+            return self._next(
+                latest, switches.drop_vanishing_phases(mesh, iterate.switch_gains), replace(iterate, sharp=True)
+            )
+        margins = iterate.setup.margins + tuning.MARGIN * estimate.overshoot
+        if self._chatters and estimate.breach.max() > 1 and estimate.cost_of_margins(margins) < tuning.AIM**2 * tol:
+            return self._next(latest, mesh, iterate, margins=margins)
+        if finer := self._finer(latest):
+            return self._next(latest, finer, iterate)
+        # On a constrained arc the local estimates miss the controls' error, so two meshes are compared.
+        compares = estimate.constrained.any() and not (
+            self._formulation.original.holds.all() or self._options.intervals
+        )
+        if compares and (self._coarser is None or latest.error > tuning.ACCEPTED_SHARE * tol):
+            finer, self._coarser = (
+                estimate.bisected(iterate, self._coarser.iterate.controls if self._coarser else None),
+                latest,
+            )
+            return self._next(latest, finer, iterate)
         return None
 
-    def from_rough(self, setup: Setup, iterate: Iterate) -> Answer:
-        """Go on from a rough answer."""
-        system, options = self._system, self._options
-        assessment = self._assess(setup, iterate)
-        first = iterate.mesh
-        if setup.mesh.stepped is not None:
-            iterate, assessment = self._survey(setup, iterate, assessment)
-        structure = self._restructured(iterate, assessment)
-        mesh, start = structure or (iterate.mesh, iterate)
-        if setup.mesh.stepped is not None:
-            mesh = switches.coarsened(mesh, first.nodes * (mesh.nodes[-1] / first.nodes[-1]))
-        if options.intervals:
-            mesh = Mesh.between(np.linspace(0, mesh.nodes[-1], options.intervals + 1), system.is_free)
-        elif setup.mesh.stepped is None:
-            mesh = assessment.refined(mesh, _AIM * options.tol)
-        if system.is_free or options.intervals:
-            mesh = pin(system, mesh, options.hold)
-        # The optimum may be far stiffer than the guess, or far less so.
-        if setup.scheme is Shooting and (
-            assessment.integration.sum() > 1e-2 or first.substeps > 4 or options.intervals
+    def _transcribe(self, setup: Setup, guess: Guess) -> Transcription:
+        """Make the programme, unless it would be too large."""
+        mesh, shooting = setup.mesh, setup.scheme is Shooting
+        if (shooting and mesh.substeps > tuning.MOST_SUBSTEPS) or mesh.size > most_intervals(
+            setup.form, setup.scheme, mesh.substeps
         ):
-            terrain = Terrain(system, iterate.states, iterate.controls, assessment.scales)
-            if options.method == "auto" and terrain.is_stiff:
-                setup = replace(setup, scheme=Collocation)
-            else:
-                mesh = replace(
-                    mesh,
-                    substeps=max(terrain.substeps(mesh.nodes), 4 * (mesh.size <= first.size) * (mesh.substeps // 4)),
-                )
-        if (setup.guard < planning.GUARD).all():  # a cautious start kept to the bounds exactly
-            setup = replace(setup, guard=np.minimum(planning.guards(system, assessment.scales), planning.GUARD))
-        return self.run(self.transcribe(self._next(setup, mesh, assessment)), start)
-
-    def _survey(self, setup: Setup, iterate: Iterate, assessment: Assessment) -> tuple[Iterate, Assessment]:
-        """Refine controls that are constant on each interval until their pattern of switches is clear."""
-        for _ in range(_MOST_SURVEYS):
-            if assessment.total < 3e-4:
-                break
-            errors = assessment.control + assessment.integration
-            mesh = iterate.mesh.split(1 + (errors > errors.mean() / 2) + 2 * (errors > 5 * errors.mean()))
-            finer = replace(
-                self._next(setup, replace(mesh, stepped=setup.mesh.stepped), assessment),
-                smoothing=0.0,
-                longest=setup.longest,
-            )
-            iterate = self._solve(self.transcribe(finer), iterate, [_WARM, COLD], 1e-2 * ROUGH_TOLERANCE)
-            assessment = self._assess(finer, iterate)
-        return iterate, assessment
-
-    def from_earlier(self, earlier: Answer) -> Answer:
-        """Go on from the answer for other values, with its switches where that answer left them."""
-        setup = replace(earlier.transcription.setup, mesh=earlier.iterate.mesh)
-        return self.run(self.transcribe(setup), replace(earlier.iterate, sharp=True))
-
-    def run(self, transcription: Transcription, start: Start) -> Answer:
-        """Refine from a warm start until the answer can be returned."""
-        options = self._options
-        coarser: tuple[Transcription, Iterate] | None = None
-        history: list[tuple[int, float]] = []
-        for _ in range(_MOST_ROUNDS):
-            setup = transcription.setup
-            iterate = self._solve(transcription, start, [_WARM, COLD, CAUTIOUS], self._accuracy)
-            assessment = self._assess(setup, iterate)
-            change = abs(iterate.objective - coarser[1].objective) / assessment.size if coarser else 0.0
-            self._error = assessment.total + change
-            log.debug(
-                "integration %.1e, control %.1e, pressure %.1e, change %.1e, breach %.1f",
-                *(
-                    assessment.integration.sum(),
-                    assessment.control.sum(),
-                    assessment.pressure,
-                    change,
-                    assessment.breach.max(),
-                ),
-            )
-            mesh, start = iterate.mesh, iterate
-            if structure := self._across_fixed_time(iterate, assessment) or self._restructured(iterate, assessment):
-                mesh, start = structure
-            elif assessment.touched or not 1e-2 < assessment.size / setup.cost < 1e2:
-                pass  # the same mesh again, with those bounds enforced or the cost rescaled
-            elif assessment.pressure > 0.1 * options.tol:
-                mesh, start = switches.drop_vanishing_phases(mesh, iterate.pressure), replace(iterate, sharp=True)
-            elif finer := self._finer(setup, mesh, assessment):
-                mesh = finer
-                history.append((mesh.size, assessment.total))
-                if any(
-                    mesh.size > max(20 * size, 500) and assessment.total > max(error / 2, options.tol)
-                    for size, error in history
-                ):
-                    raise self._short("finer meshes do not reduce the error")
-            elif self._needs_comparison(assessment) and (coarser is None or self._error > 0.8 * options.tol):
-                mesh, coarser = assessment.bisected(iterate, coarser[1] if coarser else None), (transcription, iterate)
-            else:
-                verdict = self._verified(iterate, assessment)
-                if solution := verdict and self._accepted(setup, iterate, assessment, verdict, change):
-                    return Answer(solution, *(coarser or (transcription, iterate)))
-                setup, mesh = self._after_rejection(setup, mesh, verdict)
-            transcription = self.transcribe(self._next(setup, mesh, assessment))
-        raise self._short(f"{_MOST_ROUNDS} refinements did not get there")
-
-    def _solve(
-        self, transcription: Transcription, start: Start, strategies: list[dict[str, Any]], accuracy: float
-    ) -> Iterate:
-        system, setup = self._system, transcription.setup
+            steps = f" of {mesh.substeps} RK4 steps" * shooting
+            raise self._short(f"the next mesh, with {mesh.size} intervals{steps}, would pass the size limit")
         self._first_scales = self._first_scales or setup.scales
-        if setup.widths.size:
-            strategies, accuracy = [strategies[0] | _AT_CORNERS, *strategies], max(accuracy, 0.03 * self._options.tol)
-        attempts = [(strategy, start) for strategy in strategies]
-        if strategies[0] is _WARM and (setup.mesh.kinds[:-1] == Node.FREE).any():
-            # Switches that the objective barely feels can wander for ever. The assessment tells if they mattered.
-            moving = [(_WARM | {"max_iter": 40}, start)] * (start.sharp or not self._wandered)
-            attempts[:1] = [*moving, (_WARM, replace(start, frozen=True))]
-        for strategy, start in attempts:
-            self._wandered |= start.frozen and setup.mesh.size > _LARGE_MESH
-            options = strategy | {"tol": accuracy, "acceptable_tol": min(1e3 * accuracy, 1e-3)}
-            iterate = transcription.solve(
-                self._seen(setup), start, options, 1e-3 * self._options.feasibility, self._work
-            )
-            outcome = iterate.outcome
-            log.debug(
-                "%s, %d intervals x %d: J = %.10g after %d iterations (%s), %.3f s",
-                *(setup.scheme.name, setup.mesh.size, setup.mesh.substeps, system.sign * iterate.objective),
-                *(outcome.iterations, outcome.status, self._work.seconds),
-            )
-            if self._work.expired:
-                raise AttemptError("nlp", "the time ran out", self._last or iterate)
-            if outcome.status == "Diverging_Iterates" or iterate.objective < -1e12 * setup.cost:
-                raise AttemptError("unbounded", "the objective improves without limit", iterate)
-            # What IPOPT calls a failure may be a stall at the optimum. The assessment decides, not the status.
-            stalled = max(outcome.infeasibility, 1e-2 * outcome.stationarity) < 1e2 * accuracy
-            if (outcome.status.startswith("Solve") or (stalled and accuracy < 1e-6)) and np.isfinite(iterate.objective):
-                self._last = iterate
-                return iterate
-            if outcome.status == "Invalid_Number_Detected" and (
-                cause := describe_point(system, transcription.stage_points(system))
-            ):
-                raise AttemptError("nan", cause, iterate)
-        if np.isfinite(self._error):
-            raise self._short("the optimiser did not converge on the next mesh")
-        raise AttemptError("nlp", f"the optimiser stopped with {outcome.status.replace('_', ' ').lower()!r}", iterate)
+        started = time.perf_counter() - setup.form.built.seconds
+        transcription = Transcription(setup, guess)
+        self._recorder.build_seconds += time.perf_counter() - setup.form.built.seconds - started
+        return transcription
+
+    def _next(
+        self, latest: Round, mesh: Mesh, guess: Guess, end: float | None = None, **changes: Any
+    ) -> tuple[Transcription, Guess]:
+        """Carry a setup over to a new mesh: rescaled by the last answer, and in its time if that has stretched."""
+        estimate, tol = latest.estimate, self._options.tol
+        if self._formulation.original.is_free:
+            mesh, guess = retimed(self._formulation.original, latest.iterate, mesh, guess, end)
+        # A rough control can exploit the integration error, so the cost of roughness must stay ahead of that.
+        level = max(tol, min(float(estimate.integration.sum()), tuning.ROUGH_ERROR))
+        share = min(tuning.MOST_SMOOTHING, tuning.SMOOTHING_SHARE / max(estimate.roughness, tuning.ROUNDING_SHARE))
+        setup = replace(
+            latest.iterate.setup,
+            form=self._formulation.form(mesh.nodes[-1]),
+            mesh=mesh,
+            scales=estimate.scales,
+            cost=estimate.size,
+            smoothing=level * share * (mesh.stepped is None),
+            holding=tuning.HOLDING * tol,
+            **changes,
+        )
+        return self._transcribe(setup, guess), guess
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except NotConvergedError as error:
+            if error.kind == "optimiser" and np.isfinite(self.candidate.error):
+                raise self._short("the optimiser did not converge on the next mesh") from None
+            raise AttemptError(error.kind, str(error), self._claim(error.iterate, error.iterate.setup.cost)) from None
 
     def _short(self, reason: str) -> AttemptError:
-        return AttemptError("tolerance", reason, self._last, self._error)
+        return AttemptError("tolerance", reason, self.candidate)
 
-    def _next(self, setup: Setup, mesh: Mesh, assessment: Assessment) -> Setup:
-        """Carry a setup over to a new mesh, rescaled by the last answer."""
-        setup = self._enforcing(setup, assessment.touched)
-        later = (times := fixed_times(self._system, self._options.hold)[0])[times >= mesh.nodes[-1] * (1 - 1e-9)]
-        longest = float(later[0]) if later.size else self._system.horizon[1]
-        tol = self._options.tol
-        smoothing = tol * min(3, 0.05 / max(assessment.roughness, 1e-9))
-        return replace(
-            setup,
-            mesh=mesh,
-            scales=assessment.scales,
-            cost=assessment.size,
-            longest=longest,
-            smoothing=smoothing,
-            holding=3 * tol,
+    def _claim(self, iterate: Iterate, size: float, error: float = np.inf) -> Candidate:
+        states, controls, multipliers = self._formulation.recover(iterate)
+        return Candidate(self.candidate.name, states, controls, iterate.objective, 0.0, size, error, multipliers)
+
+    def _solved(self, transcription: Transcription, guess: Guess, accuracy: float) -> Round:
+        return self._judged(transcription, self._optimiser.warm(transcription, guess, accuracy), "refine")
+
+    def _judged(self, transcription: Transcription, iterate: Iterate, stage: str) -> Round:
+        """Estimate an iterate's error, and record it."""
+        latest = Round(transcription, iterate, ErrorEstimate(iterate, self._options, self._reference)).against(
+            self._coarser
         )
+        self.candidate = self._claim(iterate, latest.estimate.size, latest.error)
+        how = f"{iterate.setup.scheme.name} by {'Newton steps' if iterate.outcome.by_newton else 'IPOPT'}"
+        self._recorder.add(stage, self.candidate.name, how, iterate.mesh.size, iterate.objective, latest.error)
+        return latest
 
-    def _enforcing(self, setup: Setup, rows: tuple[int, ...]) -> Setup:
-        guard = setup.guard.copy()
-        guard[[state for row in rows if (state := self._system.path[row].state) is not None]] = planning.GUARD
-        return replace(setup, enforced=tuple(sorted({*setup.enforced, *rows})), guard=guard)
-
-    def _restructured(self, iterate: Iterate, assessment: Assessment) -> tuple[Mesh, Start] | None:
-        options = self._options
-        if (
-            options.intervals
-            or options.hold
-            or self._restructurings >= (_MOST_RESTRUCTURINGS if iterate.mesh.size < _LARGE_MESH else 1)
-        ):
+    def _restructured(self, latest: Round) -> tuple[Mesh, Guess] | None:
+        iterate = latest.iterate
+        most = tuning.MOST_RESTRUCTURINGS if iterate.mesh.size < tuning.LARGE_MESH else 1
+        if self._options.intervals or self._restructurings >= most:
             return None
-        found = switches.restructure(self._system, iterate.mesh, iterate.controls, assessment.scales.controls)
+        found = switches.restructure(
+            iterate.setup.form, iterate.mesh, iterate.controls, latest.estimate.scales.controls
+        )
         if found is None:
             return None
         self._restructurings += 1
-        return found[0], Start(iterate.states, found[1], iterate.duals, sharp=True)
+        return found[0], Guess(iterate.states, found[1], iterate.multipliers, sharp=True)
 
-    def _across_fixed_time(self, iterate: Iterate, assessment: Assessment) -> tuple[Mesh, Start] | None:
-        """Move a free final time past the fixed mesh point that holds it back, once for each such point."""
-        mesh, push = iterate.mesh, iterate.pressure[-1]
-        before = np.flatnonzero(mesh.kinds[:-1])[-1]
-        if abs(push) < 0.01 * self._options.tol * assessment.size or (push < 0 and mesh.kinds[before] == Node.FREE):
+    def _end_across_breakpoint(self, latest: Round) -> float | None:
+        """Return a final time in the next phase if a breakpoint holds it back, but only once for each breakpoint."""
+        original, allowed = self._formulation.original, self._options.tol * latest.estimate.size
+        found = end_across_breakpoint(original, latest.iterate, allowed) if original.is_free else None
+        if found is None or found[0] in self._crossed:  # pressed from both sides, the optimum is the breakpoint
             return None
-        barrier = float(mesh.nodes[-1 if push > 0 else before])
-        if np.isclose(self._crossed, barrier, rtol=1e-6).any():  # it is pressed from both sides: the optimum is here
-            assessment.pressure -= abs(push) / assessment.size
-            return None
-        self._crossed.append(barrier)
-        every = np.concatenate([[0], fixed_times(self._system, self._options.hold)[0], self._system.horizon[1:]])
-        beyond = every[every > barrier * (1 + 1e-6)][0] if push > 0 else every[every < barrier * (1 - 1e-6)][-1]
-        end = float(
-            np.clip(barrier + np.clip((beyond - barrier) / 2, -0.02 * barrier, 0.02 * barrier), *self._system.horizon)
-        )
-        kept = mesh.nodes < min(end, barrier) * (1 - 1e-6)
-        mesh = replace(mesh, nodes=np.append(mesh.nodes[kept], end), kinds=np.append(mesh.kinds[kept], Node.FREE))
-        return pin(self._system, mesh, self._options.hold), iterate
+        self._crossed.append(found[0])
+        return found[1]
 
-    def _finer(self, setup: Setup, mesh: Mesh, assessment: Assessment) -> Mesh | None:
-        """Return a finer mesh if the assessment calls for one. A mesh that the user fixed can only take more steps."""
+    def _finer(self, latest: Round) -> Mesh | None:
+        """Return a finer mesh if the estimate calls for one. A mesh that the user fixed can only take more steps."""
+        estimate, tol = latest.estimate, self._options.tol
         # Defects that grew on a finer mesh are the optimiser's noise in a state near zero: re-simulation must judge.
-        self._defects.append(float(assessment.defects.sum()))
-        if any(4 < before < after for before, after in pairwise(self._defects)):
-            assessment.defects[:] = 0
-        tol, breached = self._options.tol, assessment.breach.max() > 1 or assessment.defects.sum() > 4
+        self._defects.append(float(estimate.defects.sum()))
+        if any(tuning.MOST_DEFECTS < before < after for before, after in pairwise(self._defects)):
+            estimate.defects[:] = 0
+        breached = estimate.breach.max() > 1 or estimate.defects.sum() > tuning.MOST_DEFECTS
         if not self._options.intervals:
-            limit = (0.4 if assessment.constrained.any() else 0.9) * tol
-            return assessment.refined(mesh, _AIM * limit) if assessment.total > limit or breached else None
-        rough = assessment.integration.sum() > max(tol, assessment.control.sum())
-        return self._more_steps(setup, mesh) if rough or breached else None
+            limit = (tuning.AIM if estimate.constrained.any() else tuning.ACCEPTED_SHARE) * tol
+            wanting = estimate.total > limit or breached
+            return estimate.refined(latest.iterate.mesh, tuning.AIM * limit) if wanting else None
+        rough = estimate.integration.sum() > max(tol, estimate.control.sum())
+        return self._more_steps(latest.iterate) if rough or breached else None
 
-    def _more_steps(self, setup: Setup, mesh: Mesh) -> Mesh | None:
-        most = planning.MOST_SUBSTEPS if self._options.intervals else 16
-        return replace(mesh, substeps=2 * mesh.substeps) if setup.scheme is Shooting and mesh.substeps < most else None
-
-    def _needs_comparison(self, assessment: Assessment) -> bool:
-        return bool(assessment.constrained.any()) and not (self._options.hold or self._options.intervals)
-
-    def _verified(self, iterate: Iterate, assessment: Assessment) -> Verdict | None:
-        # What the optimum leaves at zero is measured by the optimiser's noise alone, which no mesh can reproduce.
-        scales = assessment.scales.at_least(1e-6, self._first_scales or assessment.scales)
-        try:
-            return verify(
-                self._system, self._options, iterate.states, iterate.controls, iterate.objective, iterate.duals, scales
-            )
-        except BreakdownError as error:
-            self._rejection = f"re-simulation failed: {error}"
-            return None
-
-    def _accepted(
-        self, setup: Setup, iterate: Iterate, assessment: Assessment, verdict: Verdict, change: float
-    ) -> Solution | None:
-        options = self._options
-        unseen = max(verdict.error / assessment.size - assessment.integration.sum(), 0)
-        self._error = error = assessment.total + change + unseen + options.rtol
-        log.debug(
-            "re-simulation: error %.1e, drift %.1e, %s",
-            verdict.error / assessment.size,
-            verdict.drift,
-            [str(item) for item in verdict.violations],
-        )
-        allowed = max(options.tol, 1e-2) if options.intervals else options.tol
-        if verdict.violations:
-            self._rejection = f"under re-simulation {verdict.violations[0]}"
-        elif verdict.drift > drift_allowed(allowed) or (unseen if options.intervals else error) > allowed:
-            self._rejection = (
-                f"the re-simulated states drift by {verdict.drift:.1e} of their size, "
-                f"and the objective by {verdict.error / assessment.size:.1e}"
-            )
-        else:
-            if options.intervals and not options.hold and (assessment.constrained.any() or error > 1e-3):
-                error += self._gain_from_halving(setup, iterate, assessment)
-            used = replace(options, method=setup.scheme.name)
-            return assemble(self._system, verdict.trajectory, used, error, self._work, iterate.duals)
+    def _more_steps(self, iterate: Iterate) -> Mesh | None:
+        most = tuning.MOST_FIXED_SUBSTEPS if self._options.intervals else tuning.MOST_EVEN_SUBSTEPS
+        if iterate.setup.scheme is Shooting and iterate.mesh.substeps < most:
+            return replace(iterate.mesh, substeps=2 * iterate.mesh.substeps)
         return None
 
-    def _gain_from_halving(self, setup: Setup, iterate: Iterate, assessment: Assessment) -> float:
-        """Estimate a fixed mesh's error where the local estimates do not reach, by a solve that is then discarded."""
-        transcription = self.transcribe(self._next(setup, iterate.mesh.split(2), assessment))
-        finer = self._solve(transcription, iterate, [_WARM, COLD], self._accuracy)
-        return 2 * abs(finer.objective - iterate.objective) / assessment.size
-
-    def _after_rejection(self, setup: Setup, mesh: Mesh, verdict: Verdict | None) -> tuple[Setup, Mesh]:
-        """Enforce a state bound that was breached, or sharpen the corners; else integrate more finely everywhere."""
-        breached = [violation.row for violation in verdict.violations] if verdict else []
-        fresh = tuple(
-            index for index, row in enumerate(self._system.path) if row in breached and index not in setup.enforced
+    def _verified(self, latest: Round) -> Answer:
+        original, options, iterate, estimate = (
+            self._formulation.original,
+            self._options,
+            latest.iterate,
+            latest.estimate,
         )
-        if fresh:
-            return self._enforcing(setup, fresh), mesh
-        if setup.widths.size and self._sharpenings < 12:
-            self._sharpenings += 1
-            return replace(setup, widths=setup.widths / 4), mesh
-        self._accuracy = max(self._accuracy / 10, 1e-13)
-        self._rejections += 1
-        finer = self._more_steps(setup, mesh) or (None if self._options.intervals else mesh.split(2))
-        if finer is None or self._rejections > 5:
-            raise self._short(self._rejection)
-        return setup, finer
+        # What the optimum leaves at zero is measured by the optimiser's noise alone, which no mesh can reproduce.
+        scales = estimate.scales.at_least(tuning.CANCELLED_SHARE, self._first_scales or estimate.scales).of(original)
+        answer = verify(
+            original, options, iterate.setup.scheme.name, self.candidate, estimate.integration.sum(), scales
+        )
+        unsure = estimate.constrained.any() or answer.error > tuning.LOCAL_ESTIMATE_LIMIT
+        if options.intervals and unsure and not (answer.objection or original.holds.all()):
+            # The local estimates do not reach here, so a fixed mesh is compared with a halved one, then discarded.
+            finer = self._optimiser.warm(*self._next(latest, iterate.mesh.split(2), iterate), self._accuracy)
+            answer = replace(answer, error=answer.error + 2 * abs(finer.objective - iterate.objective) / estimate.size)
+        outcome, objective = answer.objection or "accepted", answer.trajectory.objective
+        self._recorder.add("verify", self.candidate.name, outcome, iterate.mesh.size, objective, answer.error)
+        return answer
+
+    def _after_objection(self, latest: Round, answer: Answer) -> tuple[Transcription, Guess]:
+        """Enforce a state bound that was breached, or sharpen the corners; else integrate more finely everywhere."""
+        iterate, widths, rows = latest.iterate, self._formulation.widths, self._formulation.original.path
+        enforced = {rows.index(item.row) for item in answer.violations if item.row.state is not None}
+        if not enforced <= set(iterate.setup.enforced):
+            return self._next(
+                latest, iterate.mesh, iterate, enforced=tuple(sorted({*iterate.setup.enforced, *enforced}))
+            )
+        self._objections += 1
+        sharpenings = tuning.MOST_SHARPENINGS * bool(widths.size)
+        if self._objections <= sharpenings:
+            self._formulation = replace(self._formulation, widths=widths / tuning.SHARPENING)
+            return self._next(latest, iterate.mesh, iterate)
+        self._accuracy = max(self._accuracy / 10, tuning.ACCURACY_LIMITS[0])
+        finer = self._more_steps(iterate) or (None if self._options.intervals else iterate.mesh.split(2))
+        if finer is None or self._objections > sharpenings + tuning.MOST_OBJECTIONS:
+            raise self._short(answer.objection)
+        return self._next(latest, finer, iterate)

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
+from ocp.canonical.form import Canonical, residuals
 from ocp.direct.mesh import Mesh
-from ocp.modeling.system import System, residuals
 from ocp.numerics.arrays import Array, finite
 from ocp.numerics.batch import Batch, Pattern, dense
 
@@ -17,15 +17,15 @@ from ocp.numerics.batch import Batch, Pattern, dense
 class Differentiated:
     """A vector of expressions with its Jacobian and the Hessian of a weighted sum of them."""
 
-    def __init__(self, system: System, inputs: ca.SX, outputs: ca.SX, variables: ca.SX) -> None:
-        p, weights = system.p, ca.SX.sym("weights", outputs.numel())
+    def __init__(self, form: Canonical, inputs: ca.SX, outputs: ca.SX, variables: ca.SX) -> None:
+        p, weights = form.p, ca.SX.sym("weights", outputs.numel())
         jacobian = ca.jacobian(outputs, variables)
         hessian = ca.hessian(ca.dot(weights, outputs), variables)[0]
-        for gap, width in system.roundings:
-            # Beside a rounded corner the true curvature is too small to stop a step from leaping across it.
+        for gap, width in form.smoothed:
+            # Beside a smoothed corner the true curvature is too small to stop a step from leaping across it.
             spread, normal = ca.sqrt(gap**2 + width**2), ca.jacobian(gap, variables)
-            pull = ca.fabs(ca.gradient(ca.dot(weights, outputs), width))
-            hessian += pull * (spread - width) / spread**2 * (normal.T @ normal)
+            weight = ca.fabs(ca.gradient(ca.dot(weights, outputs), width))
+            hessian += weight * (spread - width) / spread**2 * (normal.T @ normal)
         self.values = Batch([inputs], p, [outputs])
         self.jacobian, self.jacobian_pattern = Batch([inputs], p, [jacobian]), Pattern(jacobian)
         self.hessian, self.hessian_pattern = Batch([inputs, weights], p, [hessian]), Pattern(hessian)
@@ -37,20 +37,20 @@ class Stage(Differentiated):
     Its variables are the states and controls, and also time and step if the mesh moves.
     """
 
-    def __init__(self, system: System, rows: Sequence[int], moves: bool) -> None:
+    def __init__(self, form: Canonical, rows: Sequence[int], moves: bool) -> None:
         step = ca.SX.sym("h")
-        self.inputs = ca.vertcat(system.x, system.u, system.t, step, system.w)
-        self.nx, self.nu, self.nq, self.ng = system.nx, system.nu, system.integrands.numel(), len(rows)
+        self.inputs = ca.vertcat(form.x, form.u, form.t, step, form.w)
+        self.nx, self.nu, self.nq, self.ng = form.nx, form.nu, form.integrands.numel(), len(rows)
         self.variables = self.nx + self.nu + 2 * moves
-        path = residuals([system.path[row] for row in rows])
-        outputs = dense(ca.vertcat(step * system.rates, step * system.integrands, path))
-        super().__init__(system, self.inputs, outputs, self.inputs[: self.variables])
+        path = residuals([form.path[row] for row in rows])
+        outputs = dense(ca.vertcat(step * form.rates, step * form.integrands, path))
+        super().__init__(form, self.inputs, outputs, self.inputs[: self.variables])
 
 
 class Scheme(ABC):
     """One way to integrate across all intervals at once.
 
-    An interval's variables are its first state, its drive (the control's Bernstein points, then the two anchors
+    An interval's variables are its first state, its drive (the control's Bernstein points, then the two breakpoints
     around it if the mesh moves) and its own further states, of which the last begins the next interval.
     Its outputs are its defects, its integrals and the path rows at its checks. Arrays hold stages along the first
     axis and intervals along the second. Derivatives are chained through the stages by dense products, so no
@@ -60,10 +60,12 @@ class Scheme(ABC):
     ----------
     fractions, weights : array
         Each stage's place in the interval, and its quadrature weight in units of the step.
-    pull : array
+    inward : array
         Which way is inwards from each stage, so that a jump in time is met from the right side.
     steps : int
         Steps in an interval.
+    logs, first_logs : array of bool
+        Which of each interval's own state variables, and of those of its first state, are logarithms.
     checks : array
         The stages at which path rows are imposed; the first is the interval's start.
     owned, samples : array
@@ -76,15 +78,16 @@ class Scheme(ABC):
     order: int
     fractions: Array
     weights: Array
-    pull: Array
+    inward: Array
     steps: int
     checks: Array
     owned: Array
     samples: Array
     costate_weights: Array
 
-    def __init__(self, system: System, stage: Stage, mesh: Mesh) -> None:
-        self.system, self.stage = system, stage
+    def __init__(self, form: Canonical, stage: Stage, mesh: Mesh, logs: Array) -> None:
+        self.form, self.stage, self.logs = form, stage, logs
+        self.first_logs = np.vstack([np.zeros(stage.nx, dtype=bool), logs[:-1, -1]])
         self.basis = np.column_stack(
             [(1 - self.fractions) ** 2, 2 * self.fractions * (1 - self.fractions), self.fractions**2]
         )
@@ -97,7 +100,7 @@ class Scheme(ABC):
         # Allocated once: fresh pages for arrays of this size would cost more than the arithmetic.
         self._weights = np.zeros_like(self.outputs)
         self._curvatures = np.zeros((intervals, stages, stage.variables, stage.variables))
-        self._bent: Array | None = None
+        self._curved_tangents: Array | None = None
         self.variables = nx + width + nx * len(self.owned)
         self.defects = nx * len(self.owned)
 
@@ -126,7 +129,7 @@ class Scheme(ABC):
 
     def _differentiate(self) -> None:
         """Fill `local` with each stage's Jacobian."""
-        (nonzeros,) = self.stage.jacobian(self.inputs, self.system.values)
+        (nonzeros,) = self.stage.jacobian(self.inputs, self.form.values)
         self.stage.jacobian_pattern.dense(nonzeros, self.local)
         if not np.isfinite(nonzeros[0, 0]).all():  # the initial state is fixed, so sqrt(0) there does no harm
             self.local[0, 0, :, : self.stage.nx] = finite(self.local[0, 0, :, : self.stage.nx])
@@ -143,18 +146,24 @@ class Scheme(ABC):
 
     def _chain_hessian(self, weights: Array, tangents: Array) -> Array:
         """Sum ``S' W S`` over the stages, for `tangents` S of shape (intervals, stages, variables, columns)."""
-        (nonzeros,) = self.stage.hessian(self.inputs, weights, self.system.values)
+        (nonzeros,) = self.stage.hessian(self.inputs, weights, self.form.values)
         nonzeros[~np.isfinite(nonzeros)] = 0  # as in u**1.5 at 0; curvature only steers the iteration
         curvatures = self.stage.hessian_pattern.dense(nonzeros.transpose(1, 0, 2), self._curvatures)
-        self._bent = bent = np.matmul(curvatures, tangents, out=self._bent)
+        self._curved_tangents = curved = np.matmul(curvatures, tangents, out=self._curved_tangents)
         flat = (len(tangents), -1, tangents.shape[-1])
-        return tangents.reshape(flat).transpose(0, 2, 1) @ bent.reshape(flat)
+        return tangents.reshape(flat).transpose(0, 2, 1) @ curved.reshape(flat)
+
+    def _add_exponential_curvature(self, hessian: Array, jacobian: Array, multipliers: Array, logs: Array) -> None:
+        """Add what ``x = exp(z)`` contributes to the Hessian in `z`: the gradient, on the diagonal."""
+        width = logs.shape[1]
+        np.einsum("...ii->...i", hessian)[:, :width] += logs * (multipliers[:, None] @ jacobian[..., :width])[:, 0]
 
     def _masks(self, tangents: Array, defects: Array) -> tuple[Array, Array]:
         """Return the patterns of the Jacobian and Hessian from those of `tangents` (stages, variables, columns)."""
         per_stage = (self.stage.jacobian_pattern.mask() @ tangents)[:, None]
         jacobian = self._collect(defects[None], per_stage)[0] > 0
-        return jacobian, (tangents.transpose(0, 2, 1) @ self.stage.hessian_pattern.mask() @ tangents).sum(axis=0) > 0
+        hessian = (tangents.transpose(0, 2, 1) @ self.stage.hessian_pattern.mask() @ tangents).sum(axis=0) > 0
+        return jacobian, hessian | np.eye(len(hessian), dtype=bool)
 
     @abstractmethod
     def masks(self) -> tuple[Array, Array]:
@@ -162,7 +171,7 @@ class Scheme(ABC):
 
     @abstractmethod
     def evaluate(self, first: Array, owned: Array) -> Array:
-        """Return the outputs, once `inputs` holds everything but the states."""
+        """Return the outputs from the states' coordinates, once `inputs` holds everything but the states."""
 
     @abstractmethod
     def jacobian(self) -> Array:

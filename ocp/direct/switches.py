@@ -7,13 +7,12 @@ from itertools import pairwise
 
 import numpy as np
 
+from ocp import tuning
+from ocp.canonical.form import Canonical
+from ocp.canonical.structure import linear_controls
 from ocp.direct.mesh import Mesh, Node
-from ocp.modeling.system import System
-from ocp.numerics.arrays import Array, merge_times
+from ocp.numerics.arrays import Array, merge_times, sizes
 from ocp.numerics.curves import Curve
-
-_AT_BOUND = 5e-3  # of the control's size
-_RAMP_INTERVALS = 3  # a run between bounds that is no longer than this is a smeared switch, not a singular arc
 
 
 @dataclass(frozen=True)
@@ -28,13 +27,25 @@ class _Switch:
     after: float
 
 
+def switching_controls(form: Canonical) -> Array:
+    """Tell which controls switch at times of the optimiser's choosing: the linear ones that are not held."""
+    return linear_controls(form) & (form.holds == 0)
+
+
+def may_chatter(form: Canonical, controls: Curve) -> bool:
+    """Tell whether a linear control has an arc between its bounds. Chattering is how an optimum enters such an arc."""
+    means, widths = controls.means(), np.diff(controls.nodes)
+    between = np.minimum(means - form.controls.lower, form.controls.upper - means) > tuning.AT_BOUND * sizes(means)
+    return bool((switching_controls(form) & (widths @ between > tuning.SINGULAR_SHARE * widths.sum())).any())
+
+
 def _area_preserving(control: int, nodes: Array, means: Array, before: float, after: float) -> _Switch:
     share = np.clip((means - after) / (before - after), 0, 1) if before != after else np.zeros_like(means)
     return _Switch(control, nodes[0], nodes[0] + float(share @ np.diff(nodes)), nodes[-1], before, after)
 
 
 def _find(control: int, mesh: Mesh, means: Array, lower: Array, upper: Array, size: float) -> list[_Switch]:
-    at_lower, at_upper = means - lower < _AT_BOUND * size, upper - means < _AT_BOUND * size
+    at_lower, at_upper = means - lower < tuning.AT_BOUND * size, upper - means < tuning.AT_BOUND * size
     side, value = np.where(at_lower, -1, at_upper * 1), np.where(at_lower, lower, upper)
     nodes, can_jump = mesh.nodes, mesh.kinds >= Node.JUMP
     edges = [0, *(np.flatnonzero(np.diff(side)) + 1), mesh.size]
@@ -45,12 +56,12 @@ def _find(control: int, mesh: Mesh, means: Array, lower: Array, upper: Array, si
                 found.append(_Switch(control, nodes[start], nodes[start], nodes[start], 0, 0))
             continue
         left, right = (side[index] if 0 <= index < mesh.size else 0 for index in (start - 1, end))
-        if end - start <= _RAMP_INTERVALS and left != right:
+        if end - start <= tuning.RAMP_INTERVALS and left != right:
             before = value[start - 1] if left else (upper if right < 0 else lower)[start]
             after = value[end] if right else (upper if left < 0 else lower)[start]
             if np.isfinite([before, after]).all():
                 switch = _area_preserving(control, nodes[start : end + 1], means[start:end], before, after)
-                if np.abs(nodes[can_jump] - switch.time).min() > 0.02 * (switch.end - switch.start):
+                if np.abs(nodes[can_jump] - switch.time).min() > tuning.SAME_SWITCH * (switch.end - switch.start):
                     found.append(switch)
                 continue
         # An arc between the bounds can jump at its ends, and where it meets an arc that a constraint dictates.
@@ -63,7 +74,8 @@ def _find(control: int, mesh: Mesh, means: Array, lower: Array, upper: Array, si
         for inner in np.argsort(-rises):
             index, around = inner + 1 + offset, calm[inner] + calm[min(inner + 3, len(calm) - 1)]
             at_end = (left and index == start) or (right and index == end - 1)
-            steep = rises[inner] > max((0.05 if at_end else 0.1) * size, (2 if at_end else 3) * around)
+            least, contrast = tuning.JUMP_AT_END if at_end else tuning.JUMP_WITHIN
+            steep = rises[inner] > max(least * size, contrast * around)
             if steep and start <= index < end and not can_jump[max(index - 1, 1) : min(index + 3, mesh.size)].any():
                 found.append(
                     _area_preserving(
@@ -74,23 +86,27 @@ def _find(control: int, mesh: Mesh, means: Array, lower: Array, upper: Array, si
     return found
 
 
-def restructure(system: System, mesh: Mesh, controls: Curve, sizes: Array) -> tuple[Mesh, Curve] | None:
+def restructure(form: Canonical, mesh: Mesh, controls: Curve, sizes: Array) -> tuple[Mesh, Curve] | None:
     """Return a mesh with a free node at each switch that lacks one, and controls that jump there; else ``None``."""
-    middles, means = (mesh.nodes[1:] + mesh.nodes[:-1]) / 2, controls.means()
-    lower, upper = system.control_bounds(middles)
+    middles, means = mesh.middles, controls.means()
+    lower, upper = form.control_bounds(middles)
     switches = [
         switch
-        for index in np.flatnonzero(system.linear_controls).tolist()
+        for index in np.flatnonzero(switching_controls(form)).tolist()
         for switch in _find(index, mesh, means[:, index], lower[:, index], upper[:, index], sizes[index])
     ]
     end = mesh.nodes[-1]
-    times = np.unique([switch.time for switch in switches if 1e-9 * end < switch.time < (1 - 1e-9) * end])
+    times = np.unique(
+        [switch.time for switch in switches if tuning.NEGLIGIBLE_TIME < switch.time / end < 1 - tuning.NEGLIGIBLE_TIME]
+    )
     if not times.size:
         return None
-    idle = np.pad((np.abs(controls.jumps()) < 0.01 * sizes).all(axis=1), 1) & (mesh.kinds == Node.FREE)
+    idle = np.pad((np.abs(controls.jumps()) < tuning.SMALLEST_SWITCH * sizes).all(axis=1), 1) & (
+        mesh.kinds == Node.FREE
+    )
     mesh = replace(mesh, kinds=np.where(idle, Node.PLAIN, mesh.kinds))
-    mesh = mesh.with_nodes(times[np.diff(times, prepend=-np.inf) > 1e-6 * end], Node.FREE)
-    points, middles = controls.control_points(mesh.nodes), (mesh.nodes[1:] + mesh.nodes[:-1]) / 2
+    mesh = mesh.with_nodes(times[np.diff(times, prepend=-np.inf) > tuning.DISTINCT_TIME * end], Node.FREE)
+    points, middles = controls.control_points(mesh.nodes), mesh.middles
     for switch in switches:
         points[(switch.start < mesh.nodes[1:]) & (middles < switch.time), :, switch.control] = switch.before
         points[(switch.time < middles) & (mesh.nodes[:-1] < switch.end), :, switch.control] = switch.after
@@ -98,7 +114,7 @@ def restructure(system: System, mesh: Mesh, controls: Curve, sizes: Array) -> tu
 
 
 def rest_beside_switches(
-    system: System, mesh: Mesh, controls: Curve, lower: Array, upper: Array, sizes: Array
+    form: Canonical, mesh: Mesh, controls: Curve, lower: Array, upper: Array, sizes: Array
 ) -> tuple[Array, Array]:
     """Tighten each interval's bounds so that a control which jumps from or to a bound at a free node stays on it.
 
@@ -108,30 +124,34 @@ def rest_beside_switches(
     if not free.any():
         return lower, upper
     points = controls.control_points(mesh.nodes)
-    jumps = free[:, None] & system.linear_controls & (np.abs(points[1:, 0] - points[:-1, 2]) > 0.05 * sizes)
+    jumps = (
+        free[:, None]
+        & switching_controls(form)
+        & (np.abs(points[1:, 0] - points[:-1, 2]) > tuning.JUMP_AT_END[0] * sizes)
+    )
     beside = np.pad(jumps, ((1, 0), (0, 0))) | np.pad(jumps, ((0, 1), (0, 0)))
     on_lower, on_upper = (
-        beside & (np.abs(points - bound[:, None]).max(axis=1) < _AT_BOUND * sizes) for bound in (lower, upper)
+        beside & (np.abs(points - bound[:, None]).max(axis=1) < tuning.AT_BOUND * sizes) for bound in (lower, upper)
     )
     return np.where(on_upper, upper, lower), np.where(on_lower, lower, upper)
 
 
-def drop_vanishing_phases(mesh: Mesh, pressure: Array) -> Mesh:
+def drop_vanishing_phases(mesh: Mesh, gains: Array) -> Mesh:
     """Take the freedom from switches that press against a phase which has all but vanished."""
-    anchors = np.flatnonzero(mesh.kinds != Node.PLAIN)
-    widths, dropped = np.diff(mesh.nodes[anchors]), np.zeros(mesh.size + 1, dtype=bool)
-    for phase in np.flatnonzero(widths < 2e-3 * mesh.nodes[-1]):
-        first, last = anchors[phase : phase + 2]
-        if pressure[last] < 0 and last < mesh.size:
+    breakpoints = np.flatnonzero(mesh.kinds != Node.PLAIN)
+    widths, dropped = np.diff(mesh.nodes[breakpoints]), np.zeros(mesh.size + 1, dtype=bool)
+    for phase in np.flatnonzero(widths < tuning.VANISHED_PHASE * mesh.nodes[-1]):
+        first, last = breakpoints[phase : phase + 2]
+        if gains[last] < 0 and last < mesh.size:
             dropped[first + 1 : last + 1] = True
-        elif (pressure[first] > 0 or pressure[last] < 0) and mesh.kinds[first] == Node.FREE:
+        elif (gains[first] > 0 or gains[last] < 0) and mesh.kinds[first] == Node.FREE:
             dropped[first:last] = True
     return replace(mesh, nodes=mesh.nodes[~dropped], kinds=mesh.kinds[~dropped])
 
 
 def coarsened(mesh: Mesh, plain: Array) -> Mesh:
-    """Keep the anchors, with the nodes `plain` between them and at least two intervals in a phase that moves."""
-    anchors, widths = mesh.phases()[0], np.diff(plain)
-    mesh = mesh.on(merge_times(anchors, plain[1:-1], 0.3 * np.minimum(widths[1:], widths[:-1])))
+    """Keep the breakpoints, with the nodes `plain` between them and at least two intervals in a phase that moves."""
+    breakpoints, widths = mesh.phases()[0], np.diff(plain)
+    mesh = mesh.on(merge_times(breakpoints, plain[1:-1], tuning.SLIVER * np.minimum(widths[1:], widths[:-1])))
     whole = (mesh.kinds[1:] != Node.PLAIN) & (mesh.kinds[:-1] != Node.PLAIN)
     return mesh.split(1 + (whole & (np.maximum(mesh.kinds[1:], mesh.kinds[:-1]) == Node.FREE)))

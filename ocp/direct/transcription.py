@@ -2,109 +2,102 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from ocp.direct.blocks import Intervals, Slacks, Springs, Terminal
-from ocp.direct.degeneracy import least_prices
+from ocp import tuning
+from ocp.canonical.evaluation import integral_bounds
+from ocp.canonical.form import Canonical, limits, residuals
+from ocp.canonical.structure import linear_controls
+from ocp.direct.blocks import Intervals, Regularisation, Terminal
+from ocp.direct.coordinates import choose_coordinates, sampled
+from ocp.direct.degeneracy import least_multipliers
 from ocp.direct.mesh import Mesh, Node
 from ocp.direct.nlp import DROPPED, OBJECTIVE, Block, Nlp, Outcome
 from ocp.direct.stages import Scheme
-from ocp.direct.switches import rest_beside_switches
-from ocp.modeling.system import System, limits, residuals
+from ocp.direct.switches import rest_beside_switches, switching_controls
 from ocp.numerics.arrays import Array, inside
 from ocp.numerics.curves import Curve
-from ocp.results.accuracy import Duals
-from ocp.results.assembly import Work
-from ocp.results.feasibility import Scales, excess
-from ocp.results.trajectory import Trajectory
-
-_REACH = 0.45  # how far a switch may move into the phases beside it in one solve
-_STRIDE = 0.03  # and no further than this share of the horizon
-_SLACK_PRICE = 1e4
+from ocp.simulation.estimates import Multipliers
+from ocp.simulation.feasibility import Scales, excess
 
 
 @dataclass(frozen=True, eq=False)
-class Start:
+class Guess:
     """Curves to start from.
 
-    `duals` make it a warm start. `sharp` keeps jumps from turning into ramps, and `frozen` keeps them where they are.
-    The controls may move by `stride` times their size.
+    `multipliers` make it a warm start. `sharp` keeps jumps from turning into ramps. `frozen` keeps them where they are.
+    `proximal` draws the controls weakly to their start, and they may move by `trust_radius` times their size.
     """
 
     states: Curve
     controls: Curve
-    duals: Duals | None = None
+    multipliers: Multipliers | None = None
     sharp: bool = field(default=False, kw_only=True)
     frozen: bool = field(default=False, kw_only=True)
-    stride: float = field(default=np.inf, kw_only=True)
+    proximal: bool = field(default=False, kw_only=True)
+    trust_radius: float = field(default=np.inf, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """Everything but the values that decides a programme.
+    """What decides a programme.
 
     Attributes
     ----------
+    form : Canonical
+        Smooth, and with a fixed horizon.
     cost : float
         The size of the objective.
     enforced : tuple of int
-        The system's path rows that are imposed at every check. Other state bounds only bind the nodes.
-    guard : array
-        How far past its bounds each state may go at the nodes, as a share of its size.
-    longest : float
-        The latest final time.
-    widths : array
-        Over which each corner in the equations is rounded.
+        The form's path rows that are imposed. The equations keep the others by themselves.
+    positive : array of bool
+        The states that may be taken in logarithms.
     smoothing, holding : float
-        The strength of the `Springs` on linear controls and on switch times, relative to `cost`.
-    elastic : bool
-        Whether to minimise the constraints' violation instead.
+        The weights of the `Regularisation` of linear controls and of switch times, relative to `cost`.
+    margins : array
+        By how much each path row is tightened at the checks, so that it holds between them.
     """
 
+    form: Canonical
     scheme: type[Scheme]
     mesh: Mesh
     scales: Scales
     cost: float
     enforced: tuple[int, ...]
-    guard: Array
-    longest: float
-    widths: Array
+    positive: Array
     smoothing: float = 0.0
     holding: float = 0.0
-    elastic: bool = False
+    margins: Array | float = 0.0
 
 
-@dataclass(frozen=True, eq=False)
-class Iterate(Start):
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Iterate(Guess):
     """The answer on one mesh.
 
     Attributes
     ----------
     totals : array (intervals, integrands)
         The scheme's own integrals.
-    pressure : array
+    switch_gains : array
         For each node, what the objective could gain if its time were not held back by a limit of ours. It is
         negative if the node wants to be earlier.
-    priced : array (intervals, path rows)
-        The size of the path multipliers in each interval.
+    path_multipliers : array (intervals, path rows)
+        Their size in each interval.
     """
 
-    duals: Duals = field()
-    mesh: Mesh = field(kw_only=True)
-    objective: float = field(kw_only=True)
-    totals: Array = field(kw_only=True)
-    pressure: Array = field(kw_only=True)
-    priced: Array = field(kw_only=True)
-    outcome: Outcome = field(kw_only=True)
-
-    def trajectory(self) -> Trajectory:
-        """Return the programme's own, unverified account of the policy."""
-        return Trajectory(self.states, self.controls, self.objective, np.nan, self.totals.sum(axis=0)[1:])
+    multipliers: Multipliers = field()
+    setup: Setup
+    mesh: Mesh
+    objective: float
+    proximal_cost: float
+    totals: Array
+    switch_gains: Array
+    path_multipliers: Array
+    outcome: Outcome
 
 
 class _Numbering:
@@ -120,34 +113,43 @@ class _Numbering:
 
 
 class Transcription:
-    """One nonlinear programme. It can be solved again for other parameter and initial values."""
+    """One nonlinear programme, in coordinates that suit a guess. It can be solved again for other values."""
 
-    def __init__(self, system: System, setup: Setup, work: Work) -> None:
-        started, built = time.perf_counter(), system.build_seconds
-        self.setup, mesh, scales = setup, setup.mesh, setup.scales
-        self._intervals = intervals = Intervals(system, mesh, setup.scheme, setup.enforced)
-        scheme, count, nx = intervals.scheme, mesh.size, system.nx
+    def __init__(self, setup: Setup, guess: Guess) -> None:
+        self.setup = setup
+        form, mesh, scales = setup.form, setup.mesh, setup.scales
+        self._times = inside(mesh.nodes, setup.scheme.owned)
+        points = form.points(
+            self._times, sampled(guess.states, self._times, setup.positive), guess.controls(self._times)
+        )
+        # A change in a state that would alter the objective by more than itself is no unit to measure that state in.
+        costates = np.abs(guess.multipliers.costates(self._times)) if guess.multipliers else np.zeros(1)
+        useful = setup.cost / costates.clip(tuning.SMALLEST_LOGARITHM)
+        implicit = len(setup.scheme.owned) > 1
+        self._coordinates = own = choose_coordinates(form, points, setup.positive, scales, useful, implicit)
+        self._intervals = intervals = Intervals(form, mesh, setup.scheme, setup.enforced, own.logs)
+        count = mesh.size
 
         variables = _Numbering()
-        first = variables.add(scales.states, (1, nx))
-        self._owned = variables.add(scales.states, (count, len(scheme.owned), nx))
+        first = variables.add(scales.states, (1, form.nx))
+        self._owned = variables.add(own.scales, own.scales.shape)
         self._nodes = np.vstack([first, self._owned[:, -1]])
-        slots = mesh.control_index(system.nu)
+        slots = mesh.control_index(form.holds)
         control_scales = np.empty(slots.max() + 1)
         control_scales[slots] = scales.controls
         self._controls = variables.add(control_scales, control_scales.shape)[slots]
-        anchors, phase, _ = mesh.phases()
-        self._anchors = variables.add(mesh.nodes[-1], (len(anchors) * mesh.moves,))
-        around = self._anchors[np.column_stack([phase, phase + 1])] if mesh.moves else np.empty((count, 0), dtype=int)
+        breakpoints, phase, _ = mesh.phases()
+        self._breakpoints = variables.add(mesh.nodes[-1], (len(breakpoints) * mesh.moves,))
+        around = self._breakpoints[np.column_stack([phase, phase + 1])] if mesh.moves else np.empty((count, 0), int)
         parts = [self._nodes[:-1], self._controls, around, self._owned]
         intervals.variables = np.hstack([part.reshape(count, -1) for part in parts])
 
         rows = _Numbering()
-        rows.add(setup.cost / count * (100 if setup.elastic else 1), (1,))
-        self._defects = rows.add(scales.states, self._owned.shape)
+        rows.add(setup.cost / count, (1,))
+        self._defects = rows.add(own.defect_scales, self._owned.shape)
         self._integral = rows.add(scales.integral, scales.integral.shape)
         self._terminal = rows.add(scales.terminal, scales.terminal.shape)
-        self._imposed = imposed = self._checks_imposed(system)
+        self._imposed = imposed = self._checks_imposed()
         self._path_row = np.array(setup.enforced, dtype=int)[np.nonzero(imposed)[2]]
         self._path = rows.add(scales.path[self._path_row], self._path_row.shape)
         path = np.full(imposed.shape, DROPPED)
@@ -155,205 +157,204 @@ class Transcription:
         totals = np.tile(np.append(OBJECTIVE, self._integral), (count, 1))
         intervals.rows = np.hstack([self._defects.reshape(count, -1), totals, path.reshape(count, -1)])
 
-        final = np.append(self._nodes[-1], self._anchors[-1:])
-        has_end = system.terminal or not system.terminal_cost.is_zero()
-        self._ends = [Terminal(system, mesh, final, self._terminal)] if has_end else []
-        self._springs = self._make_springs(system)
-        blocks: list[Block] = [intervals, *self._ends, *self._springs]
-        if setup.elastic:
-            single = np.append(self._integral, self._terminal)
-            used, group = np.unique(self._path_row, return_inverse=True)
-            slacks = np.append(variables.add(1.0, single.shape), variables.add(1.0, used.shape)[group])
-            shifted = np.append(single, self._path)
-            blocks.append(Slacks(slacks, shifted, rows.scales[shifted], _SLACK_PRICE * setup.cost))
+        has_end = form.terminal.rows or not form.terminal.cost.is_zero()
+        self._ends = [Terminal(form, self._nodes[-1], self._terminal, own.logs[-1, -1])] if has_end else []
+        self._regularisation = self._regularise()
+        blocks: list[Block] = [intervals, *self._ends, *self._regularisation]
         self._variable_scales, self._row_scales = variables.scales, rows.scales
         self._nlp = Nlp(blocks, variables.scales, rows.scales)
-        work.build_seconds += time.perf_counter() - started - (system.build_seconds - built)
 
-    def _make_springs(self, system: System) -> list[Springs]:
-        setup, mesh, linear = self.setup, self.setup.mesh, system.linear_controls
-        springs = []
-        if setup.smoothing and linear.any() and not mesh.held:
-            pairs = np.stack([self._controls[:, :2, linear], self._controls[:, 1:, linear]], axis=-1)
-            stiffness = np.broadcast_to(
-                setup.smoothing * setup.cost / setup.scales.controls[linear] ** 2, pairs.shape[:-1]
-            )
-            springs.append(Springs(pairs.reshape(-1, 2), np.array([1.0, -1.0]), 0.0, stiffness.ravel()))
-        switches = np.flatnonzero(mesh.kinds[mesh.kinds != Node.PLAIN][:-1] == Node.FREE)
+    def _regularise(self) -> list[Regularisation]:
+        setup, mesh, switching = self.setup, self.setup.mesh, switching_controls(self.setup.form)
+        self._unique_controls = slots = np.unique(self._controls)
+        self._proximal = Regularisation(slots[:, None], np.ones(1), 0.0, np.zeros(len(slots)))
+        terms = [self._proximal]
+        if setup.smoothing and switching.any():
+            pairs = np.stack([self._controls[:, :2, switching], self._controls[:, 1:, switching]], axis=-1)
+            weights = setup.smoothing * setup.cost / setup.scales.controls[switching] ** 2
+            weights = np.broadcast_to(weights, pairs.shape[:-1]).ravel()
+            terms.append(Regularisation(pairs.reshape(-1, 2), np.array([1.0, -1.0]), 0.0, weights))
+        switches = np.flatnonzero(mesh.kinds[mesh.kinds != Node.PLAIN] == Node.FREE)
         if switches.size:
-            stiffness = np.full(len(switches), setup.holding * setup.cost / (_STRIDE * mesh.nodes[-1]) ** 2)
-            springs.append(Springs(self._anchors[switches, None], np.ones(1), mesh.phases()[0][switches], stiffness))
-        return springs
+            weights = np.full(len(switches), setup.holding * setup.cost / (tuning.SWITCH_RADIUS * mesh.nodes[-1]) ** 2)
+            times = mesh.phases()[0][switches]
+            terms.append(Regularisation(self._breakpoints[switches, None], np.ones(1), times, weights))
+        return terms
 
-    def _checks_imposed(self, system: System) -> Array:
+    def _checks_imposed(self) -> Array:
         """Choose the checks (intervals, checks, rows), leaving out those that would repeat or overdetermine."""
-        mesh, checks = self.setup.mesh, len(self._intervals.scheme.checks)
+        form, mesh, checks = self.setup.form, self.setup.mesh, len(self._intervals.scheme.checks)
         imposed = np.ones((mesh.size, checks, len(self.setup.enforced)), dtype=bool)
         jumps = mesh.kinds[:-1] >= Node.JUMP
-        for index, row in enumerate(system.path[number] for number in self.setup.enforced):
+        for index, row in enumerate(form.path[number] for number in self.setup.enforced):
             value = residuals([row])
-            timed = ca.depends_on(value, system.t) & (np.arange(mesh.size) > 0)
-            imposed[:, 0, index] = jumps & (ca.depends_on(value, system.u) | timed)
-            if row.lower == row.upper:
+            timed = ca.depends_on(value, form.t) & (np.arange(mesh.size) > 0)
+            imposed[:, 0, index] = jumps & (ca.depends_on(value, form.u) | timed)
+            if row.lower == row.upper or row.defines_slack:  # a quadratic can meet these at three points only
                 imposed[:, 1:-1, index] = np.arange(1, checks - 1) == checks // 2
         return imposed
 
-    def stage_points(self, system: System) -> Array:
+    def stage_points(self) -> Array:
         """Return the points at which the equations were last evaluated, in order of time."""
         inputs = self._intervals.scheme.inputs.transpose(1, 0, 2)
-        return np.delete(inputs.reshape(-1, inputs.shape[-1]), system.nx + system.nu + 1, axis=1)
+        return np.delete(inputs.reshape(-1, inputs.shape[-1]), self.setup.form.layout.time + 1, axis=1)
 
-    def solve(self, system: System, start: Start, options: dict[str, Any], leeway: float, work: Work) -> Iterate:
-        """Run IPOPT with `options`. Path rows get `leeway`, so that a tight one leaves the barrier some room."""
-        self._intervals.scheme.system = system
+    def use(self, form: Canonical) -> None:
+        """Take the numbers of another form with the same expressions and phases."""
+        self.setup = replace(self.setup, form=form)
+        self._intervals.scheme.form = form
         for end in self._ends:
-            end.system = system
-        bounds, row_bounds = self._bounds(system, start), self._row_bounds(system, leeway)
-        variables, multipliers = self._variables(start), self._multipliers(start.duals)
-        if start.stride < np.inf:
+            end.form = form
+
+    def solve(self, guess: Guess, options: dict[str, Any], relaxation: float, newton: bool) -> Iterate:
+        """Run IPOPT with `options`, or first try `newton` steps.
+
+        Inequalities are widened by `relaxation`, so that a tight one leaves the barrier some room.
+        """
+        bounds, row_bounds = self._bounds(guess), self._row_bounds(relaxation)
+        variables, multipliers = self._variables(guess), self._multipliers(guess)
+        slots = self._unique_controls
+        weight = guess.proximal * tuning.PROXIMAL * self.setup.cost / len(slots)
+        self._proximal.rest, self._proximal.weight = variables[slots], weight / self._variable_scales[slots] ** 2
+        if guess.trust_radius < np.inf:
             slots = self._controls
-            low, high, reach = bounds[0][slots], bounds[1][slots], start.stride * self._variable_scales[slots]
+            low, high, reach = bounds[0][slots], bounds[1][slots], guess.trust_radius * self._variable_scales[slots]
             centre = np.clip(variables[slots], low, high)
             bounds[0][slots], bounds[1][slots] = np.maximum(low, centre - reach), np.minimum(high, centre + reach)
-        if multipliers is None:  # a cold start jams if it begins against a bound
-            low, high = (bound[self._controls] for bound in bounds)
-            margin = np.minimum(0.02 * self._variable_scales[self._controls], (high - low) / 2)
-            variables[self._controls] = np.clip(variables[self._controls], low + margin, high - margin)
-        outcome = self._nlp.solve(
-            options,
-            variables,
-            multipliers,
-            bounds,
-            row_bounds,
-            lambda: work.expired,
-            self._shortcut(system, start) if "warm_start_init_point" in options else None,
-        )
-        work.iterations += outcome.iterations
+        newton_bounds = self._newton_bounds(guess) if newton else None
+        outcome = self._nlp.solve(options, variables, multipliers, bounds, row_bounds, newton_bounds)
         with np.errstate(all="ignore"):
-            return self._read(system, outcome, bounds, row_bounds)
+            return self._read(outcome, bounds, row_bounds)
 
-    def _shortcut(self, system: System, start: Start) -> Array | None:
+    def _newton_bounds(self, guess: Guess) -> Array | None:
         """Return the bounds that Newton steps may hold, or ``None`` to leave the programme to IPOPT.
 
         Active sets are unreliable where they are degenerate: on constrained and singular arcs.
         """
-        setup = self.setup
-        on_arc = start.duals is None or start.duals.masses.any()
-        if on_arc or self._springs or setup.widths.size or setup.mesh.moves or system.linear_controls.any():
+        form = self.setup.form
+        if guess.multipliers is None or guess.multipliers.masses.any() or form.smoothed or linear_controls(form).any():
             return None
-        return np.append(self._controls, len(self._variable_scales) - 1 + np.append(self._integral, self._terminal))
+        rows = len(self._variable_scales) - 1 + np.append(self._integral, self._terminal)
+        return np.concatenate([self._controls.ravel(), self._nodes[0], rows])
 
-    def _variables(self, start: Start) -> Array:
+    def _variables(self, guess: Guess) -> Array:
         mesh, values = self.setup.mesh, np.zeros(len(self._variable_scales))
-        values[self._owned] = start.states(inside(mesh.nodes, self._intervals.scheme.owned))
-        points, slots = start.controls.control_points(mesh.nodes).ravel(), self._controls.ravel()
+        values[self._nodes[0]] = guess.states.coefficients[0, 0]
+        values[self._owned] = self._coordinates.of(sampled(guess.states, self._times, self.setup.positive))
+        points, slots = guess.controls.control_points(mesh.nodes).ravel(), self._controls.ravel()
         values[slots] = np.bincount(slots, points)[slots] / np.bincount(slots)[slots]
-        values[self._anchors] = mesh.phases()[0][: len(self._anchors)]
+        values[self._breakpoints] = mesh.phases()[0][: len(self._breakpoints)]
         return values
 
-    def _multipliers(self, duals: Duals | None) -> Array | None:
-        if duals is None:
+    def _multipliers(self, guess: Guess) -> Array | None:
+        if (known := guess.multipliers) is None:
             return None
-        scheme, values = self._intervals.scheme, np.zeros(len(self._row_scales))
-        costates = duals.costates(inside(self.setup.mesh.nodes, scheme.owned))
-        values[self._defects] = costates * scheme.costate_weights[:, None]
-        values[self._integral], values[self._terminal] = duals.integral, duals.terminal
+        values = np.zeros(len(self._row_scales))
+        # The costate of a logarithm is the costate times the state. That product is the smooth one to interpolate.
+        nodes, logs = known.costates.nodes, self._coordinates.logs
+        products = Curve.linear(nodes, known.costates(nodes) * guess.states(nodes))
+        costates = np.where(logs, products(self._times), known.costates(self._times))
+        values[self._defects] = costates * self.setup.scheme.costate_weights[:, None]
+        values[self._integral], values[self._terminal] = known.integral, known.terminal
         times = self._check_times(self.setup.mesh)
-        for row in self.setup.enforced if duals.times.size else ():
+        for row in self.setup.enforced if known.times.size else ():
             own = self._path_row == row
             edges = np.concatenate([[-np.inf], (times[own][1:] + times[own][:-1]) / 2, [np.inf]])
-            values[self._path[own]] = duals.mass_between(row, edges)
+            values[self._path[own]] = known.mass_between(row, edges)
         return values
 
     def _check_times(self, mesh: Mesh) -> Array:
         scheme = self._intervals.scheme
-        return np.broadcast_to(inside(mesh.nodes, scheme.fractions[scheme.checks])[..., None], self._imposed.shape)[
-            self._imposed
-        ]
+        times = inside(mesh.nodes, scheme.fractions[scheme.checks])
+        return np.broadcast_to(times[..., None], self._imposed.shape)[self._imposed]
 
-    def _bounds(self, system: System, start: Start) -> tuple[Array, Array]:
-        setup, mesh = self.setup, self.setup.mesh
+    def _bounds(self, guess: Guess) -> tuple[Array, Array]:
+        form, mesh = self.setup.form, self.setup.mesh
         lower, upper = np.full((2, len(self._variable_scales)), [[-np.inf], [np.inf]])
-        margin = setup.guard * setup.scales.states
-        if len(self._intervals.scheme.owned) > 1:  # collocation overshoots a decay that it does not resolve
-            recent = np.abs(start.states(mesh.nodes[np.maximum(np.arange(mesh.size)[:, None] - np.arange(4), 0)]))
-            margin = margin + (setup.guard > 1e-6) * 0.2 * recent.max(axis=1, keepdims=True)
-        lower[self._owned], upper[self._owned] = system.x_lower - margin, system.x_upper + margin
-        lower[self._nodes[0]] = upper[self._nodes[0]] = system.initial
-        low, high = system.control_bounds((mesh.nodes[1:] + mesh.nodes[:-1]) / 2)
-        if start.sharp:
-            low, high = rest_beside_switches(system, mesh, start.controls, low, high, setup.scales.controls)
+        lower[self._nodes[0]] = np.where(form.free_initial, form.states.lower, form.initial)
+        upper[self._nodes[0]] = np.where(form.free_initial, form.states.upper, form.initial)
+        low, high = form.control_bounds(mesh.middles)
+        if guess.sharp:
+            low, high = rest_beside_switches(form, mesh, guess.controls, low, high, self.setup.scales.controls)
         np.maximum.at(lower, self._controls, np.broadcast_to(low[:, None], self._controls.shape))
         np.minimum.at(upper, self._controls, np.broadcast_to(high[:, None], self._controls.shape))
         if mesh.moves:
-            anchors, free = mesh.phases()[0], mesh.kinds[mesh.kinds != Node.PLAIN] == Node.FREE
-            room = np.minimum(_REACH * np.diff(anchors), _STRIDE * anchors[-1]) * (not start.frozen)
-            earliest, latest = anchors - free * np.append(0, room), anchors + free * np.append(room, 0)
-            if free[-1]:
-                earliest[-1] = min(max(system.horizon[0], latest[-2] + 1e-8 * anchors[-1]), anchors[-1])
-                latest[-1] = setup.longest
-            lower[self._anchors], upper[self._anchors] = earliest, latest
+            times, free = mesh.phases()[0], (mesh.kinds[mesh.kinds != Node.PLAIN] == Node.FREE) & (not guess.frozen)
+            room = np.minimum(tuning.SWITCH_REACH * np.diff(times), tuning.SWITCH_RADIUS * times[-1])
+            lower[self._breakpoints] = times - free * np.append(0, room)
+            upper[self._breakpoints] = times + free * np.append(room, 0)
         return lower, upper
 
-    def _row_bounds(self, system: System, leeway: float) -> tuple[Array, Array]:
+    def _row_bounds(self, relaxation: float) -> tuple[Array, Array]:
+        form = self.setup.form
         lower, upper = np.zeros((2, len(self._row_scales)))
-        lower[self._integral], upper[self._integral] = system.integral_bounds()
-        lower[self._terminal], upper[self._terminal] = limits(system.terminal)
-        low, high = limits(system.path)
+        lower[self._integral], upper[self._integral] = integral_bounds(form)
+        lower[self._terminal], upper[self._terminal] = limits(form.terminal.rows)
+        low, high = limits(form.path)
+        margins = np.minimum(self.setup.margins, (high - low) / 2)
+        low, high = low + margins, high - margins
         lower[self._path], upper[self._path] = low[self._path_row], high[self._path_row]
-        give = leeway * self._row_scales * (lower < upper)
-        give[self._path] = leeway * self._row_scales[self._path]
+        give = relaxation * self._row_scales * (lower < upper)
+        give[self._path] = relaxation * self._row_scales[self._path]
         return lower - give, upper + give
 
-    def _read(
-        self, system: System, outcome: Outcome, bounds: tuple[Array, Array], row_bounds: tuple[Array, Array]
-    ) -> Iterate:
-        scheme, mesh, values = self._intervals.scheme, self.setup.mesh, outcome.variables
-        cost, pushes = self._row_scales[0], outcome.bound_multipliers
-        # An interior-point answer stops just short of its active bounds, and prices the inactive ones a little.
-        nearest = np.where(pushes > 0, bounds[1], bounds[0])
-        distance = np.abs(values - nearest) / self._variable_scales
-        active = distance < np.minimum(1e-2 * np.abs(pushes) * self._variable_scales / cost, 1e-3)
-        values = np.clip(np.where(active, nearest, values), *bounds)
-        row_values = self._nlp.functions.values(outcome.scaled) * self._row_scales
-        room = -excess(row_values, *row_bounds) / self._row_scales
-        slack = room > np.maximum(np.abs(outcome.multipliers) * self._row_scales / cost, 1e-5)
-        slack[: 1 + self._defects.size] = False
-        multipliers = np.where(slack, 0, outcome.multipliers)
-        if multipliers[(row_bounds[0] < row_bounds[1]) & (np.arange(len(slack)) > self._defects.size)].any():
-            held, fixed = np.zeros(len(values), dtype=bool), bounds[0] == bounds[1]
-            held[self._controls], fixed[self._anchors] = (distance < 1e-6)[self._controls], False
-            multipliers, felt = least_prices(
-                self._nlp.functions, outcome, multipliers, row_bounds, held & ~fixed, fixed
-            )
-            values[felt] = nearest[felt]
+    def _settled(
+        self, outcome: Outcome, bounds: tuple[Array, Array], row_bounds: tuple[Array, Array]
+    ) -> tuple[Array, Array]:
+        """Return the variables and multipliers with complementarity made exact.
 
-        pressure = np.zeros(mesh.size + 1)
+        An interior-point answer stops just short of its active bounds, and prices the inactive ones a little.
+        """
+        cost, forces = self._row_scales[0], outcome.bound_multipliers
+        nearest = np.where(forces > 0, bounds[1], bounds[0])
+        distance = np.abs(outcome.variables - nearest) / self._variable_scales
+        reach = tuning.ACTIVE_DISTANCE * np.abs(forces) * self._variable_scales / cost
+        values = np.clip(np.where(distance < reach.clip(0, tuning.SNAP_DISTANCE), nearest, outcome.variables), *bounds)
+        room = -excess(self._nlp.functions.values(outcome.scaled) * self._row_scales, *row_bounds) / self._row_scales
+        inactive = room > np.maximum(np.abs(outcome.multipliers) * self._row_scales / cost, tuning.INACTIVE_ROOM)
+        inactive[: 1 + self._defects.size] = False
+        multipliers = np.where(inactive, 0, outcome.multipliers)
+        if multipliers[(row_bounds[0] < row_bounds[1]) & (np.arange(len(room)) > self._defects.size)].any():
+            held, fixed = np.zeros(len(values), dtype=bool), bounds[0] == bounds[1]
+            held[self._controls], fixed[self._breakpoints] = (distance < tuning.HELD_DISTANCE)[self._controls], False
+            functions = self._nlp.functions
+            multipliers, felt = least_multipliers(functions, outcome, multipliers, row_bounds, held & ~fixed, fixed)
+            values[felt] = nearest[felt]
+        return values, multipliers
+
+    def _read(self, outcome: Outcome, bounds: tuple[Array, Array], row_bounds: tuple[Array, Array]) -> Iterate:
+        form, scheme, mesh = self.setup.form, self._intervals.scheme, self.setup.mesh
+        values, multipliers = self._settled(outcome, bounds, row_bounds)
+        gains = np.zeros(mesh.size + 1)
         if mesh.moves:
-            times, anchored = values[self._anchors], mesh.kinds != Node.PLAIN
-            ours = (bounds[0] < bounds[1])[self._anchors] & (distance[self._anchors] < 1e-6)
-            ours[-1] &= not np.isclose(times[-1], system.horizon, rtol=1e-5, atol=0).any()
-            span = np.maximum((bounds[1] - bounds[0])[self._anchors], np.diff(times, prepend=0))
-            pressure[anchored] = ours * pushes[self._anchors] * span
+            times, earliest, latest = (item[self._breakpoints] for item in (values, *bounds))
+            stopped = np.minimum(times - earliest, latest - times) < tuning.HELD_DISTANCE * times[-1]
+            span = np.maximum(latest - earliest, np.diff(times, prepend=0)) * (earliest < latest)
+            gains[mesh.kinds != Node.PLAIN] = stopped * outcome.bound_multipliers[self._breakpoints] * span
             mesh = mesh.moved(times)
 
+        objective = self._nlp.functions.values(outcome.scaled)[0] * self._row_scales[0]
+        added = [term.evaluate(outcome.variables[term.variables]).sum() for term in self._regularisation]
         self._nlp.functions.jacobians(outcome.scaled)
         states, costates = scheme.sampled(np.append(outcome.multipliers, 0)[self._intervals.rows])
+        states[..., form.free_initial] += (values - outcome.variables)[self._nodes[0, form.free_initial]]
         times, when = np.unique(self._check_times(mesh), return_inverse=True)
-        masses, priced = np.zeros((len(times), len(system.path))), np.zeros((mesh.size, len(system.path)))
+        masses, by_interval = np.zeros((len(times), len(form.path))), np.zeros((mesh.size, len(form.path)))
         np.add.at(masses, (when, self._path_row), multipliers[self._path])
-        np.add.at(priced, (np.nonzero(self._imposed)[0], self._path_row), np.abs(multipliers[self._path]))
+        np.add.at(by_interval, (np.nonzero(self._imposed)[0], self._path_row), np.abs(multipliers[self._path]))
         costate_curve = Curve.through(mesh.nodes, scheme.samples, costates)
         return Iterate(
             Curve.through(mesh.nodes, scheme.samples, states),
             Curve.bernstein(mesh.nodes, values[self._controls]),
-            Duals(costate_curve, multipliers[self._integral], multipliers[self._terminal], times, masses),
-            mesh=replace(mesh, stepped=None),
-            objective=float(
-                row_values[0] - sum(s.evaluate(outcome.variables[s.variables]).sum() for s in self._springs)
+            multipliers=Multipliers(
+                costate_curve, multipliers[self._integral], multipliers[self._terminal], times, masses
             ),
+            setup=self.setup,
+            mesh=replace(mesh, stepped=None),
+            objective=float(objective - sum(added)),
+            proximal_cost=float(added[0]),
             totals=scheme.totals(),
-            pressure=pressure,
-            priced=priced,
+            switch_gains=gains,
+            path_multipliers=by_interval,
             outcome=outcome,
         )

@@ -8,6 +8,8 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
+from ocp.canonical.lowering import require_objective, to_canonical
+from ocp.canonical.structure import linear_controls
 from ocp.errors import ModelError
 from ocp.indirect import laws
 from ocp.io.equations import Equations
@@ -15,7 +17,6 @@ from ocp.modeling import checks
 from ocp.modeling.model import Named
 from ocp.modeling.problem import Problem
 from ocp.modeling.spec import Constraint, ModelSpec
-from ocp.modeling.system import System
 from ocp.numerics.batch import column, dense, gradient
 
 _COUPLED_PASSES = 60
@@ -52,9 +53,9 @@ class Conditions:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.system = System(problem)
-        self.system.require_objective()
-        self.model, self.spec = model, spec = self.system.problem.model.spec, self.system.problem.spec
+        self.form = to_canonical(problem)
+        require_objective(self.form)
+        self.model, self.spec = model, spec = self.form.problem.model.spec, self.form.problem.spec
         running = [item for item in spec.constraints.values() if item.kind != "terminal"]
         final = [item for item in spec.constraints.values() if item.kind == "terminal"]
         self.running = spec.running + spec.sign * spec.effort + sum(map(_priced, running))
@@ -86,7 +87,7 @@ class Conditions:
 
     def switching_function(self, name: Named) -> ca.SX:
         """Return dH/du for a control. Where H is linear in it, the sign of this decides the bound."""
-        return gradient(self.hamiltonian, self.system.u[self.control_index(name)])
+        return gradient(self.hamiltonian, self.form.u[self.control_index(name)])
 
     def kind(self, name: Named) -> str:
         """Return the form of a control's law: ``"projection"``, ``"switching"`` or ``"numerical"``."""
@@ -94,7 +95,7 @@ class Conditions:
         parts = self.parts[index]
         if parts is not None and self._numeric(parts[1]) == 0:
             return "switching"
-        concave = self.system.linear_controls[index]
+        concave = linear_controls(self.form)[index]
         return "numerical" if parts is None or self._coupled[index] or concave else "projection"
 
     def law(self, name: Named) -> ca.SX:
@@ -104,7 +105,7 @@ class Conditions:
         `switching_function`, and says nothing where that is zero. A numerical law unrolls a pointwise search.
         """
         index = self.control_index(name)
-        control = self.model.controls[self.system.control_names[index]]
+        control = self.model.controls[self.form.controls.names[index]]
         parts, kind = self.parts[index], self.kind(name)
         if parts is None or kind == "numerical":
             law = self._searched[index]
@@ -141,39 +142,39 @@ class Conditions:
 
     def control_index(self, name: Named) -> int:
         """Return the position of a control."""
-        return self.system.control_names.index(checks.name_of(name, self.model, self.model.controls, "control"))
+        return self.form.controls.names.index(checks.name_of(name, self.model, self.model.controls, "control"))
 
     def _numeric(self, expression: ca.SX) -> float | None:
         """Return the value of an expression of parameters alone."""
         try:
-            return float(ca.evalf(ca.substitute(expression, self.system.p, column(self.system.values.tolist()))))
+            return float(ca.evalf(ca.substitute(expression, self.form.p, column(self.form.values.tolist()))))
         except RuntimeError:
             return None
 
     @cached_property
     def parts(self) -> list[tuple[ca.SX, ca.SX] | None]:
         """For each control, ``(a, b)`` with ``dH/du = a + b*u``; ``None`` where H is not quadratic in it."""
-        return [laws.quadratic_parts(self.spec.sign * self.hamiltonian, u) for u in self.system.u.nonzeros()]
+        return [laws.quadratic_parts(self.spec.sign * self.hamiltonian, u) for u in self.form.u.nonzeros()]
 
     @cached_property
     def _coupled(self) -> np.ndarray:
-        return laws.are_coupled(self.hamiltonian, self.system.u)
+        return laws.are_coupled(self.hamiltonian, self.form.u)
 
     @cached_property
     def _searched(self) -> ca.SX:
-        system = self.system
-        lower, upper = column(system.u_lower.tolist()), column(system.u_upper.tolist())
+        form = self.form
+        lower, upper = column(form.controls.lower.tolist()), column(form.controls.upper.tolist())
         for index, control in enumerate(self.model.controls.values()):
             if control.window is not None:
-                closed = ca.logic_or(system.t < control.window[0], system.t > control.window[1])
+                closed = ca.logic_or(form.t < control.window[0], form.t > control.window[1])
                 lower[index], upper[index] = (
                     ca.if_else(closed, control.baseline, bound[index]) for bound in (lower, upper)
                 )
-        bounded = np.isfinite(system.u_upper - system.u_lower)
-        one_pass = laws.coordinate_pass(self.spec.sign * self.hamiltonian, system.u, lower, upper, bounded)
-        controls = column(system.baseline.tolist())
+        bounded = form.controls.bounded
+        one_pass = laws.coordinate_pass(self.spec.sign * self.hamiltonian, form.u, lower, upper, bounded)
+        controls = column(form.baseline.tolist())
         for _ in range(_COUPLED_PASSES if self._coupled.any() else 1):
-            controls = ca.substitute(one_pass, system.u, controls)
+            controls = ca.substitute(one_pass, form.u, controls)
         return controls
 
 
@@ -194,7 +195,7 @@ def pontryagin(problem: Problem) -> Conditions:
         Its costate symbols are the same at every call, so formulas written with them can go to `audit`.
     """
     conditions = Conditions(problem)
-    variables = ca.vertcat(conditions.system.x, conditions.system.u)
+    variables = ca.vertcat(conditions.form.x, conditions.form.u)
     for name, item in conditions.spec.constraints.items():
         bounds = [conditions.model.expand(bound) for bound in (item.lower, item.upper) if isinstance(bound, ca.SX)]
         two_sided = len(bounds) == 2 or np.isfinite([b for b in (item.lower, item.upper) if isinstance(b, float)]).any()

@@ -2,7 +2,7 @@
 
 The textbook update averages the old controls with the law, and oscillates when controls are cheap or the horizon is
 long. Here Anderson's method extrapolates the updates, a step must lower the objective to count, and failed steps add
-drag to the law, which turns it by degrees into a projected gradient step.
+a proximal term, the damping, to the law, which turns it by degrees into a projected gradient step.
 """
 
 from __future__ import annotations
@@ -12,14 +12,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ocp import tuning
 from ocp.indirect.passes import Forward, Grid, Pass
 from ocp.numerics.arrays import Array
-from ocp.results.assembly import Work
-
-_MEMORY = 12
-_MOST_SWEEPS = 1500  # a fifth of it for linear controls: by then a singular arc shows
-_PATIENCE = 150  # sweeps in which the gap must halve, or the objective fall by a fair part of it
-_MOST_DRAG = 1e14
+from ocp.record import Recorder
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,16 +24,16 @@ class Budgets:
 
     lower: Array
     upper: Array
-    prices: Array
-    stiffness: Array
+    multipliers: Array
+    penalty: Array
 
-    def priced(self, forward: Forward) -> tuple[float, Array]:
-        """Return the merit of a forward pass, and the prices that it implies."""
-        if not self.prices.size:
-            return forward.objective, self.prices
-        shifted = forward.totals[:, 1:].sum(axis=0) + self.prices / self.stiffness
-        prices = self.stiffness * (shifted - np.clip(shifted, self.lower, self.upper))
-        return forward.objective + float(((prices**2 - self.prices**2) / self.stiffness).sum() / 2), prices
+    def merit(self, forward: Forward) -> tuple[float, Array]:
+        """Return the merit of a forward pass, and the multipliers that it implies."""
+        if not self.multipliers.size:
+            return forward.objective, self.multipliers
+        shifted = forward.totals[:, 1:].sum(axis=0) + self.multipliers / self.penalty
+        multipliers = self.penalty * (shifted - np.clip(shifted, self.lower, self.upper))
+        return forward.objective + float(((multipliers**2 - self.multipliers**2) / self.penalty).sum() / 2), multipliers
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +42,7 @@ class Sweep:
 
     forward: Forward
     costates: Pass
-    prices: Array
+    multipliers: Array
     merit: float
     gap: float
     law: Callable[[Array], Array]
@@ -54,43 +50,55 @@ class Sweep:
 
 
 class Iteration:
-    """The accelerated fixed-point iteration. Its drag carries over from one mesh to the next.
+    """The accelerated fixed-point iteration. Its damping carries over from one mesh to the next.
 
     `size` is that of the objective, and `spans` are those of the controls.
     """
 
-    def __init__(self, work: Work, size: float, spans: Array, always_drag: bool) -> None:
-        self.size, self.spans, self._work = size, spans, work
-        self._least_drag = 1e-6 if always_drag else 0.0
-        self._drag = 1.0 if always_drag else 0.0
+    def __init__(self, recorder: Recorder, size: float, spans: Array, always_damped: bool) -> None:
+        self.size, self.spans, self._recorder = size, spans, recorder
+        self._least_damping = tuning.LEAST_DAMPING if always_damped else 0.0
+        self._damping = 1.0 if always_damped else 0.0
 
-    def drag(self, grid: Grid) -> Array:
-        """Return the present drag on each control."""
-        return self._drag * self.size / grid.nodes[-1] / self.spans**2
+    def damping(self, grid: Grid) -> Array:
+        """Return the present damping on each control."""
+        return self._damping * self.size / grid.nodes[-1] / self.spans**2
 
     def _sweep(self, grid: Grid, forward: Forward, budgets: Budgets) -> Sweep:
-        self._work.iterations += 1
-        merit, prices = budgets.priced(forward)
-        costates = grid.backward(forward, prices)
-        slopes, law = grid.slopes(forward, costates, prices)
+        self._recorder.iterations += 1
+        merit, multipliers = budgets.merit(forward)
+        costates = grid.backward(forward, multipliers)
+        gradients, law = grid.gradients(forward, costates, multipliers)
         best = law(0 * self.spans)
         gap = float(
-            (np.abs(slopes) * np.minimum(np.abs(forward.controls - best), 1e3 * self.spans) * grid.weights).sum()
+            (
+                np.abs(gradients)
+                * np.minimum(np.abs(forward.controls - best), self.spans / tuning.SLIVER_SHARE)
+                * grid.weights
+            ).sum()
         )
         return Sweep(
             forward,
             costates,
-            prices,
+            multipliers,
             merit,
             gap if np.isfinite(gap) else np.inf,
             law,
-            law(self.drag(grid)) if self._drag else best,
+            law(self.damping(grid)) if self._damping else best,
         )
 
-    def converge(self, grid: Grid, controls: Array, budgets: Budgets, tolerance: float, stride: float) -> Sweep:
-        """Iterate until the gap is within `tolerance` of the objective's size, or no step helps.
+    def converge(
+        self,
+        grid: Grid,
+        controls: Array,
+        budgets: Budgets,
+        tolerance: float,
+        trust_radius: float,
+        settled: Callable[[Sweep], bool],
+    ) -> Sweep:
+        """Iterate until the gap is within `tolerance` of the objective's size, no step helps, or it has `settled`.
 
-        No step moves a control by more than `stride` times its span.
+        No step moves a control by more than `trust_radius` times its span.
         """
         current = self._sweep(grid, grid.forward(np.clip(controls, *grid.bounds)), budgets)
         metric = np.sqrt(grid.weights) / self.spans
@@ -100,18 +108,20 @@ class Iteration:
         milestone = current.merit, current.gap
 
         def attempt(target: Array) -> Sweep | None:
-            if stride < np.inf:
-                target = np.clip(target, *(current.forward.controls + way * stride * self.spans for way in (-1, 1)))
+            if trust_radius < np.inf:
+                target = np.clip(
+                    target, *(current.forward.controls + way * trust_radius * self.spans for way in (-1, 1))
+                )
             return self._accepted(grid, current, target, budgets, least_gap)
 
-        for count in range(1, _MOST_SWEEPS // (5 if self._least_drag else 1)):
-            if count % _PATIENCE == 0:
-                if least_gap > milestone[1] / 2 and current.merit > milestone[0] - 0.1 * least_gap:
+        for count in range(1, tuning.MOST_SWEEPS[bool(self._least_damping)]):
+            if count % tuning.SWEEP_PATIENCE == 0:
+                if least_gap > milestone[1] / 2 and current.merit > milestone[0] - tuning.SWEEP_PROGRESS * least_gap:
                     break
                 milestone = current.merit, least_gap
-            if current.gap <= tolerance * self.size or not np.isfinite(current.merit) or self._work.expired:
+            if current.gap <= tolerance * self.size or not np.isfinite(current.merit) or settled(current):
                 break
-            updates, residuals = updates[-_MEMORY:], residuals[-_MEMORY:]
+            updates, residuals = updates[-tuning.ANDERSON_MEMORY :], residuals[-tuning.ANDERSON_MEMORY :]
             updates.append(current.update.ravel())
             residuals.append(((current.update - current.forward.controls) * metric).ravel())
             trial = np.clip(_anderson(updates, residuals).reshape(controls.shape), *grid.bounds)
@@ -119,17 +129,21 @@ class Iteration:
                 following = attempt(current.update)
                 updates, residuals = updates[-1:], residuals[-1:]
             if following is None:
-                if self._drag > _MOST_DRAG:
-                    self._drag = 1.0
+                if self._damping > tuning.MOST_DAMPING:
+                    self._damping = 1.0
                     break
-                self._drag, streak = max(4 * self._drag, 0.25), 0
+                self._damping, streak = max(tuning.DAMPING_RISE * self._damping, 1 / tuning.DAMPING_RISE), 0
             else:
                 current, streak, least_gap = following, streak + 1, min(least_gap, following.gap)
-                self.size = max(abs(current.forward.objective), 1e-3 * self.size)
-                if not self._drag or streak % 8:
+                self.size = max(abs(current.forward.objective), tuning.CANCELLED_SHARE * self.size)
+                if not self._damping or streak % tuning.DAMPING_STREAK:
                     continue
-                self._drag = self._drag / 3 if self._drag > 1e-4 else self._least_drag
-            current, updates, residuals = replace(current, update=current.law(self.drag(grid))), [], []
+                self._damping = (
+                    self._damping / tuning.DAMPING_FALL
+                    if self._damping > tuning.ROUGH_ACCURACY
+                    else self._least_damping
+                )
+            current, updates, residuals = replace(current, update=current.law(self.damping(grid))), [], []
         return current
 
     def _accepted(
@@ -137,8 +151,8 @@ class Iteration:
     ) -> Sweep | None:
         """Accept a step that lowers the merit or, once that is lost in the discretisation error, the gap."""
         forward = grid.forward(controls)
-        rise = budgets.priced(forward)[0] - current.merit
-        if not rise < 1e-4 * self.size:
+        rise = budgets.merit(forward)[0] - current.merit
+        if not rise < tuning.ROUGH_ACCURACY * self.size:
             return None
         following = self._sweep(grid, forward, budgets)
         return following if np.isfinite(following.gap) and (rise < 0 or following.gap < least_gap) else None
@@ -150,5 +164,7 @@ def _anderson(updates: list[Array], residuals: list[Array]) -> Array:
         return updates[-1]
     changes = np.diff(residuals, axis=0)
     gram = changes @ changes.T
-    mix = np.linalg.solve(gram + np.diag(1e-10 * gram.diagonal() + 1e-300), changes @ residuals[-1])
+    mix = np.linalg.solve(
+        gram + np.diag(tuning.ROUNDING_SHARE * gram.diagonal() + tuning.SMALLEST_VALUE), changes @ residuals[-1]
+    )
     return updates[-1] - mix @ np.diff(updates, axis=0)

@@ -5,27 +5,26 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from ocp.modeling.system import System
+from ocp import tuning
+from ocp.canonical.evaluation import control_expressions
+from ocp.canonical.form import Canonical
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import Batch, column, gradient
 from ocp.numerics.graphs import walk
-
-_BISECTIONS = 44
-_MOST_PASSES = 300
 
 
 def quadratic_parts(hamiltonian: ca.SX, control: ca.SX) -> tuple[ca.SX, ca.SX] | None:
     """Return ``(a, b)`` with ``dH/du = a + b*u``, or ``None`` if H is not at most quadratic in `control`."""
     slope = gradient(hamiltonian, control)
-    bend = gradient(slope, control)
+    curvature = gradient(slope, control)
     # Branches such as fabs(u) have no second derivative to show for themselves.
     if (
-        ca.depends_on(bend, control)
-        or ca.depends_on(slope, control) != (not bend.is_zero())
+        ca.depends_on(curvature, control)
+        or ca.depends_on(slope, control) != (not curvature.is_zero())
         or _has_branch(slope, control)
     ):
         return None
-    return ca.substitute(slope, control, ca.SX(0)), bend
+    return ca.substitute(slope, control, ca.SX(0)), curvature
 
 
 def _has_branch(slope: ca.SX, control: ca.SX) -> bool:
@@ -41,25 +40,27 @@ def are_coupled(hamiltonian: ca.SX, controls: ca.SX) -> Array:
     return np.asarray((pattern & ~np.eye(len(pattern), dtype=bool)).any(axis=1))
 
 
-def projection(slope: ca.SX, bend: ca.SX, lower: ca.SX, upper: ca.SX) -> ca.SX:
-    """Return the minimiser of ``slope*u + bend*u**2/2`` between bounds, whatever the sign of `bend`."""
-    tilt = ca.if_else(bend == 0, slope, slope + bend * (lower + upper) / 2)
-    return ca.if_else(bend > 0, ca.fmin(upper, ca.fmax(lower, -slope / bend)), ca.if_else(tilt < 0, upper, lower))
+def projection(slope: ca.SX, curvature: ca.SX, lower: ca.SX, upper: ca.SX) -> ca.SX:
+    """Return the minimiser of ``slope*u + curvature*u**2/2`` between bounds, whatever the sign of `curvature`."""
+    tilt = ca.if_else(curvature == 0, slope, slope + curvature * (lower + upper) / 2)
+    return ca.if_else(
+        curvature > 0, ca.fmin(upper, ca.fmax(lower, -slope / curvature)), ca.if_else(tilt < 0, upper, lower)
+    )
 
 
-def has_closed_form(system: System) -> bool:
+def has_closed_form(form: Canonical) -> bool:
     """Tell whether H is at most quadratic in each control, with no two of them coupled."""
-    slopes, curvature = system.control_expressions
+    gradients, curvature = control_expressions(form)
     rows, columns = curvature.sparsity().get_triplet()
-    return bool(rows == columns and not ca.depends_on(curvature, system.u) and not _has_branch(slopes, system.u))
+    return bool(rows == columns and not ca.depends_on(curvature, form.u) and not _has_branch(gradients, form.u))
 
 
-def project(controls: Array, slopes: Array, bends: Array, lower: Array, upper: Array) -> Array:
+def project(controls: Array, gradients: Array, curvatures: Array, lower: Array, upper: Array) -> Array:
     """Apply `projection` to numbers, given the first two derivatives of H at `controls`."""
-    vertex = np.minimum(np.maximum(controls - slopes / bends, lower), upper)
-    if (convex := bends > 0).all():
+    vertex = np.minimum(np.maximum(controls - gradients / curvatures, lower), upper)
+    if (convex := curvatures > 0).all():
         return vertex
-    tilt = np.where(bends == 0, slopes, slopes + bends * ((lower + upper) / 2 - controls))
+    tilt = np.where(curvatures == 0, gradients, gradients + curvatures * ((lower + upper) / 2 - controls))
     return np.where(convex, vertex, np.where(tilt < 0, upper, np.where(tilt > 0, lower, controls)))
 
 
@@ -70,9 +71,9 @@ def _search(hamiltonian: ca.SX, control: ca.SX, lower: ca.SX, upper: ca.SX, boun
     arguments, fixed = [control, column(symbols), others], [column(parts), others]
     value, slope = (ca.Function("core", arguments, [output]) for output in (core, gradient(core, control)))
     if bounded:
-        grid = [lower + (upper - lower) * share for share in np.linspace(0, 1, 17).tolist()]
+        grid = [lower + (upper - lower) * share for share in np.linspace(0, 1, tuning.LAW_GRID).tolist()]
     else:
-        origin, reach = ca.fmin(upper, ca.fmax(lower, 0)), 10.0 ** np.arange(-8, 13)
+        origin, reach = ca.fmin(upper, ca.fmax(lower, 0)), tuning.LAW_REACH
         grid = [
             ca.fmin(upper, ca.fmax(lower, origin + step)) for step in [*(-reach[::-1]).tolist(), 0, *reach.tolist()]
         ]
@@ -83,8 +84,8 @@ def _search(hamiltonian: ca.SX, control: ca.SX, lower: ca.SX, upper: ca.SX, boun
         left = ca.if_else(better, grid[max(index - 1, 0)], left)
         right = ca.if_else(better, grid[min(index + 1, len(grid) - 1)], right)
     if not bounded:  # clipping repeats grid points, which can shut the bracket at a bound
-        right = ca.fmax(right, ca.fmin(upper, left + 1e-8))
-    for _ in range(_BISECTIONS):
+        right = ca.fmax(right, ca.fmin(upper, left + float(tuning.LAW_REACH[0])))
+    for _ in range(tuning.BISECTIONS):
         middle = (left + right) / 2
         rising = slope(middle, *fixed) > 0
         left, right = ca.if_else(rising, left, middle), ca.if_else(rising, middle, right)
@@ -105,29 +106,29 @@ def coordinate_pass(hamiltonian: ca.SX, controls: ca.SX, lower: ca.SX, upper: ca
 
 
 class Minimiser:
-    """The controls that minimise ``H + drag/2 * (u - current)**2`` at many points.
+    """The controls that minimise ``H + damping/2 * (u - current)**2`` at many points.
 
-    `weights` are the symbols of the Hamiltonian besides the system's point and parameters.
+    `weights` are the symbols of the Hamiltonian besides the form's point and parameters.
     """
 
-    def __init__(self, system: System, hamiltonian: ca.SX, weights: ca.SX) -> None:
-        lower, upper, drag, current = (ca.SX.sym(name, system.nu) for name in ("lower", "upper", "drag", "current"))
-        dragged = hamiltonian + ca.dot(drag, (system.u - current) ** 2) / 2
-        law = coordinate_pass(dragged, system.u, lower, upper, np.isfinite(system.u_upper - system.u_lower))
-        self._pass = Batch([system.point, weights, lower, upper, current], ca.vertcat(system.p, drag), [law])
-        self._coupled = are_coupled(hamiltonian, system.u).any()
+    def __init__(self, form: Canonical, hamiltonian: ca.SX, weights: ca.SX) -> None:
+        lower, upper, damping, current = (ca.SX.sym(name, form.nu) for name in ("lower", "upper", "damping", "current"))
+        damped = hamiltonian + ca.dot(damping, (form.u - current) ** 2) / 2
+        law = coordinate_pass(damped, form.u, lower, upper, form.controls.bounded)
+        self._pass = Batch([form.point, weights, lower, upper, current], ca.vertcat(form.p, damping), [law])
+        self._coupled = are_coupled(hamiltonian, form.u).any()
 
     def __call__(
-        self, system: System, points: Array, weights: Array, bounds: tuple[Array, Array], drag: Array
+        self, form: Canonical, points: Array, weights: Array, bounds: tuple[Array, Array], damping: Array
     ) -> Array:
         """Minimise, starting from the controls in `points`."""
-        columns = slice(system.nx, system.nx + system.nu)
-        current, shared = points[..., columns], np.append(system.values, drag)
+        columns = slice(form.nx, form.nx + form.nu)
+        current, shared = points[..., columns], np.append(form.values, damping)
         (controls,) = self._pass(points, weights, *bounds, current, shared)
-        for _ in range(_MOST_PASSES if self._coupled else 0):
+        for _ in range(tuning.MOST_LAW_PASSES if self._coupled else 0):
             trial = points.copy()
             trial[..., columns] = controls
             (controls,) = self._pass(trial, weights, *bounds, current, shared)
-            if not np.abs(controls - trial[..., columns]).max() > 1e-10 * np.abs(controls).max():
+            if not np.abs(controls - trial[..., columns]).max() > tuning.ROUNDING_SHARE * np.abs(controls).max():
                 break
         return controls

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
+from ocp.canonical.evaluation import control_derivatives, hamiltonian, multiplier_symbols, terminal_cost_at
+from ocp.canonical.form import Canonical
 from ocp.indirect.laws import Minimiser, has_closed_form, project
-from ocp.modeling.system import System
 from ocp.numerics.arrays import Array, inside
 from ocp.numerics.batch import gradient
 from ocp.numerics.curves import Curve
@@ -33,17 +34,17 @@ def _rk4(rate: Callable[[ca.SX, int], ca.SX], start: ca.SX, step: ca.SX) -> tupl
     return end, ca.vertcat(k1[:size], rate(end, 2)[:size], change[size:, 0])
 
 
-def _build(system: System) -> tuple[Recurrence, Recurrence]:
-    nx, step, state = system.nx, ca.SX.sym("h"), ca.SX.sym("state", system.nx)
-    points, prices = ca.SX.sym("points", system.point.numel(), 3), system.weights[nx:, 0]
-    data, shared = ca.vertcat(ca.vec(points), step), ca.vertcat(system.p, prices)
-    rates = ca.Function("rates", [system.x, system.point[nx:], system.p], [ca.vertcat(system.rates, system.integrands)])
+def _build(form: Canonical) -> tuple[Recurrence, Recurrence]:
+    nx, step, state = form.nx, ca.SX.sym("h"), ca.SX.sym("state", form.nx)
+    points, multipliers = ca.SX.sym("points", form.point.numel(), 3), multiplier_symbols(form)[nx:, 0]
+    data, shared = ca.vertcat(ca.vec(points), step), ca.vertcat(form.p, multipliers)
+    rates = ca.Function("rates", [form.x, form.point[nx:], form.p], [ca.vertcat(form.rates, form.integrands)])
     adjoint = ca.Function(
-        "adjoint", [system.weights[:nx], system.point, shared], [-gradient(system.hamiltonian, system.x)]
+        "adjoint", [multiplier_symbols(form)[:nx], form.point, shared], [-gradient(hamiltonian(form), form.x)]
     )
-    forward = _rk4(lambda x, place: rates(x, points[nx:, place], system.p), state, step)
+    forward = _rk4(lambda x, place: rates(x, points[nx:, place], form.p), state, step)
     backward = _rk4(lambda costate, place: adjoint(costate, points[:, 2 - place], shared), state, -step)
-    return Recurrence(state, data, system.p, *forward), Recurrence(state, data, shared, *backward)
+    return Recurrence(state, data, form.p, *forward), Recurrence(state, data, shared, *backward)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,53 +75,55 @@ class Forward:
 class Grid:
     """The passes on one mesh."""
 
-    def __init__(self, system: System, nodes: Array) -> None:
-        self.system, self.nodes = system, nodes
-        self._forward, self._backward = system.built("sweep", lambda: _build(system))
-        self._closed_form = system.built("closed form", lambda: has_closed_form(system))
+    def __init__(self, form: Canonical, nodes: Array) -> None:
+        self.form, self.nodes = form, nodes
+        self._forward, self._backward = form.built("sweep", lambda: _build(form))
+        self._closed_form = form.built("closed form", lambda: has_closed_form(form))
         self._widths = np.diff(nodes)[:, None]
         self.times = inside(nodes, np.array([0, 0.5, 1]))
-        self.bounds = system.control_bounds(self.times)
+        self.bounds = form.control_bounds(self.times)
         self.weights = (np.diff(nodes)[:, None] * SIMPSON)[..., None]
-        self._points = system.points(self.times, system.initial, system.baseline)
+        self._points = form.points(self.times, form.initial, form.baseline)
 
     def _data(self, points: Array) -> Array:
         return np.concatenate([points.reshape(len(points), -1), self._widths], axis=1)
 
     def _pass(self, nodes: Array, outputs: Array, reverse: bool) -> Pass:
-        slopes = outputs[:, : 2 * self.system.nx].reshape(len(outputs), 2, -1)[:, :: -1 if reverse else 1]
-        samples = np.empty((len(outputs), 3, self.system.nx))
+        slopes = outputs[:, : 2 * self.form.nx].reshape(len(outputs), 2, -1)[:, :: -1 if reverse else 1]
+        samples = np.empty((len(outputs), 3, self.form.nx))
         samples[:, 0], samples[:, 2] = nodes[:-1], nodes[1:]
         samples[:, 1] = (nodes[:-1] + nodes[1:]) / 2 + self._widths / 8 * (slopes[:, 0] - slopes[:, 1])  # Hermite's
         return Pass(nodes, samples, slopes)
 
     def forward(self, controls: Array) -> Forward:
         """Integrate the states and the costs."""
-        system, points = self.system, self._points.copy()
-        points[..., system.nx : system.nx + system.nu] = controls
-        nodes, outputs = self._forward(system.initial, self._data(points), system.values)
-        states, totals = self._pass(nodes, outputs, False), outputs[:, 2 * system.nx :]
-        points[..., : system.nx] = states.samples
-        cost, costate = system.terminal_at(points[-1, 2:])
+        form, points = self.form, self._points.copy()
+        points[..., form.layout.controls] = controls
+        nodes, outputs = self._forward(form.initial, self._data(points), form.values)
+        states, totals = self._pass(nodes, outputs, False), outputs[:, 2 * form.nx :]
+        points[..., : form.nx] = states.samples
+        cost, costate = terminal_cost_at(form, points[-1, 2:])
         return Forward(controls, states, points, totals, float(totals[:, 0].sum() + cost[0, 0]), costate[0])
 
-    def backward(self, forward: Forward, prices: Array) -> Pass:
-        """Integrate the costates, with the budgets at their `prices`."""
-        shared = np.append(self.system.values, prices)
+    def backward(self, forward: Forward, multipliers: Array) -> Pass:
+        """Integrate the costates, with the budgets at their `multipliers`."""
+        shared = np.append(self.form.values, multipliers)
         nodes, outputs = self._backward(forward.final_costate, self._data(forward.points)[::-1], shared)
         return self._pass(nodes[::-1], outputs[::-1], True)
 
-    def slopes(self, forward: Forward, costates: Pass, prices: Array) -> tuple[Array, Callable[[Array], Array]]:
-        """Return dH/du, and the function from a drag to the controls that minimise the Hamiltonian under it."""
-        system, weights = self.system, self._weights(costates, prices)
-        slopes, curvature = system.control_derivatives(forward.points, weights)
+    def gradients(self, forward: Forward, costates: Pass, multipliers: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """Return dH/du, and the function from a damping to the controls that minimise the Hamiltonian under it."""
+        form, weights = self.form, self._weights(costates, multipliers)
+        gradients, curvature = control_derivatives(form, forward.points, weights)
         if not self._closed_form:
-            minimiser = system.built("minimiser", lambda: Minimiser(system, system.hamiltonian, system.weights))
-            return slopes, lambda drag: minimiser(system, forward.points, weights, self.bounds, drag)
-        bends = np.einsum("...ii->...i", curvature)
-        return slopes, lambda drag: project(forward.controls, slopes, bends + drag, *self.bounds)
+            minimiser = form.built("minimiser", lambda: Minimiser(form, hamiltonian(form), multiplier_symbols(form)))
+            return gradients, lambda damping: minimiser(form, forward.points, weights, self.bounds, damping)
+        curvatures = np.einsum("...ii->...i", curvature)
+        return gradients, lambda damping: project(forward.controls, gradients, curvatures + damping, *self.bounds)
 
-    def _weights(self, costates: Pass, prices: Array) -> Array:
-        if not prices.size:
+    def _weights(self, costates: Pass, multipliers: Array) -> Array:
+        if not multipliers.size:
             return costates.samples
-        return np.concatenate([costates.samples, np.broadcast_to(prices, (*self.times.shape, len(prices)))], axis=-1)
+        return np.concatenate(
+            [costates.samples, np.broadcast_to(multipliers, (*self.times.shape, len(multipliers)))], axis=-1
+        )

@@ -2,38 +2,39 @@
 
 from __future__ import annotations
 
-import logging
+import copy
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import chain
 
 import numpy as np
 
+from ocp import tuning
+from ocp.canonical import nonsmooth
+from ocp.canonical.evaluation import integral_bounds
+from ocp.canonical.form import Canonical
+from ocp.canonical.structure import control_sizes, linear_controls
 from ocp.errors import ModelError, SolveError
 from ocp.indirect.iteration import Budgets, Iteration, Sweep
-from ocp.indirect.passes import SIMPSON, Grid
-from ocp.modeling import corners
-from ocp.modeling.system import System
+from ocp.indirect.lagrangian import Lagrangian
+from ocp.indirect.passes import Grid
+from ocp.indirect.policies import as_curve, sharpened, singular_arc
 from ocp.modeling.text import expression_text
 from ocp.numerics.arrays import Array, sizes, subdivide
 from ocp.numerics.curves import Curve
-from ocp.results.accuracy import Duals, local_errors, objective_size, parts_for
-from ocp.results.assembly import Options, Work, assemble, inspectable
-from ocp.results.feasibility import Scales
-from ocp.results.guess import UserGuess
-from ocp.results.rivals import DISTINCT, SHARES, is_rival
-from ocp.results.solution import Solution
-from ocp.results.terrain import Terrain, control_sizes
-from ocp.results.trajectory import BreakdownError, Trajectory, constant_policy, integrate, split_at_breaks
-from ocp.results.verification import drift_allowed, verify
+from ocp.options import Options
+from ocp.record import Recorder
+from ocp.simulation.candidate import Candidate, Start
+from ocp.simulation.estimates import local_errors, objective_size, parts_for
+from ocp.simulation.feasibility import Feasibility, Scales, Violation
+from ocp.simulation.stiffness import Stiffness
+from ocp.simulation.trajectory import BreakdownError, integrate, split_at_breakpoints, unverified
+from ocp.simulation.verification import Answer, AttemptError, verify
 
-log = logging.getLogger("ocp")
-
-_FIRST_STEPS = 32
-_MOST_STEPS = 100_000
-_MOST_ROUNDS = 16
-_STRIDE = 0.1  # a full step can leave the basin that it starts in
-_ROUGH_GAP = 1e-5
-_FINAL_GAP = 0.05  # of the tolerance
+_OWN_TOLERANCE = (
+    f"A constraint binds, so the sweep worked to its own tolerance of {tuning.SWEEP_CONSTRAINED_TOL:g}, in J and in "
+    "the constraints. method='auto' is more accurate."
+)
+_STATE_ORDER, _CONTROL_ORDER = 4, 3  # of the error in the objective, as refinement counts on them
 
 
 class NotSweepableError(SolveError):
@@ -44,273 +45,262 @@ class NotSweepableError(SolveError):
         self.feature = feature
 
 
-class SweepSolver:
-    """Solves one system by the sweep, starting from its own last answer if it has one."""
+class SweepMethod:
+    """See `ocp.solving.path.Method`. It has its own discretisation, and never starts from a direct answer."""
 
-    def __init__(self, system: System, options: Options) -> None:
+    finds_closest = False
+
+    def __init__(self, form: Canonical, options: Options) -> None:
         self._options = options
-        self._last: Curve | None = None
-        if (options.intervals or 0) > _MOST_STEPS:
-            raise ModelError(f"The problem is too large: the sweep takes at most {_MOST_STEPS:,} intervals.")
-        stated = system.problem.spec.constraints.items()
-        features = [f"the {item.kind} constraint {name!r}" for name, item in stated if item.kind != "integral"]
-        features += ["a free horizon"] * system.is_free + ["held controls (hold=)"] * bool(options.hold)
-        unbounded = system.linear_controls & ~np.isfinite(system.u_upper - system.u_lower)
+        if (options.intervals or 0) > tuning.MOST_SWEEP_STEPS:
+            raise ModelError(
+                f"The problem is too large: the sweep takes at most {tuning.MOST_SWEEP_STEPS:,} intervals."
+            )
+        features = ["a free horizon"] * form.is_free + ["held controls (hold=)"] * bool(form.holds.any())
         features += [
-            f"a singular arc of the unbounded linear control {system.control_names[i]!r}"
-            for i in np.flatnonzero(unbounded)
+            f"a singular arc of the unbounded linear control {form.controls.names[index]!r}"
+            for index in np.flatnonzero(linear_controls(form) & ~form.controls.bounded)
         ]
         if features:
             raise NotSweepableError(" or ".join(features))
 
-    def solve(self, system: System, guess: UserGuess | None, work: Work) -> Solution:
-        """Return an answer that holds up, or raise `SolveError`."""
-        with np.errstate(all="ignore"):
-            solution = _Run(system, self._options, work, self._first_trajectory(system, guess)).refine(guess is None)
-        self._last = solution.control_series.curve
-        return solution
+    def descent(self, form: Canonical, starts: Sequence[Start], recorder: Recorder) -> SweepDescent:
+        """Return the function that takes a start to a coarse local optimum."""
+        return SweepDescent(form, self._options, recorder)
 
-    def _first_trajectory(self, system: System, guess: UserGuess | None) -> Trajectory:
-        end, bounded = system.horizon[1], np.isfinite(system.u_upper - system.u_lower)
-        spans = control_sizes(system, end)
-        origin = np.where(
-            bounded, system.u_lower, system.baseline - 0.44 * spans
-        )  # off the baseline, which may be a saddle
-        levels = [origin + 0.45 * spans, system.baseline, origin + 0.9 * spans]
-        levels += [system.baseline + share * spans for share in (-1, 10, -10, 100, -100)] * (not bounded.all())
-        given = [self._last, guess.policy(system, constant_policy(system, levels[0], end)) if guess else None]
-        errors = []
-        for policy in chain(filter(None, given), (constant_policy(system, level, end) for level in levels)):
+    def attempt(self, form: Canonical, candidate: Candidate, recorder: Recorder) -> SweepAttempt:
+        """Begin to solve from a candidate."""
+        return SweepAttempt(form, self._options, recorder, candidate)
+
+    def resume(self, form: Canonical, first: Answer, last: Answer, recorder: Recorder) -> Answer:
+        """Solve from the `last` answer for other values."""
+        attempt = self.attempt(form, Candidate.of("the last answer", last.trajectory), recorder)
+        attempt.solve_roughly()
+        return attempt.refine()
+
+    def closest(self, form: Canonical, candidate: Candidate, recorder: Recorder) -> tuple[Candidate, list[Violation]]:
+        """Decline: only the direct method can tell whether a problem is infeasible."""
+        raise AttemptError("optimiser", "the sweep does not look for the closest policy", candidate)
+
+
+class SweepDescent:
+    """Sweeps from each start, on a grid that suits the first one that can be simulated."""
+
+    screened = True  # a sweep that keeps to its basin is slow beside one that merely converges
+
+    def __init__(self, form: Canonical, options: Options, recorder: Recorder) -> None:
+        self._form, self._options, self._recorder = form, options, recorder
+        self._first: SweepAttempt | None = None
+
+    def __call__(self, start: Start, joins: Callable[[Candidate], bool]) -> Candidate | None:
+        """See `ocp.solving.search.Descend`."""
+        if self._first is None:
             try:
-                return integrate(system, policy, 1e-4, dense=False)
-            except BreakdownError as error:
-                errors.append(error)
-        raise SolveError(f"The sweep found no first policy that can be simulated. {errors[0]}")
+                simulated = integrate(self._form, start.controls, tuning.ROUGH_ACCURACY, dense=False)
+            except BreakdownError:
+                return None
+            self._first = SweepAttempt(self._form, self._options, self._recorder, Candidate.of(start.name, simulated))
+        return self._first.restarted(start).descend(joins)
 
 
-class _Run:
-    def __init__(self, system: System, options: Options, work: Work, first: Trajectory) -> None:
-        self._system, self._options, self._work = system, options, work
-        self._scales = Scales.along(system, first.points(system, first.states.nodes))
-        self._reference = abs(first.objective) or 1.0
-        self._controls = first.controls
-        end, terrain = system.horizon[1], Terrain(system, first.states, first.controls, self._scales)
-        if terrain.steps[-1] > _MOST_STEPS / 20 and terrain.is_stiff:
-            raise NotSweepableError(f"stiff equations: RK4 would need {terrain.steps[-1]:,.0f} steps to stay stable")
+class SweepAttempt:
+    """The sweep at work on one candidate.
+
+    Attributes
+    ----------
+    candidate : Candidate
+        The latest answer, not yet verified.
+    """
+
+    def __init__(self, form: Canonical, options: Options, recorder: Recorder, start: Candidate) -> None:
+        self._form, self._options, self._recorder, self.candidate = form, options, recorder, start
+        times = start.states.nodes
+        self._scales = Scales.along(form, form.points(times, start.states(times), start.controls(times)))
+        self._reference, self._converged = start.reference, start.multipliers is not None
+        self._lagrangian = Lagrangian.start(form, self._scales, start.size, start.multipliers)
+        self._grid = Grid(
+            self._lagrangian.form(), start.controls.nodes if self._converged else self._first_nodes(start)
+        )
+        self._iteration = Iteration(recorder, start.size, control_sizes(form), bool(linear_controls(form).any()))
+        multipliers = start.multipliers.integral if start.multipliers else np.zeros(len(form.integral))
+        penalty = tuning.SWEEP_PENALTY * start.size / self._scales.integral**2
+        self._budgets = Budgets(*integral_bounds(form), multipliers, penalty)
+
+    def _first_nodes(self, start: Candidate) -> Array:
+        form, intervals = self._form, self._options.intervals
+        stiffness = Stiffness(form, start.states, start.controls)
+        if stiffness.steps[-1] > tuning.STIFF_SWEEP_STEPS and stiffness.is_stiff:
+            raise NotSweepableError(f"stiff equations: RK4 would need {stiffness.steps[-1]:,.0f} steps to stay stable")
         nodes = (
-            np.linspace(0, end, options.intervals + 1) if options.intervals else terrain.nodes(_FIRST_STEPS - 1, 1.0)
+            np.linspace(0, form.horizon[1], intervals + 1)
+            if intervals
+            else stiffness.nodes(tuning.FIRST_SWEEP_STEPS, 1.0)
         )
-        self._grid = Grid(system, split_at_breaks(system, nodes))
-        self._iteration = Iteration(
-            work, self._reference, control_sizes(system, end), bool(system.linear_controls.any())
-        )
-        stiffness = 10 * self._reference / self._scales.integral**2
-        self._budgets = Budgets(*system.integral_bounds(), np.zeros(len(system.integral)), stiffness)
+        return split_at_breakpoints(form, nodes)
 
-    def refine(self, explore: bool) -> Solution:
-        """Converge and refine. Unless it may `explore` for other optima, keep to the first policy's basin."""
-        system, options, tol = self._system, self._options, self._options.tol
-        gap, best, unconverged = _FINAL_GAP * tol if options.intervals else max(_ROUGH_GAP, tol / 10), np.inf, 0
-        stride = np.inf if explore or not np.isfinite(system.u_upper - system.u_lower).all() else _STRIDE
-        for _ in range(_MOST_ROUNDS):
-            sweep, nodes = self._converge(gap, self._controls(self._grid.times), stride), self._grid.nodes
-            if explore:
-                sweep = self._against_rivals(sweep, gap)
-            explore, stride = False, np.inf
-            states, duals = sweep.forward.states.curve(nodes), self._duals(sweep)
+    def restarted(self, start: Start) -> SweepAttempt:
+        """Return an attempt on the same grid from another start."""
+        twin = copy.copy(self)
+        candidate = replace(self.candidate, name=start.name, controls=start.controls)
+        vars(twin).update(candidate=candidate, _iteration=copy.copy(self._iteration))
+        return twin
+
+    def descend(self, joins: Callable[[Candidate], bool]) -> Candidate | None:
+        """Converge loosely, with short steps that keep to the start's basin."""
+        radius = tuning.SWEEP_TRUST_RADIUS if self._form.controls.bounded.all() else np.inf
+        sweep = self._converge(
+            tuning.ROUGH_GAP, tuning.NEARLY_FEASIBLE / 2, radius, lambda sweep: joins(self._claim(sweep))
+        )
+        return self._claim(sweep) if np.isfinite(sweep.merit) else None
+
+    def solve_roughly(self) -> Candidate:
+        """Converge loosely, unless the search already has."""
+        if not self._converged:
+            self.candidate = self.descend(lambda _: False) or self.candidate
+        return self.candidate
+
+    def refine(self) -> Answer:
+        """Converge and refine until the answer holds up."""
+        unconverged, gap = (
+            0,
+            max(tuning.ROUGH_GAP * (not self._options.intervals), tuning.FINAL_GAP * self._options.tol),
+        )
+        for _ in range(tuning.MOST_SWEEP_ROUNDS):
+            sweep = self._converge(gap, self._tolerated().tol / 2, np.inf, lambda _: False)
+            options, nodes, claim = self._tolerated(), self._grid.nodes, self._claim(sweep)
+            if not claim.is_feasible:
+                raise AttemptError("optimiser", f"the sweep could not meet {self._breached(claim)}", claim)
+            integration, control = self._errors(sweep, claim)
+            error, size, final_gap = (
+                float(integration.sum() + control.sum()),
+                self._iteration.size,
+                tuning.FINAL_GAP * options.tol,
+            )
+            converged = sweep.gap <= tuning.GAP_SLACK * max(gap, final_gap) * size
             if np.isfinite(sweep.merit):
-                self._controls = self._curve(sweep.forward.controls)
-                self._scales = Scales.along(system, sweep.forward.points[:, 1], self._scales)
-            local = local_errors(
-                system,
-                states,
-                self._controls if np.isfinite(sweep.merit) else self._curve(sweep.forward.controls),
-                duals,
-                sweep.forward.totals,
-                self._scales.controls,
-            )
-            size = self._iteration.size = objective_size(sweep.forward.objective, local.magnitude, self._reference)
-            integration, control = np.abs(local.integration) / size, local.control / size
-            error = float(integration.sum() + control.sum())
-            log.debug(
-                "sweep, %d steps: J = %.10g after %d sweeps, gap %.1e, error %.1e",
-                len(nodes) - 1,
-                system.sign * sweep.forward.objective,
-                self._work.iterations,
-                sweep.gap / size,
-                error,
-            )
-            best, converged = min(best, error), sweep.gap <= 3 * gap * size
-            self._refuse_singular_arcs(sweep, size)
-            parts: Array | int = 2
-            if converged and gap <= _FINAL_GAP * tol and (error < 0.9 * tol or options.intervals):
-                if solution := self._verified(sweep, states, duals, size, error, float(integration.sum())):
-                    return solution
+                self.candidate = replace(claim, size=size, error=error)
+            self._recorder.add("refine", claim.name, "sweep", len(nodes) - 1, claim.objective, error)
+            if sweep.gap < tuning.COARSE_ERROR * size and (arc := singular_arc(self._grid, sweep.forward.controls)):
+                raise NotSweepableError(arc)
+            parts = np.full(len(control), 2)
+            if converged and gap <= final_gap and (error < tuning.ACCEPTED_SHARE * options.tol or options.intervals):
+                if not (answer := self._verified(sweep, float(integration.sum()), options)).objection:
+                    return answer
             elif np.isfinite(error):
-                parts = parts_for([(integration, 4), (control, 3)], 0.4 * tol)
+                parts = parts_for([(integration, _STATE_ORDER), (control, _CONTROL_ORDER)], tuning.AIM * options.tol)
             unconverged += not converged
-            if not converged and (found := corners.corners(system)):
+            if not converged and (found := nonsmooth.corners(self._form)):
                 raise NotSweepableError(f"the corner in {expression_text(found[0])}, at which it does not converge")
-            if (
-                options.intervals
-                or self._work.expired
-                or unconverged > 3
-                or np.sum(parts * np.ones(len(control))) > _MOST_STEPS
-            ):
+            if options.intervals or unconverged > tuning.MOST_UNCONVERGED or parts.sum() > tuning.MOST_SWEEP_STEPS:
                 break
-            self._grid, gap = Grid(system, subdivide(nodes, parts)), _FINAL_GAP * tol if converged else gap
-        last = Trajectory(
-            states, self._controls, sweep.forward.objective, np.nan, sweep.forward.totals[:, 1:].sum(axis=0)
-        )
-        cause = (
-            "ran out of time"
-            if self._work.expired
-            else "converged, but its answer did not hold up"
-            if converged
-            else "did not converge"
-        )
-        message = f"The tolerance {tol:g} was not reached: the sweep {cause}. "
-        message += f"The best estimated error was {best:.1e}. Try method='auto'."
-        raise SolveError(message, inspectable(system, options, last, duals, self._work))
+            self._grid, gap = (
+                Grid(self._lagrangian.form(), subdivide(nodes, parts)),
+                min(gap, final_gap) if converged else gap,
+            )
+        cause = "converged, but its answer did not hold up" if converged else "did not converge"
+        raise AttemptError("tolerance", f"the sweep {cause}", self.candidate)
 
-    def _against_rivals(self, best: Sweep, gap: float) -> Sweep:
-        """Converge also from policies near the bounds that may lie in another basin, and keep the best answer."""
-        grid, (lower, upper) = self._grid, self._grid.bounds
-        if self._system.integral or not np.isfinite(upper - lower).all():
-            return best
-        even = np.searchsorted(grid.nodes[:-1], SHARES * grid.nodes[-1])
-        for share in (0.02, 0.95):
-            trial = grid.forward(lower + share * (upper - lower))
-            if is_rival(
-                self._system, trial.objective, trial.states.nodes[even], best.merit, best.forward.states.nodes[even]
-            ):
-                other = self._converge(gap, trial.controls, _STRIDE)
-                best = other if other.merit < best.merit - DISTINCT * abs(best.merit) else best
-        return best
+    def _tolerated(self) -> Options:
+        """Return the options, with the sweep's own tolerance if a constraint binds and the user gave none."""
+        if self._options.strict or not self._lagrangian.binds:
+            return self._options
+        return replace(self._options, tol=tuning.SWEEP_CONSTRAINED_TOL, strict=True)
 
-    def _converge(self, gap: float, controls: Array, stride: float) -> Sweep:
-        """Iterate, moving the budgets' prices until they settle."""
-        moved = np.inf
-        for _ in range(25):
+    def _errors(self, sweep: Sweep, claim: Candidate) -> tuple[Array, Array]:
+        """Return each step's relative error, from integration and from the shape of the controls."""
+        form = self._grid.form
+        assert claim.multipliers is not None
+        if np.isfinite(sweep.merit):
+            self._scales = Scales.along(form, sweep.forward.points[:, 1], self._scales)
+        local = local_errors(
+            form, claim.states, claim.controls, claim.multipliers, sweep.forward.totals, self._scales.controls
+        )
+        size = self._iteration.size = objective_size(sweep.forward.objective, local.magnitude, self._reference)
+        return np.abs(local.integration) / size, local.control / size
+
+    def _converge(self, gap: float, breach: float, radius: float, settled: Callable[[Sweep], bool]) -> Sweep:
+        """Iterate, moving the multipliers until the budgets are met and no other constraint has more than `breach`."""
+        controls, last, stalls = self.candidate.controls(self._grid.times), np.full(2, np.inf), 0
+        for _ in range(tuning.MOST_SWEEP_UPDATES):
             budgets = self._budgets
-            sweep = self._iteration.converge(self._grid, controls, budgets, gap, stride)
-            shortfall = np.abs(sweep.prices - budgets.prices) / budgets.stiffness / self._scales.integral
-            if not shortfall.max(initial=0) > np.sqrt(gap) / 3 or self._work.expired:
-                return sweep
-            slow = shortfall.max() > moved / 3
-            self._budgets = replace(budgets, prices=sweep.prices, stiffness=budgets.stiffness * (4 if slow else 1))
-            controls, moved = sweep.forward.controls, shortfall.max()
-        name = self._system.integral[int(shortfall.argmax())].name
-        raise SolveError(
-            f"The sweep could not meet the constraint {name!r}, which may be infeasible. Try method='auto'."
+            sweep = self._iteration.converge(self._grid, controls, budgets, gap, radius, settled)
+            lagrangian, _, worst = self._lagrangian.updated(self._grid.form, sweep.forward.points)
+            misses = np.array([self._shortfall(sweep) / (np.sqrt(gap) / tuning.GAP_SLACK), worst / breach])
+            stalls = (stalls + 1) * (misses.max() > tuning.STALLED * last.max())
+            if not misses.max() > 1 or stalls > tuning.MOST_STALLED_UPDATES or settled(sweep):
+                break
+            growth = np.where((misses > 1) & (misses > last / tuning.GAP_SLACK), tuning.PENALTY_GROWTH, 1)
+            self._budgets = replace(budgets, multipliers=sweep.multipliers, penalty=budgets.penalty * growth[0])
+            self._lagrangian = replace(lagrangian, penalty=lagrangian.penalty * growth[1])
+            grid, self._grid = self._grid, Grid(self._lagrangian.form(), self._grid.nodes)
+            controls, last = sweep.forward.controls, misses
+        else:
+            self._grid, self._budgets = grid, budgets
+        return sweep
+
+    def _shortfall(self, sweep: Sweep) -> float:
+        budgets = self._budgets
+        return float(
+            (np.abs(sweep.multipliers - budgets.multipliers) / budgets.penalty / self._scales.integral).max(initial=0)
         )
 
-    def _duals(self, sweep: Sweep) -> Duals:
-        costates = sweep.costates.curve(self._grid.nodes)
-        return Duals(costates, sweep.prices, np.empty(0), np.empty(0), np.empty((0, len(self._system.path))))
+    def _claim(self, sweep: Sweep) -> Candidate:
+        nodes, budgets, forward = self._grid.nodes, self._budgets, sweep.forward
+        _, multipliers, breach = self._lagrangian.updated(self._grid.form, forward.points)
+        multipliers = replace(multipliers, costates=sweep.costates.curve(nodes), integral=sweep.multipliers)
+        spent = forward.totals[:, 1:].sum(axis=0)
+        target = np.where(sweep.multipliers > 0, budgets.upper, np.where(sweep.multipliers < 0, budgets.lower, spent))
+        objective = float(forward.objective + sweep.multipliers @ (spent - target))
+        curves = forward.states.curve(nodes), as_curve(self._grid, forward.controls)
+        violation = max(breach, self._shortfall(sweep))
+        return Candidate(
+            self.candidate.name, *curves, objective, violation, self._iteration.size, multipliers=multipliers
+        )
 
-    def _curve(self, controls: Array) -> Curve:
-        points = controls.copy()
-        points[:, 1] += controls[:, 1] - (controls[:, 0] + controls[:, 2]) / 2
-        return Curve.bernstein(self._grid.nodes, np.clip(points, *self._grid.bounds))
+    def _breached(self, claim: Candidate) -> str:
+        violations = Feasibility(self._form, unverified(self._form, claim.states, claim.controls)).violations
+        return (
+            f"the constraint {violations[0].row.name!r}, which may be infeasible" if violations else "the constraints"
+        )
 
-    def _shares(self, controls: Array) -> Array:
-        """Return each step's mean of the controls as a share of the way from the lower to the upper bound."""
-        lower, upper = self._grid.bounds
-        return SIMPSON @ np.nan_to_num((controls - lower) / (upper - lower))
-
-    def _refuse_singular_arcs(self, sweep: Sweep, size: float) -> None:
-        """Refuse a linear control that stays between its bounds for longer than a switch could be smeared."""
-        shares, nodes = self._shares(sweep.forward.controls), self._grid.nodes
-        for index in np.flatnonzero(self._system.linear_controls) if sweep.gap < 1e-2 * size else ():
-            inner = np.flatnonzero(np.abs(shares[:, index] - 0.5) < 0.48)
-            for run in np.split(inner, np.flatnonzero(np.diff(inner) > 1) + 1):
-                if len(run) > 5 and nodes[run[-1] + 1] - nodes[run[0]] > 0.02 * nodes[-1]:
-                    name = self._system.control_names[index]
-                    raise NotSweepableError(
-                        f"the singular arc of {name!r}, from about t = {nodes[run[0]]:.4g} to {nodes[run[-1] + 1]:.4g}"
-                    )
-
-    def _sharpened(self, controls: Array) -> Curve:
-        """Turn each smeared switch of a linear control into one jump that keeps the control's integral."""
-        curve, linear = self._curve(controls), np.flatnonzero(self._system.linear_controls)
-        if not linear.size or self._options.intervals:
-            return curve
-        nodes, shares, widths = curve.nodes, self._shares(controls), np.diff(curve.nodes)
-        patterns = {}
-        for index in linear:
-            share = shares[:, index]
-            high, smeared = share > 0.5, np.flatnonzero(np.abs(share - 0.5) < 0.5 - 1e-9)
-            starts, levels = nodes[:-1].copy(), high.copy()
-            for run in np.split(smeared, np.flatnonzero(np.diff(smeared) > 1) + 1) if smeared.size else ():
-                before, after = high[max(run[0] - 1, 0)], high[min(run[-1] + 1, len(high) - 1)]
-                if before != after:
-                    switch = nodes[run[0]] + (share[run] if before else 1 - share[run]) @ widths[run]
-                    starts[run], levels[run] = switch, after
-            patterns[index] = starts, levels
-        nodes = np.unique(np.concatenate([nodes, *(starts for starts, _ in patterns.values())]))
-        nodes = nodes[np.diff(nodes, prepend=-1) > 1e-12 * nodes[-1]]
-        points, middles = curve.control_points(nodes), (nodes[1:] + nodes[:-1]) / 2
-        lower, upper = self._system.control_bounds(middles)
-        for index, (starts, levels) in patterns.items():
-            high = levels[np.maximum(np.searchsorted(starts, middles) - 1, 0)]
-            points[..., index] = np.where(high, upper[:, index], lower[:, index])[:, None]
-        return Curve.bernstein(nodes, np.clip(points, lower[:, None], upper[:, None]))
+    def _policy(self, controls: Array) -> Curve:
+        return (as_curve if self._options.intervals else sharpened)(self._grid, controls)
 
     def _on_budget(self, sweep: Sweep) -> Curve:
-        """Nudge the controls, by Newton's method on the prices, until the binding budgets are met exactly."""
-        system, grid, budgets = self._system, self._grid, self._budgets
-        binding = np.flatnonzero((sweep.prices != 0) | (budgets.lower == budgets.upper))
+        """Nudge the controls, by Newton's method on the multipliers, until the binding budgets are met exactly."""
+        form, grid, budgets, iteration = self._form, self._grid, self._budgets, self._iteration
+        binding = np.flatnonzero((sweep.multipliers != 0) | (budgets.lower == budgets.upper))
         if not binding.size:
-            return self._sharpened(sweep.forward.controls)
-        target = np.where(sweep.prices > 0, budgets.upper, budgets.lower)[binding]
-        drag = np.maximum(self._iteration.drag(grid), self._iteration.size / grid.nodes[-1] / self._iteration.spans**2)
-        unit = sizes(sweep.prices[None], self._iteration.size / self._scales.integral)[binding]
+            return self._policy(sweep.forward.controls)
+        target = np.where(sweep.multipliers > 0, budgets.upper, budgets.lower)[binding]
+        damping = np.maximum(iteration.damping(grid), iteration.size / grid.nodes[-1] / iteration.spans**2)
+        unit = sizes(sweep.multipliers[None], iteration.size / self._scales.integral)[binding]
 
         def tried(shift: Array) -> tuple[Curve, Array]:
-            prices = sweep.prices.copy()
-            prices[binding] += shift * unit
-            curve = self._sharpened(grid.slopes(sweep.forward, grid.backward(sweep.forward, prices), prices)[1](drag))
-            totals = integrate(system, curve, self._options.rtol, dense=False).integrals[binding]
+            shifted = sweep.multipliers.copy()
+            shifted[binding] += shift * unit
+            curve = self._policy(
+                grid.gradients(sweep.forward, grid.backward(sweep.forward, shifted), shifted)[1](damping)
+            )
+            totals = integrate(form, curve, self._options.rtol, dense=False).integrals[binding]
             return curve, (totals - target) / self._scales.integral[binding]
 
-        shift = np.zeros(len(binding))
-        for _ in range(8):
+        shift, step, radius = np.zeros(len(binding)), tuning.ROUGH_ACCURACY, tuning.SWEEP_TRUST_RADIUS
+        for _ in range(tuning.NEWTON_STEPS):
             curve, miss = tried(shift)
-            if np.abs(miss).max() < 1e-2 * self._options.tol:
+            if np.abs(miss).max() < tuning.NEGLIGIBLE_ERROR * self._options.tol:
                 break
-            slopes = np.column_stack([tried(shift + 1e-4 * step)[1] - miss for step in np.eye(len(binding))]) / 1e-4
-            shift = shift - np.clip(np.linalg.lstsq(slopes, miss)[0], -0.1, 0.1)
+            jacobian = np.column_stack([tried(shift + step * way)[1] - miss for way in np.eye(len(binding))]) / step
+            shift = shift - np.clip(np.linalg.lstsq(jacobian, miss)[0], -radius, radius)
         return curve
 
-    def _verified(
-        self, sweep: Sweep, states: Curve, duals: Duals, size: float, error: float, integration: float
-    ) -> Solution | None:
-        system, options = self._system, self._options
-        spent = sweep.forward.totals[:, 1:].sum(axis=0)
-        objective = sweep.forward.objective + sweep.prices @ (
-            spent
-            - np.where(sweep.prices > 0, self._budgets.upper, np.where(sweep.prices < 0, self._budgets.lower, spent))
-        )
-        try:
-            verdict = verify(system, options, states, self._on_budget(sweep), objective, duals, self._scales)
-        except BreakdownError:
-            return None
-        for violation in verdict.violations:
+    def _verified(self, sweep: Sweep, integration: float, options: Options) -> Answer:
+        claim = replace(self.candidate, controls=self._on_budget(sweep))
+        scales = replace(self._scales, states=self._scales.states * (tuning.NUDGE_DRIFT if self._form.integral else 1))
+        answer = verify(self._form, options, "sweep", claim, integration, scales)
+        for violation in answer.violations:
             if violation.row.state is not None:
                 raise NotSweepableError(f"the state constraint on {violation.row.name!r}: without it, {violation}")
-        error += max(verdict.error / size - integration, 0) + options.rtol
-        allowed = max(options.tol, 1e-2) if options.intervals else options.tol
-        log.debug(
-            "re-simulation: error %.1e, drift %.1e, %s",
-            verdict.error / size,
-            verdict.drift,
-            [str(item) for item in verdict.violations],
-        )
-        if (
-            verdict.violations
-            or error > allowed
-            or verdict.drift > drift_allowed(allowed) * (10 if system.integral else 1)
-        ):
-            return None
-        return assemble(system, verdict.trajectory, options, error, self._work, duals)
+        size, objective = len(self._grid.nodes) - 1, answer.trajectory.objective
+        self._recorder.add("verify", claim.name, answer.objection or "accepted", size, objective, answer.error)
+        return answer if options is self._options else replace(answer, notes=(_OWN_TOLERANCE,))

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import casadi as ca
 import sympy as sp
 
+from ocp.canonical.structure import linear_controls
 from ocp.indirect.conditions import Conditions, derivative_parts, total_derivative
 from ocp.io.equations import Equation, Equations
 from ocp.io.names import latex_name
@@ -92,7 +93,7 @@ class Formulas:
         """Return the root of dH/du, if H is quadratic and convex in the control."""
         conditions, control = self._conditions, self._model.symbols[name]
         index = conditions.control_index(name)
-        if conditions.parts[index] is None or conditions.system.linear_controls[index]:
+        if conditions.parts[index] is None or linear_controls(conditions.form)[index]:
             return None
         slopes = self._slopes(name)
         hidden = [
@@ -149,7 +150,7 @@ def equations(conditions: Conditions) -> Equations:
         Equation(f"{costates[name]}(T)", printer.pieces([formulas.final_slope(item.symbol)]))
         for name, item in model.states.items()
     ]
-    if conditions.system.is_free:
+    if conditions.form.is_free:
         ends.append(Equation("H(T)", printer.pieces([-formulas.final_slope(model.t)])))
     controls = []
     for name in model.controls:
@@ -188,7 +189,7 @@ def plain_text(conditions: Conditions) -> str:
         f"  {formulas.costate(name)}(T) = {_plain(formulas.final_slope(item.symbol))}"
         for name, item in model.states.items()
     ]
-    if conditions.system.is_free:
+    if conditions.form.is_free:
         lines.append(f"  H(T) = {_plain(-formulas.final_slope(model.t))}, unless T is at a bound")
     lines.append("Control laws")
     for name in model.controls:

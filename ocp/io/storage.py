@@ -13,7 +13,7 @@ from typing import Any
 from ocp.errors import ModelError
 
 FORMAT = "epi-ocp solution"
-VERSION = 1
+VERSION = 2
 _MOST_SOLUTION_BYTES = 2**30
 
 
@@ -60,7 +60,7 @@ def write_document(path: str | PathLike[str], document: dict[str, Any]) -> None:
 
 
 def read_document(path: str | PathLike[str]) -> dict[str, Any]:
-    """Read a solution's document, in the current version."""
+    """Read a solution's document, in any version up to the current one."""
     content = read_bytes(path, _MOST_SOLUTION_BYTES)
     try:
         document = json.loads(content)

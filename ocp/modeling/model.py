@@ -176,7 +176,7 @@ class Model:
         Parameters
         ----------
         source, target : state or None
-            ``None`` is outside the system: births and deaths.
+            ``None`` is outside the form: births and deaths.
         rate : expression
             The total moved per unit of time, not the rate per head.
         name : str, optional

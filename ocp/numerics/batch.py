@@ -10,12 +10,9 @@ import casadi as ca
 import numpy as np
 
 from ocp.numerics.arrays import Array
-from ocp.numerics.vectorised import Bound, Program
 
 _SIZES_KEPT = 8
 _CHUNK, _USES_FOR_OWN_CALL = 96, 3  # mapping a function to a new size costs as much as a few calls
-# Vectorising pays from this many points a call, once enough have been seen to repay reading the instructions.
-_VECTOR_POINTS, _VECTOR_PAYBACK = 250, 4000
 
 
 class Call:
@@ -53,24 +50,24 @@ class Batch:
     def __init__(self, per_point: Sequence[ca.SX], shared: ca.SX, outputs: Sequence[ca.SX]) -> None:
         self.function = ca.Function("batch", [*per_point, shared], list(outputs))
         self._widths = [output.nnz() for output in outputs]
-        self._calls: dict[int, Call | Bound] = {}
+        self._calls: dict[int, Call] = {}
         self._uses: dict[int, int] = {}
-        self._points_seen = 0
 
     def __call__(self, *arguments: Array) -> list[Array]:
         """Evaluate at all points; the last argument is the shared vector."""
         shape = arguments[0].shape[:-1]
         count = math.prod(shape)
         results = [np.empty((*shape, width)) for width in self._widths]
-        self._points_seen += count
         self._uses[count] = uses = self._uses.pop(count, 0) + 1
         if len(self._uses) > _SIZES_KEPT:
             del self._uses[oldest := next(iter(self._uses))]
             self._calls.pop(oldest, None)
-        if _CHUNK <= count <= 32 * _CHUNK and uses <= _USES_FOR_OWN_CALL:
+        if count >= _CHUNK and uses <= _USES_FOR_OWN_CALL:
             self._in_chunks(count, arguments, results)
         elif count:
-            self._call_for(count)(arguments, results)
+            if count not in self._calls:
+                self._calls[count] = self._mapped(count)
+            self._calls[count](arguments, results)
         return results
 
     def _in_chunks(self, count: int, arguments: Sequence[Array], results: list[Array]) -> None:
@@ -88,18 +85,6 @@ class Batch:
     @cached_property
     def _chunk(self) -> Call:
         return self._mapped(_CHUNK)
-
-    @cached_property
-    def _program(self) -> Program:
-        return Program(self.function)
-
-    def _call_for(self, count: int) -> Call | Bound:
-        call = self._calls.get(count)
-        worthwhile = count >= _VECTOR_POINTS and self._points_seen >= _VECTOR_PAYBACK
-        if worthwhile and not isinstance(call, Bound) and self._program.supported:
-            call = Bound(self._program, count)
-        call = self._calls[count] = call or self._mapped(count)
-        return call
 
 
 def dense(expression: ca.SX) -> ca.SX:

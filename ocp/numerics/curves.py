@@ -50,6 +50,11 @@ class Curve:
         return cls(nodes, values[:, None, :])
 
     @classmethod
+    def linear(cls, nodes: Array, values: Array) -> Curve:
+        """Join the rows of `values`, one for each node, by straight lines."""
+        return cls(nodes, np.stack([values[:-1], np.diff(values, axis=0)], axis=1))
+
+    @classmethod
     def bernstein(cls, nodes: Array, points: Array) -> Curve:
         """Make quadratics from three control points a piece. They stay within the range of their points."""
         first, middle, last = points.transpose(1, 0, 2)
@@ -98,6 +103,12 @@ class Curve:
     def select(self, columns: list[int]) -> Curve:
         """Keep some components."""
         return Curve(self.nodes, self.coefficients[:, :, columns])
+
+    def padded(self, constants: Array) -> Curve:
+        """Append components that are constant."""
+        added = np.zeros((*self.coefficients.shape[:2], len(constants)))
+        added[:, 0] = constants
+        return Curve(self.nodes, np.concatenate([self.coefficients, added], axis=2))
 
     def scaled(self, factor: Array | float) -> Curve:
         """Multiply the values."""

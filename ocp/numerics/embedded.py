@@ -11,8 +11,9 @@ from collections.abc import Callable
 import casadi as ca
 import numpy as np
 
+from ocp import tuning
 from ocp.numerics.arrays import Array, inside, subdivide
-from ocp.numerics.integrator import ABSOLUTE_FRACTION
+from ocp.numerics.integrator import seed_size
 from ocp.numerics.recurrence import Recurrence
 
 # Dormand and Prince (1980). The last row gives the fifth-order answer, at which the seventh slope is taken.
@@ -27,9 +28,7 @@ _TABLEAU = [
 ]
 _ERROR = [71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40]
 _WEIGHTS = ca.SX(ca.sparsify(ca.DM([row + [0] * (len(_ERROR) - len(row)) for row in [*_TABLEAU, _ERROR]]).T))
-_FIRST_STEPS = 0.6 ** np.arange(6, 0, -1)
-_MOST_PASSES = 4
-_MOST_PARTS = 12
+_FIRST_STEPS = 0.6 ** np.arange(6, 0, -1)  # a component that starts from zero needs short ones
 
 
 class EmbeddedPair:
@@ -50,26 +49,46 @@ class EmbeddedPair:
         self._steps = Recurrence(y, ca.vertcat(ca.vec(known), step), p, moved, errors)
 
     def __call__(
-        self, initial: Array, known: Callable[[Array], Array], grid: Array, p: Array, scale: Array, rtol: float
+        self,
+        initial: Array,
+        known: Callable[[Array], Array],
+        grid: Array,
+        p: Array,
+        relative: Array,
+        rtol: float,
+        discount: float = 1.0,
     ) -> Array | None:
-        """Return `y` on `grid`, or ``None`` if the problem is too stiff or rough for a few passes."""
-        # A state that starts from zero needs short first steps to be right relative to itself.
+        """Return `y` on `grid`, or ``None`` if the problem is too stiff or rough for a few passes.
+
+        The errors of the `relative` components are relative to their value, however small, unless it changes sign.
+        """
         nodes = np.concatenate([grid[:1], grid[0] + (grid[1] - grid[0]) * _FIRST_STEPS, grid[1:]])
-        for _ in range(_MOST_PASSES):
+        for _ in range(tuning.MOST_PASSES):
             data = np.column_stack([known(inside(nodes, _PLACES)).reshape(len(nodes) - 1, -1), np.diff(nodes)])
             values, errors = self._steps(initial, data, p)
             if not np.isfinite(values).all():
                 return None
-            magnitudes = np.abs(values)
-            # An error in a small value matters less if the value never grows back.
-            ahead = np.maximum.accumulate(magnitudes[::-1])[::-1] + ABSOLUTE_FRACTION * scale
-            allowed = (np.maximum(magnitudes[1:], magnitudes[:-1]) + ABSOLUTE_FRACTION * scale) * np.minimum(
-                ahead[0] / ahead[:-1], 50
-            )
-            ratios = (np.abs(errors) / allowed).max(axis=1) / rtol
+            ratios = (np.abs(errors) / local_sizes(values, relative, discount)).max(axis=1) / rtol
             if ratios.max() <= 1:
                 return values[np.searchsorted(nodes, grid)]
-            if not ratios.max() < _MOST_PARTS**5:
+            parts = np.ceil((2 * ratios) ** 0.25).clip(1)
+            if not parts.max() < tuning.MOST_PARTS or parts.sum() > tuning.MOST_CELLS:
                 return None
-            nodes = subdivide(nodes, np.ceil((2 * ratios) ** 0.25).clip(1).astype(int))
+            nodes = subdivide(nodes, parts.astype(int))
         return None
+
+
+def local_sizes(values: Array, relative: Array, discount: float) -> Array:
+    """Return what errors are relative to between consecutive rows of `values`.
+
+    Errors in a value that never grows back are forgiven by as much as it has fallen, up to the factor `discount`.
+    """
+    magnitudes = np.abs(values)
+    one_sign = (values.min(axis=0) >= 0) | (values.max(axis=0) <= 0)
+    largest = np.maximum.accumulate(magnitudes)
+    # A component leaves zero like a power of time, which no polynomial follows relative to its own tiny value.
+    leaving = tuning.ABSOLUTE_SHARE * np.minimum(seed_size(values[0]), largest[-1])
+    floor = np.where(relative & one_sign, leaving * (largest[:-1] < leaving), tuning.ABSOLUTE_SHARE * largest[-1])
+    ahead = np.maximum.accumulate(magnitudes[::-1])[:0:-1] + tuning.SMALLEST_VALUE
+    forgiven = np.clip(np.minimum(largest[-1], discount * ahead) / ahead, 1, None)
+    return np.maximum(np.maximum(magnitudes[1:], magnitudes[:-1]), floor + tuning.SMALLEST_VALUE) * forgiven

@@ -39,12 +39,17 @@ def fold(value: ca.SX, combine: Callable[[ca.SX, list[_Result]], _Result]) -> li
     return [results[node.element_hash()] for node in value.nonzeros()]
 
 
+def reapplied(node: ca.SX, operands: list[ca.SX]) -> ca.SX:
+    """Apply a node's operation to other operands."""
+    return (ca.SX.unary, ca.SX.binary)[len(operands) - 1](node.op(), *operands) if operands else node
+
+
 def rewrite(value: ca.SX, replacement: Callable[[ca.SX, list[ca.SX]], ca.SX | None]) -> ca.SX:
     """Rebuild a column, with each node for which `replacement` returns something replaced by that."""
 
     def rebuild(node: ca.SX, operands: list[ca.SX]) -> ca.SX:
         if (replaced := replacement(node, operands)) is not None:
             return replaced
-        return (ca.SX.unary, ca.SX.binary)[len(operands) - 1](node.op(), *operands) if operands else node
+        return reapplied(node, operands)
 
     return column(fold(value, rebuild))

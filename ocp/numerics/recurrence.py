@@ -7,8 +7,9 @@ import numpy as np
 
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import Call, dense
+from ocp.numerics.deadline import check_deadline
 
-_CHUNK = 16
+_CHUNK = 12
 
 
 class Recurrence:
@@ -30,6 +31,7 @@ class Recurrence:
         states, outputs = np.empty((count + _CHUNK, len(first))), np.empty((count + _CHUNK, self._outputs.shape[1]))
         states[0], self._shared[:] = first, shared
         for start in range(0, count, _CHUNK):
+            check_deadline()
             end = start + _CHUNK
             self._first[:], self._data[: count - start] = states[start], data[start:end]
             self._call.run()

@@ -27,7 +27,7 @@ from ocp.modeling.problem import Problem, as_problem
 from ocp.report.mathematics import typeset
 from ocp.results.simulation import simulate
 from ocp.results.solution import Solution
-from ocp.solver import Solver
+from ocp.solving.solver import Solver
 from ocp.studies.strategies import compare_strategies, plot_frontier, strategies_table
 from ocp.verify.crosschecking import crosscheck
 

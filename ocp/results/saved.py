@@ -10,10 +10,12 @@ import numpy as np
 
 from ocp.numerics.arrays import Array
 from ocp.numerics.curves import Curve
+from ocp.record import Record, Step
 from ocp.results.solution import Extras, Series, Solution
 
 _NUMBERS = ("objective", "effort", "error_estimate")
 _TABLES = ("values", "violations", "stats")
+_ADDED_SINCE_VERSION_1: dict[str, Any] = {"notes": [], "record": {"optima": [], "steps": []}}
 _NOT_FINITE = ("nan", "inf", "-inf")
 
 
@@ -42,6 +44,14 @@ def encode(solution: Solution) -> dict[str, Any]:
         "method": solution.method,
         **{key: _plain(getattr(solution, key)) for key in (*_NUMBERS, *_TABLES, "t")},
         "hold": solution.hold,
+        "notes": list(solution.notes),
+        "record": {
+            "optima": _plain(solution.record.optima),
+            "steps": [
+                {key: _plain(value) if isinstance(value, float) else value for key, value in vars(step).items()}
+                for step in solution.record.steps
+            ],
+        },
         "descriptions": {name: dict(entry) for name, entry in solution.descriptions.items()},
         "multipliers": _plain(solution.multipliers),
         "sensitivity": None if sensitivity is None else _plain(sensitivity),
@@ -87,8 +97,17 @@ def _decode_series(document: Mapping[str, Any], key: str, end: float) -> Series:
     return Series(names, Curve(nodes, coefficients), lower, upper)
 
 
+def _decode_record(entry: Mapping[str, Any]) -> Record:
+    kinds = {"str": str, "int": int, "float": float}
+    steps = (
+        Step(**{key: kinds[kind](step[key]) for key, kind in Step.__annotations__.items()}) for step in entry["steps"]
+    )
+    return Record(tuple(steps), [_number(value, "optima") for value in entry["optima"]])
+
+
 def decode(document: Mapping[str, Any]) -> Solution:
     """Reverse `encode`, checking every entry now rather than on first use."""
+    document = _ADDED_SINCE_VERSION_1 | dict(document)
     t = _times(document["t"], "t")
     quantities = _decode_series(document, "quantities", t[-1])
     baseline = None if document["baseline"] is None else decode(document["baseline"])
@@ -111,5 +130,7 @@ def decode(document: Mapping[str, Any]) -> Solution:
             name: {key: str(text) for key, text in entry.items()} for name, entry in document["descriptions"].items()
         },
         hold=None if document["hold"] is None else _number(document["hold"], "hold"),
+        record=_decode_record(document["record"]),
+        notes=tuple(map(str, document["notes"])),
         extras=Extras(lambda: quantities, lambda: baseline, lambda: sensitivity),
     )

@@ -6,15 +6,16 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from ocp.canonical.form import Canonical
+from ocp.canonical.lowering import to_canonical
 from ocp.errors import ModelError, unknown_name
 from ocp.modeling import checks
 from ocp.modeling.problem import Problem
-from ocp.modeling.system import System
 from ocp.numerics.arrays import Array, inside, merge_times, sizes, subdivide
 from ocp.numerics.curves import CUBIC_FRACTIONS, Curve
-from ocp.results.assembly import Work, simulated
+from ocp.results.assembly import simulated
 from ocp.results.solution import Solution
-from ocp.results.trajectory import constant_policy, split_at_breaks
+from ocp.simulation.trajectory import constant_policy, split_at_breakpoints
 
 Policy = Mapping[str, float | Callable[[float], float]]
 
@@ -39,47 +40,49 @@ def simulate(problem: Problem, controls: Policy | Solution | None = None) -> Sol
     Solution
         Constraints are not enforced: breached ones are listed in its `violations`.
     """
-    work, system = Work(), System(problem)
+    form = to_canonical(problem)
     if isinstance(controls, Solution):
-        return simulated(system, policy_of(system, controls), work)
+        return simulated(form, policy_of(form, controls))
     if controls is not None and not isinstance(controls, Mapping):
         raise ModelError(f"controls must be a dict of numbers or functions by name, not {type(controls).__name__}.")
     functions = {name: value for name, value in (controls or {}).items() if callable(value)}
     numbers = {name: value for name, value in (controls or {}).items() if name not in functions}
-    policy = constant_policy(system, constant_controls(system, numbers), system.horizon[1])
-    return simulated(system, _follow(system, functions, policy) if functions else policy, work)
+    policy = constant_policy(form, constant_controls(form, numbers), form.horizon[1])
+    return simulated(form, _follow(form, functions, policy) if functions else policy)
 
 
-def _control_index(system: System, name: str) -> int:
-    if name not in system.control_names:
-        raise unknown_name(name, system.control_names, "control")
-    return system.control_names.index(name)
+def _control_index(form: Canonical, name: str) -> int:
+    if name not in form.controls.names:
+        raise unknown_name(name, form.controls.names, "control")
+    return form.controls.names.index(name)
 
 
-def constant_controls(system: System, given: Mapping[str, object] | None) -> Array:
+def constant_controls(form: Canonical, given: Mapping[str, object] | None) -> Array:
     """Return the baseline with the `given` values in place, checked against the bounds."""
-    values = system.baseline.copy()
+    values = form.baseline.copy()
     for name, value in (given or {}).items():
-        index, what = _control_index(system, name), f"The control {name!r}"
-        values[index] = checks.within(checks.number(value, what), system.u_lower[index], system.u_upper[index], what)
+        index, what = _control_index(form, name), f"The control {name!r}"
+        values[index] = checks.within(
+            checks.number(value, what), form.controls.lower[index], form.controls.upper[index], what
+        )
     return values
 
 
-def policy_of(system: System, solution: Solution) -> Curve:
-    """Return a solution's controls as a policy for `system`, which may be another problem."""
-    source, (shortest, longest) = solution.control_series.curve, system.horizon
+def policy_of(form: Canonical, solution: Solution) -> Curve:
+    """Return a solution's controls as a policy for `form`, which may be another problem."""
+    source, (shortest, longest) = solution.control_series.curve, form.horizon
     end = float(np.clip(source.nodes[-1], shortest, longest))
     if abs(end - source.nodes[-1]) > 1e-9 * end:
         raise ModelError(f"The solution ends at t = {source.nodes[-1]:g}, which is not this problem's horizon.")
-    coefficients = np.zeros((*source.coefficients.shape[:2], system.nu))
-    coefficients[:, 0] = system.baseline
-    coefficients[..., [_control_index(system, name) for name in solution.control_names]] = source.coefficients
+    coefficients = np.zeros((*source.coefficients.shape[:2], form.nu))
+    coefficients[:, 0] = form.baseline
+    coefficients[..., [_control_index(form, name) for name in solution.control_names]] = source.coefficients
     return Curve(source.nodes, coefficients)
 
 
-def _follow(system: System, functions: Mapping[str, Callable[[float], float]], rest: Curve) -> Curve:
+def _follow(form: Canonical, functions: Mapping[str, Callable[[float], float]], rest: Curve) -> Curve:
     """Fit cubics to the user's functions, bisecting until they follow them and pin down their jumps."""
-    indices = [_control_index(system, name) for name in functions]
+    indices = [_control_index(form, name) for name in functions]
 
     def policy(times: Array) -> Array:
         values = rest(times)
@@ -87,19 +90,19 @@ def _follow(system: System, functions: Mapping[str, Callable[[float], float]], r
             given = np.array(
                 [checks.number(function(t), f"The control {name!r} at t = {t:g}") for t in times.ravel().tolist()]
             )
-            allowed = np.clip(given, system.u_lower[index], system.u_upper[index])
+            allowed = np.clip(given, form.controls.lower[index], form.controls.upper[index])
             worst = np.abs(given - allowed).argmax()
             if abs(given[worst] - allowed[worst]) > 1e-9 * np.abs(given).max():
                 what = f"The control {name!r} at t = {times.flat[worst]:g}"
-                checks.within(given[worst], system.u_lower[index], system.u_upper[index], what)
+                checks.within(given[worst], form.controls.lower[index], form.controls.upper[index], what)
             values[..., index] = allowed.reshape(times.shape)
-        return np.clip(values, *system.control_bounds(times))
+        return np.clip(values, *form.control_bounds(times))
 
     end = rest.nodes[-1]
-    nodes = split_at_breaks(system, merge_times(rest.nodes, np.linspace(0, end, _FIRST_PIECES + 1), 1e-9 * end))
+    nodes = split_at_breakpoints(form, merge_times(rest.nodes, np.linspace(0, end, _FIRST_PIECES + 1), 1e-9 * end))
     fractions = np.append(CUBIC_FRACTIONS, _TEST_FRACTIONS)
     values = policy(inside(nodes, fractions))
-    scale = sizes(values.reshape(-1, system.nu))
+    scale = sizes(values.reshape(-1, form.nu))
     while True:
         curve = Curve.through(nodes, CUBIC_FRACTIONS, values[:, :4])
         misfit = (np.abs(curve.at(_TEST_FRACTIONS) - values[:, 4:]) / scale).max(axis=(1, 2))
@@ -107,7 +110,7 @@ def _follow(system: System, functions: Mapping[str, Callable[[float], float]], r
         if not rough.any():
             # A cubic across a jump or a corner overshoots. Such a piece is by now too short for its shape to matter.
             sampled = curve.at(np.linspace(0, 1, 13))
-            beyond = np.maximum(system.u_lower - sampled, sampled - system.u_upper).max(axis=1) > 1e-9 * scale
+            beyond = np.maximum(form.controls.lower - sampled, sampled - form.controls.upper).max(axis=1) > 1e-9 * scale
             curve.coefficients[:, 1:] *= ~beyond[:, None]
             return curve
         if len(nodes) > _MOST_PIECES:

@@ -16,14 +16,15 @@ from ocp.io import storage
 from ocp.io.tables import Table, Tabular
 from ocp.numerics.arrays import Array, read_only
 from ocp.numerics.curves import Curve
+from ocp.record import Record
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from ocp.modeling.system import System
-    from ocp.results.accuracy import Duals
+    from ocp.canonical.form import Canonical
+    from ocp.simulation.estimates import Multipliers
 
 # The smallest jump, as a share of a control's range, that counts as a switch rather than as discretisation error.
 _SWITCH_SIZE = 1e-2
@@ -56,8 +57,8 @@ class Extras:
     quantities: Callable[[], Series]
     baseline: Callable[[], Solution | None]
     sensitivity: Callable[[], dict[str, float] | None]
-    system: System | None = None
-    duals: Duals | None = None
+    form: Canonical | None = None
+    multipliers: Multipliers | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,6 +85,10 @@ class Solution(Tabular):
         By how much each breached constraint or state bound is breached. Empty for the answers of `solve`.
     stats : mapping
         ``tol``, ``iterations``, ``intervals``, ``seconds``, and the ``build_seconds`` among them spent on set-up.
+    record : Record
+        Every start, attempt and mesh of the solve, and the local ``optima`` that it found.
+    notes : tuple of str
+        Warnings about this result.
     """
 
     objective: float
@@ -101,6 +106,8 @@ class Solution(Tabular):
     multipliers: Mapping[str, float]
     descriptions: Mapping[str, Mapping[str, str]]
     hold: float | None
+    record: Record
+    notes: tuple[str, ...]
     extras: Extras = field(kw_only=True)
 
     def __post_init__(self) -> None:
@@ -248,7 +255,10 @@ class Solution(Tabular):
         prices = {name: price for name, price in self.multipliers.items() if price or name not in self.state_names}
         rows += [(f"shadow price of {name}", price) for name, price in prices.items()]
         rows += [(f"{name} is breached by", amount) for name, amount in self.violations.items()]
-        return Table(f"Solution of {self.name}", ("quantity", "value"), rows)
+        notes = list(self.notes)
+        if others := self.record.optima[1:]:
+            notes.append(f"Other local optima were found, with J about {', '.join(f'{J:.4g}' for J in others)}.")
+        return Table(f"Solution of {self.name}", ("quantity", "value"), rows, notes)
 
     def __reduce__(self) -> tuple[Any, ...]:
         from ocp.results.saved import decode, encode

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import hashlib
 import json
 from collections.abc import Mapping
@@ -13,53 +12,79 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ocp.canonical.form import Canonical, residuals
 from ocp.errors import ModelError
 from ocp.io.storage import write_atomically
-from ocp.modeling.system import System, residuals
 from ocp.numerics.batch import column
+from ocp.numerics.curves import quadrature
+from ocp.simulation.trajectory import BreakdownError, constant_policy, integrate
 from ocp.studies.workers import Record
 
 FORMAT = "epi-ocp scan checkpoint"
-VERSION = 1
+VERSION = 2
 _PROBES = 24
+_OUTCOME_RTOL = 1e-11
 # The options that decide an answer, with the defaults that version 1 implies.
-_OPTIONS = {"method": "auto", "tol": 1e-6, "intervals": None, "hold": None}
+_OPTIONS: dict[str, Any] = {"method": "auto", "tol": 1e-6, "intervals": None, "hold": None}
 
 
-def _fingerprint(system: System, options: Mapping[str, Any]) -> dict[str, Any]:
+def _fingerprint(form: Canonical, options: Mapping[str, Any], version: int) -> dict[str, Any]:
     """Describe a problem by its data and by what its equations give at fixed points, which no release changes."""
-    model, nx, nu = system.problem.model, system.nx, system.nu
+    model, nx, nu = form.problem.model, form.nx, form.nu
     series = b"".join(
         item.times.astype("<f8").tobytes() + item.values.astype("<f8").tobytes() for item in model.spec.inputs.values()
     )
-    rows = [*system.path, *system.terminal, *system.integral]
+    options = _OPTIONS | {name: value for name, value in options.items() if value is not None}
+    rows = [*form.path, *form.terminal.rows, *form.integral]
     stated = {
-        "states": system.state_names,
+        "states": form.states.names,
         "controls": {
             name: [item.lower, item.upper, item.baseline, item.window] for name, item in model.spec.controls.items()
         },
         "values": model.values,
-        "horizon": system.horizon,
-        "sign": system.sign,
+        "horizon": form.horizon,
+        "sign": form.sign,
         "constraints": [[row.name, row.lower, row.upper] for row in rows],
         "inputs": hashlib.sha256(series).hexdigest(),
         "options": {
-            name: value if isinstance(value := options.get(name, default), str | None) else float(value)
-            for name, default in _OPTIONS.items()
-        },
+            name: options[name] if isinstance(options[name], str | None) else float(options[name]) for name in _OPTIONS
+        }
+        | {name: options[name] for name in ("starts", "ipopt") if name in options},
     }
     shares = (np.outer(np.arange(1, _PROBES + 1), np.sqrt(np.arange(nx + nu + 1) + np.pi))) % 1
-    states = (np.abs(system.initial).max() or 1.0) * 10 ** (-4 * shares[:, :nx] ** 2)
-    points = system.points(shares[:, -1] * system.horizon[1], states, system.baseline + shares[:, nx:-1])
+    states = (np.abs(form.initial).max() or 1.0) * 10 ** (-4 * shares[:, :nx] ** 2)
+    points = form.points(shares[:, -1] * form.horizon[1], states, form.baseline + shares[:, nx:-1])
     initial = column([item.initial for item in model.spec.states.values()])
-    outputs = ca.vertcat(
-        system.rates, system.running_cost, system.effort, system.terminal_cost, residuals(rows), initial
+    outputs = ca.vertcat(form.rates, form.running_cost, form.effort, form.terminal.cost, residuals(rows), initial)
+    shifted = form.with_numbers(values=form.values * 1.01 + 0.01 * (form.values == 0))  # so that a zero term counts
+    probes = shifted.evaluate("fingerprint", lambda: [outputs], points)[0]
+    digest = hashlib.sha256(json.dumps(stated, sort_keys=True, default=str).encode()).hexdigest()
+    if version == 1:
+        return {"problem": digest, "probes": np.nan_to_num(np.append(probes, form.phases.breakpoints)).tolist()}
+    return {"problem": digest, "probes": np.nan_to_num(probes).ravel().tolist(), "outcome": _outcome(form)}
+
+
+def _outcome(form: Canonical) -> list[float]:
+    """Return what one fixed policy leads to. That shows a pulse or a switch in time that falls between the probes."""
+    level = np.clip(
+        form.baseline + 0.25 * np.where(form.baseline < form.controls.upper, 1, -1),
+        form.controls.lower,
+        form.controls.upper,
     )
-    probes = copy.copy(system)
-    probes.values = system.values * 1.01 + 0.01 * (system.values == 0)  # so that a term that is switched off counts
-    values = np.append(probes.evaluate("fingerprint", lambda: [outputs], points)[0], system.breaks.times)
-    digest = hashlib.sha256(json.dumps(stated, sort_keys=True).encode()).hexdigest()
-    return {"problem": digest, "probes": np.nan_to_num(values).tolist()}
+    try:
+        run = integrate(form, constant_policy(form, level, form.horizon[1]), _OUTCOME_RTOL)
+    except BreakdownError:
+        return []
+    times, weights = quadrature(run.states.nodes)
+    return [
+        float(run.objective),
+        *run.integrals.tolist(),
+        *np.tensordot(weights, np.abs(run.states(times)), 2).tolist(),
+    ]
+
+
+def _agree(found: Any, expected: list[float], tolerance: float) -> bool:
+    return isinstance(found, list) and len(found) == len(expected) and np.allclose(found, expected, tolerance, 0)
 
 
 def key(values: Mapping[str, Any]) -> str:
@@ -70,17 +95,18 @@ def key(values: Mapping[str, Any]) -> str:
 class Checkpoint:
     """An open checkpoint. `finished` has the records of earlier runs, by `key`."""
 
-    def __init__(self, path: str | PathLike[str], system: System, options: Mapping[str, Any]) -> None:
-        self._path, header = Path(path), {"format": FORMAT, "version": VERSION, **_fingerprint(system, options)}
+    def __init__(self, path: str | PathLike[str], form: Canonical, options: Mapping[str, Any]) -> None:
+        self._path = Path(path)
         self.finished: dict[str, Record] = {}
         try:
             if not self._path.exists() or not self._path.stat().st_size:
+                header = {"format": FORMAT, "version": VERSION, **_fingerprint(form, options, VERSION)}
                 write_atomically(path, json.dumps(header).encode() + b"\n")
-            self._read(header)
+            self._read(form, options)
         except OSError as error:
             raise ModelError(f"Cannot use the checkpoint {path}: {error.strerror}.") from None
 
-    def _read(self, expected: dict[str, Any]) -> None:
+    def _read(self, form: Canonical, options: Mapping[str, Any]) -> None:
         with self._path.open("rb") as stream:
             header = _parsed(line := stream.readline())
             if header.get("format") != FORMAT or type(header.get("version")) is not int:
@@ -89,11 +115,11 @@ class Checkpoint:
                 )
             if header["version"] > VERSION:
                 raise ModelError(f"{self._path} is from a newer release. Upgrade epi-ocp to resume it.")
-            probes = header.get("probes", [])
-            if (
-                header.get("problem") != expected["problem"]
-                or len(probes) != len(expected["probes"])
-                or not np.allclose(probes, expected["probes"], rtol=1e-9, atol=0)
+            expected = _fingerprint(form, options, header["version"])
+            if not (
+                header.get("problem") == expected["problem"]
+                and _agree(header.get("probes"), expected["probes"], 1e-9)
+                and _agree(header.get("outcome", []), expected.get("outcome", []), 1e-6)
             ):
                 raise ModelError(
                     f"{self._path} is the checkpoint of another problem, or of other options. Choose another path."

@@ -17,12 +17,13 @@ from loky import cpu_count
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
+from ocp.canonical.form import Canonical
+from ocp.canonical.lowering import to_canonical
 from ocp.errors import ModelError, unknown_name
 from ocp.modeling import checks
 from ocp.modeling.problem import Problem
-from ocp.modeling.system import System
 from ocp.readers.values import read_samples
-from ocp.solver import Solver
+from ocp.solving.solver import Solver
 from ocp.studies import workers as working
 from ocp.studies.checkpoints import Checkpoint, key
 from ocp.studies.sampling import MOST_SAMPLES, limited
@@ -66,20 +67,20 @@ def scan(
         A row for each sample, in order: its values, ``objective``, ``effort``, ``error_estimate``, the baseline's
         ``R0`` where defined, ``status`` ("ok" or "failed") and the ``reason`` for a failure.
     """
-    system = System(problem)
+    form = to_canonical(problem)
     Solver(problem, **options)  # bad options should stop the scan, not fail every row
-    rows = _rows(system, samples)
+    rows = _rows(form, samples)
     executor = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
     if executor is not None and not hasattr(executor, "submit"):
         raise ModelError(f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}.")
     if workers is not None:
         workers = checks.count(workers, "workers")
     try:
-        job = pickle.dumps((system.problem, options))
+        job = pickle.dumps((form.problem, options))
     except (pickle.PicklingError, AttributeError, TypeError):
         raise ModelError("A scan's guess cannot hold functions: give numbers, or an earlier solution.") from None
 
-    store = None if checkpoint is None else Checkpoint(checkpoint, system, options)
+    store = None if checkpoint is None else Checkpoint(checkpoint, form, options)
     records = [store.finished.get(key(row), {}) if store else {} for row in rows]
     tasks: list[working.Task] = [(index, row) for index, row in enumerate(rows) if not records[index]]
     workers = min(workers or max(min(cpu_count(), len(tasks) // _ROWS_WORTH_A_PROCESS), 1), max(len(tasks), 1))
@@ -101,19 +102,19 @@ def scan(
 
         for (index, _), reason in working.run(executor, workers, job, tasks, report):
             records[index] = {"status": "failed", "reason": f"The worker failed: {reason}"}
-    return _table(system, rows, records)
+    return _table(form, rows, records)
 
 
-def _rows(system: System, samples: Any) -> list[dict[str, Any]]:
+def _rows(form: Canonical, samples: Any) -> list[dict[str, Any]]:
     if isinstance(samples, str | os.PathLike):
-        samples = read_samples(samples, system.problem)
+        samples = read_samples(samples, form.problem)
     elif isinstance(samples, pd.DataFrame):
         samples = samples.to_dict("records")
     listed = list(itertools.islice(samples, MOST_SAMPLES + 1)) if isinstance(samples, Iterable) else [samples]
     limited(len(listed))
     if not all(isinstance(row, Mapping) and all(isinstance(name, str) for name in row) for row in listed):
         raise ModelError("samples must be a list of dicts of values by name. See ocp.grid and ocp.latin_hypercube.")
-    known = system.problem.model.values
+    known = form.problem.model.values
     for name in listed[0] if listed else ():
         if name not in known and all(name in row for row in listed):
             raise unknown_name(name, known, "parameter or state")
@@ -123,8 +124,8 @@ def _rows(system: System, samples: Any) -> list[dict[str, Any]]:
     ]
 
 
-def _table(system: System, rows: list[dict[str, Any]], records: list[working.Record]) -> pd.DataFrame:
-    model = system.problem.model
+def _table(form: Canonical, rows: list[dict[str, Any]], records: list[working.Record]) -> pd.DataFrame:
+    model = form.problem.model
     own, names = model.values, dict.fromkeys(name for row in rows for name in row)
     columns = {
         f"{name}_value" if name in _RESULTS else name: [row.get(name, own.get(name, np.nan)) for row in rows]
@@ -132,7 +133,7 @@ def _table(system: System, rows: list[dict[str, Any]], records: list[working.Rec
     }
     table = pd.DataFrame(columns | {name: [record.get(name, np.nan) for record in records] for name in _RESULTS})
     # One string, since pandas copies attrs at every operation and writes them to Parquet as JSON.
-    details = {"sampled": list(columns), "controls": system.control_names, "descriptions": model.spec.described()}
+    details = {"sampled": list(columns), "controls": form.controls.names, "descriptions": model.spec.described()}
     curves = [
         [record.get("objective"), record.get("end"), record["controls"]] for record in records if "controls" in record
     ]

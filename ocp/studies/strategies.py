@@ -11,16 +11,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ocp.canonical.form import Canonical
+from ocp.canonical.lowering import require_objective, to_canonical
 from ocp.errors import ModelError, SolveError
 from ocp.io.tables import Table, cell_text
 from ocp.modeling import checks
 from ocp.modeling.problem import Problem
-from ocp.modeling.system import System
 from ocp.numerics.arrays import Array
 from ocp.numerics.curves import quadrature
 from ocp.results.simulation import simulate
 from ocp.results.solution import Solution
-from ocp.solver import solve
+from ocp.solving.solver import solve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,15 +59,15 @@ def compare_strategies(
         effort over averted; ``icer``, the same against the previous undominated strategy; ``dominated``, with
         ``dominance`` "strong" or "extended"; and ``status``, which is "ok" or says why a row has no optimum.
     """
-    system = System(problem)
-    system.require_objective()
-    if system.is_free:
+    form = to_canonical(problem)
+    require_objective(form)
+    if form.is_free:
         raise ModelError("Strategies can only be compared over the same time. Fix it with problem.with_horizon(...).")
-    if system.effort.is_zero():
+    if form.effort.is_zero():
         raise ModelError(
             "The problem has no effort to weigh the benefits against: state costs with problem.add_effort."
         )
-    model = system.problem.model.spec
+    model = form.problem.model.spec
     burdens = [
         checks.name_of(name, model, [*model.quantities, *model.states], "flow")
         for name in ([averted] if isinstance(averted, str) else averted or ())
@@ -75,16 +76,16 @@ def compare_strategies(
     def burden(solution: Solution) -> float:
         times, weights = quadrature(solution.state_series.curve.nodes)
         totals = [float((solution.sample(name, times) * weights).sum()) for name in burdens]
-        return sum(totals) if burdens else system.sign * solution.objective - solution.effort
+        return sum(totals) if burdens else form.sign * solution.objective - solution.effort
 
     baseline = simulate(problem)
     solutions: dict[tuple[str, ...], Solution] = {(): baseline}
     status: dict[tuple[str, ...], str] = {
         (): f"breaks {', '.join(map(repr, baseline.violations))}" if baseline.violations else "ok"
     }
-    for subset in _subsets(system, strategies):
+    for subset in _subsets(form, strategies):
         try:
-            solutions[subset], status[subset] = _optimise(system, subset, solutions, options), "ok"
+            solutions[subset], status[subset] = _optimise(form, subset, solutions, options), "ok"
         except SolveError as error:
             status[subset] = str(error)
     rows = [
@@ -104,8 +105,8 @@ def compare_strategies(
     return table.sort_values("effort", kind="stable", ignore_index=True)
 
 
-def _subsets(system: System, strategies: Iterable[Sequence[str] | str] | None) -> list[tuple[str, ...]]:
-    names, model = system.control_names, system.problem.model.spec
+def _subsets(form: Canonical, strategies: Iterable[Sequence[str] | str] | None) -> list[tuple[str, ...]]:
+    names, model = form.controls.names, form.problem.model.spec
     if strategies is None:
         if len(names) > MOST_CONTROLS:
             raise ModelError(
@@ -124,16 +125,16 @@ def _subsets(system: System, strategies: Iterable[Sequence[str] | str] | None) -
 
 
 def _optimise(
-    system: System, subset: tuple[str, ...], smaller: dict[tuple[str, ...], Solution], options: dict[str, Any]
+    form: Canonical, subset: tuple[str, ...], smaller: dict[tuple[str, ...], Solution], options: dict[str, Any]
 ) -> Solution:
     """Solve for a subset. It cannot be worse than one of its own subsets, so start again from any that beats it."""
-    problem = copy.copy(system.problem)
+    problem = copy.copy(form.problem)
     controls = problem.model.spec.controls
     for name in controls.keys() - set(subset):
         controls[name] = replace(controls[name], lower=controls[name].baseline, upper=controls[name].baseline)
 
     def cost(solution: Solution) -> float:
-        return system.sign * solution.objective
+        return form.sign * solution.objective
 
     found = solve(problem, **options)
     rival = min(

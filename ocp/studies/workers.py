@@ -17,7 +17,7 @@ import numpy as np
 
 from ocp.analysis.reproduction import Linearisation
 from ocp.errors import Error, ModelError
-from ocp.solver import Solver
+from ocp.solving.solver import Solver
 
 Record = dict[str, Any]
 Task = tuple[int, Mapping[str, Any]]
@@ -37,7 +37,7 @@ class _Worker:
         problem, options = pickle.loads(job)
         self._solver, self._r0 = Solver(problem, **options), None
         with suppress(Error):
-            self._solver.solve()
+            self._solver.run({})
         with suppress(ModelError):
             self._r0 = Linearisation(problem, None, None, None)
 
@@ -46,14 +46,14 @@ class _Worker:
         with suppress(ModelError):
             record |= {"R0": self._r0.with_values(values).r0} if self._r0 else {}
         try:
-            solution = copy.copy(self._solver).solve(**values)
+            solution = copy.copy(self._solver).run(values)
         except Error as error:
             return record | {"status": "failed", "reason": str(error)}
         controls = solution.control_series.curve(np.linspace(0, solution.t[-1], CONTROL_POINTS))
         record |= {name: getattr(solution, name) for name in ("objective", "effort", "error_estimate")}
         return record | {
             "status": "ok",
-            "reason": "",
+            "reason": " ".join(solution.notes),
             "end": float(solution.t[-1]),
             "controls": base64.b64encode(controls.astype("<f4").tobytes()).decode(),
         }

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
+from ocp.canonical.lowering import lowered
+from ocp.canonical.structure import typical_states
 from ocp.errors import ModelError
 from ocp.indirect.conditions import Conditions, pontryagin
 from ocp.io.tables import Table, Tabular
@@ -61,7 +63,7 @@ class Samples:
     """Seeded admissible points, with costates of all sizes so that each law meets both sides of its bounds."""
 
     def __init__(self, conditions: Conditions) -> None:
-        self._system = system = conditions.system
+        self._form = form = conditions.form
         states, constraints = conditions.model.states.values(), conditions.spec.constraints.values()
         self.symbols = [*(item.costate for item in states), *(item.multiplier for item in constraints)]
         random = np.random.default_rng(0)
@@ -74,19 +76,19 @@ class Samples:
                 options = [lower + share * (upper - lower), lower + reach, upper - reach]
             return np.select([bounded, above, below], options, reach * random.choice([-1, 1], share.shape))
 
-        self.points = system.points(
-            random.uniform(0, system.horizon[1], _POINTS),
-            between(system.x_lower, system.x_upper, np.abs(system.typical_states)),
-            between(system.u_lower, system.u_upper, np.maximum(np.abs(system.baseline), 1)),
+        self.points = form.points(
+            random.uniform(0, form.horizon[1], _POINTS),
+            between(form.states.lower, form.states.upper, np.abs(typical_states(form))),
+            between(form.controls.lower, form.controls.upper, np.maximum(np.abs(form.baseline), 1)),
         )
         self._weights = random.normal(size=(_POINTS, len(self.symbols))) * 10 ** random.uniform(-10, 10, (_POINTS, 1))
-        self.adjoints = self.values([conditions.adjoint(name) for name in system.state_names])
+        self.adjoints = self.values([conditions.adjoint(name) for name in form.states.names])
 
     def values(self, expressions: list[ca.SX], points: Array | None = None) -> Array:
         """Evaluate expressions of the user's symbols."""
-        system = self._system
-        batch = Batch([system.point, column(self.symbols)], system.p, [system.lower(column(expressions))])
-        return batch(self.points if points is None else points, self._weights, system.values)[0]
+        form = self._form
+        batch = Batch([form.point, column(self.symbols)], form.p, [lowered(form, column(expressions))])
+        return batch(self.points if points is None else points, self._weights, form.values)[0]
 
 
 def difference(given: Array, derived: Array, floor: Array | float) -> float:
@@ -139,7 +141,7 @@ def _adjoint_verdict(conditions: Conditions, samples: Samples, name: str, formul
     derived, given = samples.adjoints, samples.values([formula])[:, 0]
     # Terms that cancel exactly on paper leave rounding of the size of the other equations' terms.
     floor = 1e-6 * np.abs(finite(derived)).max(axis=1)
-    gap, why = difference(given, derived[:, conditions.system.state_names.index(name)], floor), ""
+    gap, why = difference(given, derived[:, conditions.form.states.names.index(name)], floor), ""
     if gap > _RELATIVE_TOLERANCE:
         from ocp.verify.explaining import explain_adjoint
 
@@ -153,14 +155,14 @@ def _adjoint_verdict(conditions: Conditions, samples: Samples, name: str, formul
 def _law_verdicts(conditions: Conditions, samples: Samples, laws: Mapping[str, ca.SX]) -> list[Verdict]:
     if not laws:
         return []
-    system, verdicts = conditions.system, []
+    form, verdicts = conditions.form, []
     # A law may mention the other controls, which must then be optimal too.
-    optimal, best = samples.points.copy(), samples.values([conditions.law(name) for name in system.control_names])
-    optimal[:, system.nx : system.nx + system.nu] = np.where(np.isfinite(best), best, system.baseline)
-    lower, upper = system.control_bounds(optimal[:, system.nx + system.nu])
+    optimal, best = samples.points.copy(), samples.values([conditions.law(name) for name in form.controls.names])
+    optimal[:, form.layout.controls] = np.where(np.isfinite(best), best, form.baseline)
+    lower, upper = form.control_bounds(optimal[:, form.layout.time])
     for name, formula in laws.items():
-        index, given = system.control_names.index(name), samples.values([formula], optimal)[:, 0]
-        wanted, span = best[:, index], system.u_upper[index] - system.u_lower[index]
+        index, given = form.controls.names.index(name), samples.values([formula], optimal)[:, 0]
+        wanted, span = best[:, index], form.controls.upper[index] - form.controls.lower[index]
         is_open = lower[:, index] < upper[:, index] if span else slice(None)
         gap, why = difference(given[is_open], wanted[is_open], span if np.isfinite(span) else 1e-6), ""
         if conditions.kind(name) == "switching":

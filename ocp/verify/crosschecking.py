@@ -7,21 +7,23 @@ from collections.abc import Mapping
 import casadi as ca
 import numpy as np
 
+from ocp.canonical.form import Canonical
+from ocp.canonical.lowering import lowered, require_objective, to_canonical
+from ocp.canonical.structure import linear_controls
 from ocp.errors import ModelError, SolveError
 from ocp.modeling import checks
 from ocp.modeling.problem import Problem
 from ocp.modeling.spec import Expression
-from ocp.modeling.system import System
 from ocp.numerics.arrays import Array, sizes
 from ocp.numerics.batch import Batch, column
-from ocp.results.accuracy import Duals
-from ocp.results.feasibility import Feasibility
 from ocp.results.simulation import policy_of
 from ocp.results.solution import Solution
-from ocp.results.trajectory import integrate
-from ocp.solver import solve
+from ocp.simulation.estimates import Multipliers
+from ocp.simulation.feasibility import Feasibility
+from ocp.simulation.trajectory import integrate
+from ocp.solving.solver import solve
 from ocp.verify.findings import CrossCheck, Finding
-from ocp.verify.residuals import Residuals
+from ocp.verify.residuals import Resimultipliers
 
 _DEFAULT_TOL = 1e-6
 _OTHER_SECONDS = 15.0
@@ -49,63 +51,68 @@ def crosscheck(
     -------
     CrossCheck
     """
-    system = System(problem)
-    system.require_objective()
+    form = to_canonical(problem)
+    require_objective(form)
     if solution is None:
         solution = solve(problem)
     if not isinstance(solution, Solution):
         raise ModelError(f"Expected a Solution to check, not a {type(solution).__name__}.")
-    if list(solution.state_names) != system.state_names:
+    if list(solution.state_names) != form.states.names:
         raise ModelError(
             f"The solution has the states {', '.join(solution.state_names)}, which are not this problem's."
         )
     with np.errstate(all="ignore"):
-        return _Check(system, solution).run(laws or {})
+        return _Check(form, solution).run(laws or {})
+
+
+def _row_names(form: Canonical) -> list[list[str]]:
+    return [[row.name for row in rows] for rows in (form.path, form.terminal.rows, form.integral)]
 
 
 class _Check:
-    def __init__(self, system: System, solution: Solution) -> None:
-        self._system, self._solution = system, solution
+    def __init__(self, form: Canonical, solution: Solution) -> None:
+        self._form, self._solution = form, solution
         self._tol = _DEFAULT_TOL if solution.method == "simulation" else solution.stats.get("tol", _DEFAULT_TOL)
         self._shape_tol = 10 * np.sqrt(self._tol)  # curves are accurate to the root of the objective's error
         self._findings: dict[str, Finding] = {}
         self._skipped: dict[str, str] = {}
         self._notes: list[str] = []
         self._direct: Solution | None = None
-        self._trajectory = integrate(
-            system, policy_of(system, solution), float(np.clip(1e-4 * self._tol, 1e-13, 1e-10))
-        )
+        self._trajectory = integrate(form, policy_of(form, solution), float(np.clip(1e-4 * self._tol, 1e-13, 1e-10)))
         own = None
-        if solution.costate_series is not None and (self._own_duals() or not self._needs_multipliers()):
-            own = solution.costate_series.curve.scaled(system.sign)
+        if solution.costate_series is not None and (self._own_multipliers() or not self._needs_multipliers()):
+            own = solution.costate_series.curve.scaled(form.sign)
         self._has_costates = own is not None
-        self._residuals = Residuals(system, self._trajectory, self._own_duals() or self._borrowed_duals(), own)
+        self._residuals = Resimultipliers(
+            form, self._trajectory, self._own_multipliers() or self._borrowed_multipliers(), own
+        )
         self._size = self._residuals.size
 
-    def _own_duals(self) -> Duals | None:
-        theirs, system = self._solution.extras.system, self._system
-        same = theirs is not None and all(
-            [row.name for row in getattr(theirs, kind)] == [row.name for row in getattr(system, kind)]
-            for kind in ("path", "terminal", "integral")
-        )
-        return self._solution.extras.duals if same else None
+    def _own_multipliers(self) -> Multipliers | None:
+        theirs, form = self._solution.extras.form, self._form
+        same = theirs is not None and _row_names(theirs) == _row_names(form)
+        return self._solution.extras.multipliers if same else None
 
     def _needs_multipliers(self) -> bool:
-        return bool(self._system.problem.spec.constraints) or any(self._solution.multipliers.values())
+        return bool(self._form.problem.spec.constraints) or any(self._solution.multipliers.values())
 
-    def _borrowed_duals(self) -> Duals:
+    def _borrowed_multipliers(self) -> Multipliers:
         """Take the multipliers from a direct solve, for a policy that has none; an optimum shares them."""
-        system = self._system
+        form = self._form
         if self._needs_multipliers() or self._rests_on_a_bound():
-            self._direct = solve(system.problem, tol=self._tol, hold=self._solution.hold)
-            assert self._direct.extras.duals is not None
-            return self._direct.extras.duals
-        return Duals(self._trajectory.states, np.empty(0), np.empty(0), np.empty(0), np.empty((0, len(system.path))))
+            self._direct = solve(form.problem, tol=self._tol, hold=self._solution.hold)
+            assert self._direct.extras.multipliers is not None
+            return self._direct.extras.multipliers
+        return Multipliers(
+            self._trajectory.states, np.empty(0), np.empty(0), np.empty(0), np.empty((0, len(form.path)))
+        )
 
     def _rests_on_a_bound(self) -> bool:
         states = self._trajectory.states.coefficients[1:, 0]
         return bool(
-            (np.minimum(states - self._system.x_lower, self._system.x_upper - states) < 1e-6 * sizes(states)).any()
+            (
+                np.minimum(states - self._form.states.lower, self._form.states.upper - states) < 1e-6 * sizes(states)
+            ).any()
         )
 
     def _add(self, name: str, values: Array | float, tolerances: Array | float) -> float:
@@ -122,12 +129,12 @@ class _Check:
         other = self._other_method()
         gaps = self._compare(other, consistent) if other else [None] * 4
         if self._direct is not None:
-            shortfall = self._system.sign * (self._system.sign * self._trajectory.objective - self._direct.objective)
+            shortfall = self._form.sign * (self._form.sign * self._trajectory.objective - self._direct.objective)
             self._add("objective no worse than the direct solution's", max(shortfall / self._size, 0), 2 * self._tol)
         for solution in (self._solution, other) if laws else ():
             self._given_laws(laws, solution)
-        residuals, names = self._residuals, self._system.control_names
-        shown = np.where(residuals.free[:, None] & ~self._system.linear_controls, residuals.laws, np.nan)
+        residuals, names = self._residuals, self._form.controls.names
+        shown = np.where(residuals.free[:, None] & ~linear_controls(self._form), residuals.laws, np.nan)
         curves = (residuals.times, {} if self._solution.hold else dict(zip(names, shown.T, strict=True)))
         objective, controls, states, costates = gaps
         return CrossCheck(
@@ -145,12 +152,12 @@ class _Check:
         )
 
     def _resimulation(self) -> None:
-        system, solution, residuals = self._system, self._solution, self._residuals
-        error = abs(system.sign * self._trajectory.objective - solution.objective) / self._size
+        form, solution, residuals = self._form, self._solution, self._residuals
+        error = abs(form.sign * self._trajectory.objective - solution.objective) / self._size
         self._add("re-simulation: objective", error, self._tol)
-        drift = residuals.rms(solution.state_series.curve(residuals.times) - residuals.points[:, : system.nx])
+        drift = residuals.rms(solution.state_series.curve(residuals.times) - residuals.points[:, : form.nx])
         self._add("re-simulation: states", drift / residuals.scales.states, self._shape_tol / 100)
-        violations = Feasibility(system, self._trajectory).violations
+        violations = Feasibility(form, self._trajectory).violations
         beyond = np.maximum(residuals.bounds[0] - residuals.controls, residuals.controls - residuals.bounds[1])
         worst = max(violations[0].relative if violations else 0, (beyond / residuals.scales.controls).max(), 0)
         self._add("bounds and constraints", worst, 2 * max(self._tol, 1e-9))
@@ -168,7 +175,7 @@ class _Check:
         )
 
     def _conditions(self) -> float | None:
-        system, residuals, hold = self._system, self._residuals, self._solution.hold
+        form, residuals, hold = self._form, self._residuals, self._solution.hold
         blurred, law_gap = not residuals.free.all(), None
         shape_tol = max(self._shape_tol, _BLURRED * blurred)
         if residuals.rides_a_corner():
@@ -181,7 +188,7 @@ class _Check:
                 "the solution brings no costates of its own, so they were integrated along it"
             )
 
-        curved, linear = ~system.linear_controls, system.linear_controls.any()
+        curved, linear = ~linear_controls(form), linear_controls(form).any()
         minimum = "sign of the switching function" if linear else "Hamiltonian above its minimum"
         if hold or not residuals.free.any():
             reason = "held controls obey the laws only on average" if hold else "a path constraint is active throughout"
@@ -200,19 +207,19 @@ class _Check:
                 residuals.averaged_stationarity(hold),
                 shape_tol if blurred else shape_tol / 10,
             )
-        if system.problem.spec.constraints or blurred:
+        if form.problem.spec.constraints or blurred:
             self._add("multipliers: sign and slackness", residuals.slackness(), 10 * self._tol)
 
-        autonomous = not (hold or system.breaks.times.size or ca.depends_on(system.timed, system.t))
+        autonomous = not (hold or form.phases.breakpoints.size or ca.depends_on(form.timed, form.t))
         if autonomous:
             self._add("drift of the Hamiltonian", residuals.drift(), shape_tol / 5)
         else:
             self._skipped["drift of the Hamiltonian"] = (
                 "held controls make H jump" if hold else "the problem depends on time"
             )
-        if system.is_free and np.isclose(system.breaks.times, self._trajectory.end, rtol=1e-5).any():
+        if form.is_free and np.isclose(form.phases.breakpoints, self._trajectory.end, rtol=1e-5).any():
             self._skipped["final time"] = "it falls on a kink in the equations"
-        elif system.is_free:
+        elif form.is_free:
             self._add("final time", residuals.final_time(autonomous), shape_tol)
         return law_gap
 
@@ -223,7 +230,7 @@ class _Check:
             return None
         try:
             other = solve(
-                self._system.problem,
+                self._form.problem,
                 method,
                 self._tol,
                 hold=self._solution.hold,
@@ -234,22 +241,19 @@ class _Check:
                 " Use method='auto'."
             )
             return None
-        if other.method == self._solution.method:
-            self._skipped["direct method"] = "it found no answer of its own"
-            return None
         return other
 
     def _compare(self, other: Solution, consistent: bool) -> list[float | None]:
-        system, residuals, times = self._system, self._residuals, self._residuals.times
+        form, residuals, times = self._form, self._residuals, self._residuals.times
         label = "sweep" if other.method == "sweep" else "direct method"
         assert other.costate_series is not None
-        lead = (system.sign * other.objective - self._trajectory.objective) / self._size
+        lead = (form.sign * other.objective - self._trajectory.objective) / self._size
         differences = {
             "controls": residuals.rms(other.control_series.curve(times) - residuals.controls)
             / residuals.scales.controls,
-            "states": residuals.rms(other.state_series.curve(times) - residuals.points[:, : system.nx])
+            "states": residuals.rms(other.state_series.curve(times) - residuals.points[:, : form.nx])
             / residuals.scales.states,
-            "costates": residuals.costate_gaps(system.sign * other.costate_series.curve(times)),
+            "costates": residuals.costate_gaps(form.sign * other.costate_series.curve(times)),
         }
         tolerances = self._control_tolerances()
         # States and costates follow the controls, so they are only as well determined.
@@ -260,7 +264,7 @@ class _Check:
             better = "the checked solution" if lead > 0 else f"the {label}'s answer"
             opening = "The methods found different local optima" if consistent else f"The {label} found another policy"
             self._notes.append(
-                f"{opening}: J = {system.sign * self._trajectory.objective:.9g} here and {other.objective:.9g} "
+                f"{opening}: J = {form.sign * self._trajectory.objective:.9g} here and {other.objective:.9g} "
                 f"there; {better} is better."
                 + (" Pass check.other as guess= to start from it." if lead < 0 and consistent else "")
             )
@@ -272,25 +276,25 @@ class _Check:
         if solution is None or solution.costate_series is None:
             self._skipped["given laws"] = "one of the two answers has no costates to evaluate them on"
             return
-        system, times, model = self._system, self._residuals.times, self._system.problem.model.spec
+        form, times, model = self._form, self._residuals.times, self._form.problem.model.spec
         symbols = [state.costate for state in model.states.values()]
-        symbols += [item.multiplier for item in system.problem.spec.constraints.values()]
+        symbols += [item.multiplier for item in form.problem.spec.constraints.values()]
         names = [checks.name_of(name, model, model.controls, "control") for name in laws]
         formulas = [
             checks.expression(law, model, f"The law for {name!r}", symbols)
             for name, law in zip(names, laws.values(), strict=True)
         ]
-        controls = policy_of(system, solution)(times)
+        controls = policy_of(form, solution)(times)
         prices = [
             0 if item.kind == "path" else -solution.multipliers.get(name, 0)
-            for name, item in system.problem.spec.constraints.items()
+            for name, item in form.problem.spec.constraints.items()
         ]
         weights = np.hstack([solution.costate_series.curve(times), np.tile(prices, (len(times), 1))])
-        points = system.points(times, solution.state_series.curve(times), controls)
-        (values,) = Batch([system.point, column(symbols)], system.p, [system.lower(column(formulas))])(
-            points, weights, system.values
+        points = form.points(times, solution.state_series.curve(times), controls)
+        (values,) = Batch([form.point, column(symbols)], form.p, [lowered(form, column(formulas))])(
+            points, weights, form.values
         )
-        chosen = [system.control_names.index(name) for name in names]
+        chosen = [form.controls.names.index(name) for name in names]
         gaps = (
             self._residuals.rms(values - controls[:, chosen], self._residuals.free)
             / self._residuals.scales.controls[chosen]

@@ -5,21 +5,23 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
+from ocp.canonical import nonsmooth
+from ocp.canonical.evaluation import control_derivatives, hamiltonian, integral_bounds, multiplier_symbols
+from ocp.canonical.form import Canonical, limits, residuals
+from ocp.canonical.structure import linear_controls
 from ocp.indirect.laws import Minimiser
-from ocp.modeling import corners
-from ocp.modeling.system import System, limits, residuals
 from ocp.numerics.arrays import Array, sizes
 from ocp.numerics.batch import Batch, column, dense, gradient
 from ocp.numerics.curves import Curve, quadrature
 from ocp.numerics.integrator import Integrator
-from ocp.results.accuracy import Duals, objective_size
-from ocp.results.feasibility import Scales, path_values
-from ocp.results.trajectory import Trajectory
+from ocp.simulation.estimates import Multipliers, objective_size
+from ocp.simulation.feasibility import Scales, path_values
+from ocp.simulation.trajectory import Trajectory
 
 _WINDOW_INTERVALS = 6
 
 
-class Residuals:
+class Resimultipliers:
     """The conditions along one trajectory, sampled at Gauss points.
 
     Attributes
@@ -32,38 +34,40 @@ class Residuals:
         The samples away from active path constraints. There the pointwise conditions are sharp.
     """
 
-    def __init__(self, system: System, trajectory: Trajectory, duals: Duals, own: Curve | None) -> None:
-        self._system, self._trajectory, self._duals = system, trajectory, duals
+    def __init__(self, form: Canonical, trajectory: Trajectory, multipliers: Multipliers, own: Curve | None) -> None:
+        self._form, self._trajectory, self._multipliers = form, trajectory, multipliers
         self.times, self.widths = (values.ravel() for values in quadrature(trajectory.states.nodes))
-        self.points = trajectory.points(system, self.times)
-        self.controls = self.points[:, system.nx : system.nx + system.nu]
-        self.scales = Scales.along(system, self.points)
-        self.bounds = system.control_bounds(self.times)
+        self.points = trajectory.points(form, self.times)
+        self.controls = self.points[:, form.layout.controls]
+        self.scales = Scales.along(form, self.points)
+        self.bounds = form.control_bounds(self.times)
 
-        self._rows = np.flatnonzero(duals.masses.any(axis=0))
+        self._rows = np.flatnonzero(multipliers.masses.any(axis=0))
         densities = ca.SX.sym("density", len(self._rows))
-        self._symbols = ca.vertcat(system.weights, densities)
-        constraints = residuals([system.path[row] for row in self._rows])
-        self._hamiltonian = system.hamiltonian + ca.dot(densities, constraints)
+        self._symbols = ca.vertcat(multiplier_symbols(form), densities)
+        constraints = residuals([form.path[row] for row in self._rows])
+        self._hamiltonian = hamiltonian(form) + ca.dot(densities, constraints)
         self._density = self._spread_masses()
-        self._final = system.terminal_cost + ca.dot(column(duals.terminal.tolist()), residuals(system.terminal))
+        self._final = form.terminal.cost + ca.dot(column(multipliers.terminal.tolist()), residuals(form.terminal.rows))
         # Where J all but vanishes, as in perfect tracking, the cost of using the controls sets the costates' scale.
-        own_cost = system.control_derivatives(self.points, np.zeros((len(self.times), system.weights.numel())))[1]
+        own_cost = control_derivatives(
+            form, self.points, np.zeros((len(self.times), multiplier_symbols(form).numel()))
+        )[1]
         usage = self._full_use(np.einsum("...ii->...i", own_cost))
         self._least_effect = 1e-3 * usage if abs(trajectory.objective) < 1e-12 * usage else 0.0
         self.integrated = self._integrate_costates()
         self.costates = self.integrated if own is None else own(self.times)
-        self._weights = np.hstack([duals.weights(self.costates), self._density(self.times)])
+        self._weights = np.hstack([multipliers.weights(self.costates), self._density(self.times)])
 
         parts = ca.vertcat(
-            system.running_cost, self._symbols * ca.vertcat(system.rates, system.integrands[1:, 0], constraints)
+            form.running_cost, self._symbols * ca.vertcat(form.rates, form.integrands[1:, 0], constraints)
         )
-        slopes, count = ca.jacobian(parts, system.u), 1 + system.weights.numel()
+        slopes, count = ca.jacobian(parts, form.u), 1 + multiplier_symbols(form).numel()
         outputs = [
             parts[:count],
             ca.sum1(slopes).T,
             ca.sum1(ca.fabs(slopes)).T,
-            ca.diag(ca.hessian(self._hamiltonian, system.u)[0]),
+            ca.diag(ca.hessian(self._hamiltonian, form.u)[0]),
         ]
         self._terms, self._slopes, self._slope_sizes, self.curvature = self._evaluate(
             outputs, self.points, self._weights
@@ -83,53 +87,53 @@ class Residuals:
         return float(np.nan_to_num(self.widths @ np.abs(curvature) @ self.scales.controls**2, posinf=0))
 
     def _evaluate(self, outputs: list[ca.SX], points: Array, weights: Array) -> list[Array]:
-        system = self._system
-        return Batch([system.point, self._symbols], system.p, [dense(item) for item in outputs])(
-            points, weights, system.values
+        form = self._form
+        return Batch([form.point, self._symbols], form.p, [dense(item) for item in outputs])(
+            points, weights, form.values
         )
 
     def _spread_masses(self) -> Curve:
         """Spread the path multipliers evenly over each interval of the controls' mesh."""
-        mesh, times = self._trajectory.controls.nodes, self._duals.times
+        mesh, times = self._trajectory.controls.nodes, self._multipliers.times
         density = np.zeros((len(mesh) - 1, len(self._rows)))
         for index, row in enumerate(self._rows.tolist()):
-            density[:, index] = self._duals.mass_between(row, mesh * (times[-1] / mesh[-1])) / np.diff(mesh)
+            density[:, index] = self._multipliers.mass_between(row, mesh * (times[-1] / mesh[-1])) / np.diff(mesh)
         return Curve.steps(mesh, density)
 
     def _integrate_costates(self) -> Array:
-        system, trajectory, end = self._system, self._trajectory, self._trajectory.end
-        back, costates = ca.SX.sym("back"), self._symbols[: system.nx]
-        signal = ca.vertcat(system.x, system.u, system.t, system.w, self._symbols[system.nx :, 0])
-        integrator = Integrator(back, costates, signal, system.p, gradient(self._hamiltonian, system.x))
+        form, trajectory, end = self._form, self._trajectory, self._trajectory.end
+        back, costates = ca.SX.sym("back"), self._symbols[: form.nx]
+        signal = ca.vertcat(form.x, form.u, form.t, form.w, self._symbols[form.nx :, 0])
+        integrator = Integrator(back, costates, signal, form.p, gradient(self._hamiltonian, form.x))
 
         def driving(before_end: Array) -> Array:
             times = end - before_end
-            prices = np.broadcast_to(self._duals.integral, (*times.shape, len(self._duals.integral)))
-            return np.concatenate([trajectory.points(system, times), prices, self._density(times)], axis=-1)
+            prices = np.broadcast_to(self._multipliers.integral, (*times.shape, len(self._multipliers.integral)))
+            return np.concatenate([trajectory.points(form, times), prices, self._density(times)], axis=-1)
 
         nodes = np.unique(end - trajectory.states.nodes)
         # Gauss points, since the ends of a reversed piece round to the wrong side of a jump.
         fractions = np.array([0.05, 0.35, 0.65, 0.95])
         values = driving(nodes[:-1, None] + np.diff(nodes)[:, None] * fractions)
         curve = Curve(nodes, np.linalg.inv(np.vander(fractions, increasing=True)) @ values)
-        final = Batch([system.point], system.p, [gradient(self._final, system.x)])(
-            trajectory.final_point(system), system.values
-        )[0][0]
+        final = Batch([form.point], form.p, [gradient(self._final, form.x)])(trajectory.final_point(form), form.values)[
+            0
+        ][0]
         grid = np.union1d(nodes, end - self.times)
         scale = (max(abs(trajectory.objective), self._least_effect) or 1.0) / self.scales.states
-        return integrator(final, curve, grid, system.values, scale, 1e-8)[np.searchsorted(grid, end - self.times)]
+        return integrator(final, curve, grid, form.values, scale, 1e-8)[np.searchsorted(grid, end - self.times)]
 
     def _minimise(self) -> tuple[Array, Array]:
         """Return the laws, and by how much H exceeds its minimum. Coupled controls are searched from three starts."""
-        system, columns = self._system, slice(self._system.nx, self._system.nx + self._system.nu)
-        minimiser = Minimiser(system, self._hamiltonian, self._symbols)
-        unbounded = system.linear_controls & ~np.isfinite(system.u_upper - system.u_lower)
+        form, columns = self._form, slice(self._form.nx, self._form.nx + self._form.nu)
+        minimiser = Minimiser(form, self._hamiltonian, self._symbols)
+        unbounded = linear_controls(form) & ~form.controls.bounded
         lower = np.where(unbounded, np.maximum(self.bounds[0], self.controls - self.scales.controls), self.bounds[0])
         upper = np.where(unbounded, np.minimum(self.bounds[1], self.controls + self.scales.controls), self.bounds[1])
         trials = np.stack([self.points] * 4)
         for trial, start in zip(trials[1:], (self.controls, lower, upper), strict=True):
             trial[:, columns] = np.where(np.isfinite(start), start, self.controls)
-            trial[:, columns] = minimiser(system, trial, self._weights, (lower, upper), np.zeros(system.nu))
+            trial[:, columns] = minimiser(form, trial, self._weights, (lower, upper), np.zeros(form.nu))
         values = self._evaluate([self._hamiltonian], trials, np.stack([self._weights] * 4))[0][..., 0]
         values[1:] = np.nan_to_num(values[1:], nan=np.inf)
         best, each = values[1:].argmin(axis=0) + 1, np.arange(len(self.times))
@@ -147,7 +151,7 @@ class Residuals:
         """
         effects = np.abs(self.costates).max(axis=0) * self.scales.states
         size = sizes(np.maximum(effects, 1e-2 * effects.max())[None]) / self.scales.states
-        states = np.maximum(np.abs(self.points[:, : self._system.nx]), 1e-12 * self.scales.states)
+        states = np.maximum(np.abs(self.points[:, : self._form.nx]), 1e-12 * self.scales.states)
         return (
             self.widths
             @ (np.abs(self.costates - others) / np.maximum(size, 1e-2 * max(self.size, self._least_effect) / states))
@@ -156,14 +160,14 @@ class Residuals:
 
     def rides_a_corner(self) -> bool:
         """Tell whether the trajectory stays on a corner of the equations, where their derivative is not defined."""
-        gaps = np.abs(corners.distances(self._system, self.points))
+        gaps = np.abs(nonsmooth.distances(self._form, nonsmooth.corners(self._form), self.points))
         return bool((self.widths @ (gaps < 1e-4 * sizes(gaps)) > 1e-2 * self.widths.sum()).any())
 
     def singular_controls(self) -> list[str]:
         """Return the linear controls that spend a fair part of the time between their bounds."""
         room = np.minimum(self.controls - self.bounds[0], self.bounds[1] - self.controls) > 0.02 * self.scales.controls
-        between = self._system.linear_controls & (self.widths @ room > 0.1 * self.widths.sum())
-        return [self._system.control_names[index] for index in np.flatnonzero(between)]
+        between = linear_controls(self._form) & (self.widths @ room > 0.1 * self.widths.sum())
+        return [self._form.controls.names[index] for index in np.flatnonzero(between)]
 
     def excess(self) -> float:
         """Return the integral of ``H - min H`` away from path constraints, over the objective."""
@@ -197,25 +201,25 @@ class Residuals:
 
     def final_time(self, autonomous: bool) -> float:
         """Return d objective / d T against the size of H's terms, or 0 if a bound on T rightly stops it."""
-        system, values, end = self._system, self._terms.sum(axis=1), self._trajectory.end
-        (explicit,) = Batch([system.point], system.p, [gradient(self._final, system.t)])(
-            self._trajectory.final_point(system), system.values
+        form, values, end = self._form, self._terms.sum(axis=1), self._trajectory.end
+        (explicit,) = Batch([form.point], form.p, [gradient(self._final, form.t)])(
+            self._trajectory.final_point(form), form.values
         )
         slope = (self.widths @ values / end if autonomous else values[-1]) + explicit[0, 0]
-        if np.isclose(end, system.horizon[int(slope < 0)], rtol=1e-5, atol=0):
+        if np.isclose(end, form.horizon[int(slope < 0)], rtol=1e-5, atol=0):
             return 0.0
         return abs(slope) / max(self._hamiltonian_size(), abs(explicit[0, 0]))
 
     def slackness(self) -> float:
         """Return the worth of the room left in constraints that carry a multiplier, over the objective."""
-        system, trajectory, duals = self._system, self._trajectory, self._duals
-        (final,) = Batch([system.point], system.p, [residuals(system.terminal)])(
-            trajectory.final_point(system), system.values
+        form, trajectory, multipliers = self._form, self._trajectory, self._multipliers
+        (final,) = Batch([form.point], form.p, [residuals(form.terminal.rows)])(
+            trajectory.final_point(form), form.values
         )
         groups = [
-            (duals.masses, path_values(system, trajectory.points(system, duals.times)), limits(system.path)),
-            (duals.terminal, final[0], limits(system.terminal)),
-            (duals.integral, trajectory.integrals, system.integral_bounds()),
+            (multipliers.masses, path_values(form, trajectory.points(form, multipliers.times)), limits(form.path)),
+            (multipliers.terminal, final[0], limits(form.terminal.rows)),
+            (multipliers.integral, trajectory.integrals, integral_bounds(form)),
         ]
         worth = sum(
             np.abs(prices * np.where(prices > 0, upper - values, np.where(prices < 0, values - lower, 0))).sum()

@@ -150,11 +150,26 @@ def test_a_file_named_without_its_suffix_is_suggested(own):
     assert (result.exit_code, "Did you mean the file" in result.stderr) == (2, True)
 
 
-@pytest.mark.parametrize(("arguments", "also"), [(["--help"], {"casadi", "numpy"}), (["solve", "zika"], set())])
+@pytest.mark.parametrize(
+    ("arguments", "also"), [(["--help"], {"casadi", "numpy", "scipy"}), (["solve", "zika"], set())]
+)
 def test_commands_import_only_what_they_use(arguments, also):
     imports = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "ocp", *arguments], capture_output=True, text=True, check=True
     ).stderr
     loaded = {line.split("|")[-1].strip().split(".")[0] for line in imports.splitlines()}
     assert "typer" in loaded
-    assert not loaded & ({"sympy", "scipy", "pandas", "matplotlib", "jinja2", "openpyxl"} | also)
+    assert not loaded & ({"sympy", "pandas", "matplotlib", "jinja2", "openpyxl"} | also)
+
+
+def test_the_search_can_be_steered_and_watched():
+    result = run("solve", "zika", "--starts", "4", "--verbose", "--ipopt", "max_iter=90", "--record")
+    assert (result.exit_code, result.stderr.count(" search "), "Record of the solve" in result.stdout) == (0, 4, True)
+    assert run("solve", "zika", "--ipopt", "max_itr=9").exit_code == 2
+
+
+def test_a_long_solve_shows_its_progress_on_a_terminal(monkeypatch):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr("ocp.cli.progress.QUIET_SECONDS", 0)
+    assert "verify" in run("solve", "zika").stderr

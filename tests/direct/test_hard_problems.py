@@ -258,6 +258,7 @@ def test_infections_that_all_but_vanish_and_return():
     problem = ocp.Problem(model, 5)
     problem.minimize(running=I1 + I2 + 100 * v**2)
     solution = ocp.solve(problem)
+    assert solution.method == "shooting"
     assert solution["I1"].min() < 1e-10 * solution["I1"].max()
     assert ocp.crosscheck(problem, solution).ok
 

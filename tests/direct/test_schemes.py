@@ -1,18 +1,22 @@
+from dataclasses import replace
+
 import casadi as ca
 import numpy as np
 import pytest
 
 import ocp
 from benchmarks import outside
+from ocp.canonical.free_horizon import with_fixed_horizon
+from ocp.canonical.lowering import to_canonical
+from ocp.canonical.transforms import embedded
 from ocp.direct import planning
 from ocp.direct.blocks import Intervals
 from ocp.direct.collocation import Collocation
-from ocp.direct.guesses import Guesser
-from ocp.direct.mesh import Mesh
+from ocp.direct.mesh import Mesh, Node
 from ocp.direct.shooting import Shooting
-from ocp.direct.transcription import Transcription
-from ocp.modeling.system import System
-from ocp.results.assembly import Options, Work
+from ocp.direct.transcription import Guess, Transcription
+from ocp.options import Options
+from ocp.simulation.trajectory import constant_policy, integrate
 from problems import avian_influenza, zika
 from tests.examples import scalar
 
@@ -24,7 +28,13 @@ def test_the_rk4_step_is_of_fourth_order():
     exact = 1 / (1 + 9 * np.exp(-2 - np.sin(2)))
 
     def error(steps):
-        block = Intervals(System(problem), Mesh(np.array([0.0, 2.0]), np.array([2, 2]), steps), Shooting, ())
+        block = Intervals(
+            to_canonical(problem),
+            Mesh(np.array([0.0, 2.0]), np.array([2, 2]), steps),
+            Shooting,
+            (),
+            np.zeros((1, 1, 1), dtype=bool),
+        )
         return abs(block.evaluate(np.array([[0.1, 0, 0, 0, exact]]))[0, 0])
 
     orders = -np.diff(np.log2([error(steps) for steps in (16, 32, 64, 128)]))
@@ -32,18 +42,24 @@ def test_the_rk4_step_is_of_fourth_order():
 
 
 @pytest.mark.parametrize("scheme", [Shooting, Collocation])
-def test_the_assembled_derivatives_equal_finite_differences(scheme):
+@pytest.mark.parametrize("logs", [False, True])
+def test_the_assembled_derivatives_equal_finite_differences(scheme, logs):
     problem = outside.tumour()
     model = problem.model
     problem.path_constraint(model["u"] * model["q"] * (1 + model.t) ** 2, upper=1e5)
     problem.terminal_constraint(model["p"] * model.t**2, upper=1e5)
-    system = System(problem)
-    guess = Guesser(system).first()[0]
-    setup = planning.first_setup(system, Options(scheme.name, 1e-6, intervals=16), guess)
-    transcription = Transcription(system, setup, Work())
+    form = to_canonical(problem)
+    run = integrate(form, constant_policy(form, np.array([10.0]), 1.2), 1e-6)
+    form = with_fixed_horizon(form, 1.2)
+    guess = Guess(*embedded(form, run.states, run.controls))
+    setup = planning.first_setup(form, Options(scheme.name, intervals=16), guess, run.objective, True)
+    mesh = setup.mesh.with_nodes(np.array([0.5]), Node.FREE)
+    transcription = Transcription(replace(setup, mesh=mesh, positive=np.array([logs, logs, False])), guess)
+    assert transcription._coordinates.logs.any() == logs
     f, random = transcription._nlp.functions, np.random.default_rng(0)
-    x = np.clip(transcription._variables(guess.start), *transcription._bounds(system, guess.start)) / f.variable_scale
+    x = transcription._variables(guess) / f.variable_scale
     duals, direction, step = random.normal(size=len(f.row_scale) - 1), random.normal(size=len(x)), 1e-6
+    direction[transcription._breakpoints[[0, -1]]] = 0
 
     def change(function):
         return (function(x + step * direction) - function(x - step * direction)) / (2 * step)

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 import ocp
 from benchmarks import outside
-from ocp.direct.ladder import DirectSolver
+from ocp.direct.single_shooting import SingleShooting
+from ocp.direct.transcription import Transcription
 from problems import avian_influenza, zika
 from tests.examples import capped, scalar, sir, vaccination
 
@@ -46,11 +47,34 @@ PROBLEMS = {
 @pytest.mark.parametrize("problem", PROBLEMS.values(), ids=PROBLEMS)
 def test_the_sweep_agrees_without_touching_the_direct_method(problem, monkeypatch):
     direct = ocp.solve(problem)
-    monkeypatch.delattr(DirectSolver, "solve")
+    monkeypatch.delattr(Transcription, "solve")
+    monkeypatch.delattr(SingleShooting, "shoot")
     swept = ocp.solve(problem, "sweep")
     assert swept.objective == pytest.approx(direct.objective, rel=2e-6)
     for name in problem.spec.constraints:
         assert swept.multiplier(name) == pytest.approx(direct.multiplier(name), rel=5e-3)
+
+
+def targeted():
+    problem = vaccination(2000)
+    problem.terminal_constraint(problem.model["S"], upper=120, name="cap")
+    return problem
+
+
+@pytest.mark.parametrize("problem", [capped(), targeted(), vaccination(capacity=15)], ids=["cap", "target", "mixed"])
+def test_binding_constraints_are_met_to_the_sweeps_own_tolerance(problem):
+    direct, (name,) = ocp.solve(problem), problem.spec.constraints
+    with pytest.warns(ocp.AccuracyWarning, match="own tolerance of 0.001"):
+        swept = ocp.solve(problem, "sweep")
+    assert swept.objective == pytest.approx(direct.objective, rel=swept.stats["tol"])
+    assert swept.multiplier(name) == pytest.approx(direct.multiplier(name), rel=0.1)  # a few times sqrt(tol)
+
+
+def test_a_cap_that_is_never_reached_costs_no_accuracy():
+    problem = vaccination()
+    problem.path_constraint(problem.model["I"], upper=900)
+    swept = ocp.solve(problem, "sweep")
+    assert (swept.notes, swept.objective) == ((), pytest.approx(ocp.solve(vaccination()).objective, rel=2e-6))
 
 
 def running_out():
@@ -65,8 +89,6 @@ def running_out():
 @pytest.mark.parametrize(
     ("problem", "options", "message"),
     [
-        (capped(), {}, "path constraint 'cap'"),
-        (outside.bryson_denham(), {}, "terminal constraint 'position'"),
         (outside.tumour(), {}, "free horizon"),
         (outside.fishing(), {}, "singular arc of 'u'"),
         (vaccination(), {"hold": 7}, "held controls"),

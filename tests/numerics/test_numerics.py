@@ -7,27 +7,12 @@ from hypothesis import strategies as st
 from ocp.numerics.batch import Batch
 from ocp.numerics.curves import Curve
 from ocp.numerics.embedded import EmbeddedPair
-from ocp.numerics.vectorised import Bound, Program
 
 
 @given(st.lists(st.floats(0, 1), min_size=3, max_size=3))
 def test_a_bernstein_piece_stays_within_its_points(points):
     values = Curve.bernstein(np.array([0.0, 1.0]), np.reshape(points, (1, 3, 1)))(np.linspace(0, 1, 50))
     assert min(points) - 1e-15 <= values.min() <= values.max() <= max(points) + 1e-15
-
-
-@given(st.integers(0, 10_000))
-def test_vectorised_evaluation_equals_casadis_on_random_graphs(seed):
-    random, x, p = np.random.default_rng(seed), ca.SX.sym("x", 3), ca.SX.sym("p", 2)
-    nodes = [*x.nonzeros(), *p.nonzeros(), ca.SX(1.5)]
-    operations = [ca.plus, ca.minus, ca.times, lambda a, b: a / (1 + b**2), lambda a, b: ca.sin(a) - 2 * b]
-    for _ in range(40):
-        a, b = (nodes[index] for index in random.integers(len(nodes), size=2))
-        nodes.append(operations[random.integers(len(operations))](a, b))
-    function = ca.Function("f", [x, p], [ca.vertcat(*(nodes[index] for index in random.integers(len(nodes), size=8)))])
-    points, shared, results = random.normal(size=(7, 3)), random.normal(size=2), np.empty((7, 8))
-    Bound(Program(function), 7)([points, shared], [results])
-    np.testing.assert_allclose(results, function(points.T, shared).full().T, rtol=1e-12, atol=1e-14)
 
 
 @pytest.mark.parametrize("count", [0, 1, 95, 96, 97, 300, 5000])
@@ -48,7 +33,12 @@ def test_the_embedded_pair_is_of_fifth_order_and_meets_its_tolerance():
 
     def error(steps, rtol):
         end = pair(
-            np.ones(1), lambda times: times[..., None], np.linspace(0, 5, steps + 1), np.empty(0), np.ones(1), rtol
+            np.ones(1),
+            lambda times: times[..., None],
+            np.linspace(0, 5, steps + 1),
+            np.empty(0),
+            np.ones(1, dtype=bool),
+            rtol,
         )[-1, 0]
         return abs(end - np.exp(np.sin(5)))
 

@@ -99,7 +99,7 @@ def edited(**changes):
         (lambda: b'{"a": 1}', "not a saved ocp solution"),
         (lambda: pickle.dumps([1]), "not a saved ocp solution"),
         (lambda: b"[" * 100_000, "not a saved ocp solution"),
-        (lambda: edited(version=2), "newer"),
+        (lambda: edited(version=999), "newer"),
         (lambda: edited(states=None), "damaged"),
         (lambda: edited(objective="big"), "'objective' is not a number"),
         (lambda: edited(t=[0, 2, 1]), "do not increase"),

@@ -8,10 +8,13 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ocp.modeling.system import Row, System, limits, residuals
+from ocp import tuning
+from ocp.canonical import nonsmooth
+from ocp.canonical.evaluation import integral_bounds, path_values, terminal_values
+from ocp.canonical.form import Canonical, Row, limits
 from ocp.numerics.arrays import Array, finite, inside, sizes
 from ocp.numerics.batch import column, dense
-from ocp.results.trajectory import Trajectory
+from ocp.simulation.trajectory import Trajectory
 
 _FRACTIONS = np.linspace(0, 1, 4)
 
@@ -27,54 +30,66 @@ class Scales:
     integral: Array
 
     @classmethod
-    def along(cls, system: System, points: Array, fallback: Scales | None = None) -> Scales:
+    def along(cls, form: Canonical, points: Array, fallback: Scales | None = None) -> Scales:
         """Measure at `points`, which run from the first time to the last."""
-        nx, nu = system.nx, system.nu
-        span = system.u_upper - system.u_lower
+        nx, nu = form.nx, form.nu
+        span = form.controls.upper - form.controls.lower
         states = sizes(points[:, :nx], np.nan if fallback is None else fallback.states)
         if fallback is not None:  # a state that stays at zero is only rounding noise in an optimiser's answer
-            states = np.where(states > 1e-10 * fallback.states, states, fallback.states)
+            states = np.where(states > tuning.ROUNDING_SHARE * fallback.states, states, fallback.states)
         states[np.isnan(states)] = 1.0 if np.isnan(states).all() else np.nanmin(states)
-        used = sizes(points[:, nx : nx + nu], 1.0 if fallback is None else fallback.controls)
+        used = sizes(points[:, form.layout.controls], 1.0 if fallback is None else fallback.controls)
+        if form.slacks:  # a slack variable may stay at zero, but its corner's distance shows how large it can be
+            both = np.append(states, used)
+            both[[form.position(name) for name in form.slacks]] = sizes(
+                nonsmooth.distances(form, list(form.slacks.values()), points)
+            )
+            states, used = both[:nx], both[nx:]
         # A control that uses a sliver of very wide bounds is measured by what it uses.
-        controls = np.where(np.isfinite(span) & (span > 0), np.minimum(span, 1e3 * used), used)
+        controls = np.where(np.isfinite(span) & (span > 0), np.minimum(span, used / tuning.SLIVER_SHARE), used)
 
-        user_path = [row for row in system.path if row.state is None]
-        rows = [*user_path, *system.terminal, *system.integral]
+        user_path = form.stated_path
+        rows = [*user_path, *form.terminal.rows, *form.integral]
         reach = np.empty(0)
         if rows:
-            symbols = system.built("scale symbols", lambda: ca.SX.sym("scale", nx + nu))
+            symbols = form.built("scale symbols", lambda: ca.SX.sym("scale", nx + nu))
             scale = np.broadcast_to(np.append(states, controls), (len(points), nx + nu))
-            (values,) = system.evaluate("reach", lambda: [_reach(system, rows, symbols)], points, (symbols, scale))
+            (values,) = form.evaluate("reach", lambda: [_reach(form, rows, symbols)], points, (symbols, scale))
             reach = sizes(np.nan_to_num(values, posinf=0))
-        path, terminal, integral = np.split(reach, np.cumsum([len(user_path), len(system.terminal)]))
-        path = np.append(path, states[[row.state for row in system.path if row.state is not None]])
+        path, terminal, integral = np.split(reach, np.cumsum([len(user_path), len(form.terminal.rows)]))
+        stated = iter(path)
+        path = np.array([next(stated) if row.state is None else states[row.state] for row in form.path])
         return cls(
             states,
             controls,
-            _row_sizes(path, *limits(system.path)),
-            _row_sizes(terminal, *limits(system.terminal)),
-            _row_sizes(integral * points[-1, nx + nu], *system.integral_bounds()),
+            _row_sizes(path, *limits(form.path)),
+            _row_sizes(terminal, *limits(form.terminal.rows)),
+            _row_sizes(integral * points[-1, form.layout.time], *integral_bounds(form)),
         )
+
+    def of(self, form: Canonical) -> Scales:
+        """Leave out what a transform of `form` has added."""
+        counts = form.nx, form.nu, len(form.path), len(form.terminal.rows), len(form.integral)
+        return Scales(*(values[:count] for values, count in zip(vars(self).values(), counts, strict=True)))
 
     def at_least(self, share: float, other: Scales) -> Scales:
         """Return these scales, raised to `share` of the `other` ones where they are below that."""
         return Scales(*map(np.maximum, vars(self).values(), (share * value for value in vars(other).values())))
 
 
-def _reach(system: System, rows: Sequence[Row], scale: ca.SX) -> ca.SX:
+def _reach(form: Canonical, rows: Sequence[Row], scale: ca.SX) -> ca.SX:
     """Return how large each row can be: the size of a symbolic bound, or else that of the row's terms."""
     values = column([row.expression for row in rows])
-    terms = ca.fabs(ca.jacobian(values, ca.vertcat(system.x, system.u))) @ scale
+    terms = ca.fabs(ca.jacobian(values, ca.vertcat(form.x, form.u))) @ scale
     reach = ca.fmax(ca.fabs(values), dense(terms))
-    offsets = column([0 if row in system.integral else ca.fabs(row.offset) for row in rows])
-    return ca.if_else(offsets > 0, ca.fmax(offsets, 1e-4 * reach), reach)
+    offsets = column([0 if row in form.integral else ca.fabs(row.offset) for row in rows])
+    return ca.if_else(offsets > 0, ca.fmax(offsets, tuning.SMALLEST_BOUND_SHARE * reach), reach)
 
 
 def _row_sizes(reach: Array, lower: Array, upper: Array) -> Array:
     """Measure a constraint by its bound where that is not zero, and never by a bound that is far out of reach."""
     bound = np.abs(finite(np.array([lower, upper]))).max(axis=0)
-    return np.where(bound > 0, np.clip(bound, 1e-4 * reach, reach), reach)
+    return np.where(bound > 0, np.clip(bound, tuning.SMALLEST_BOUND_SHARE * reach, reach), reach)
 
 
 @dataclass(frozen=True)
@@ -92,15 +107,6 @@ class Violation:
         side = "above its upper" if self.above else "below its lower"
         when = "over the whole horizon" if self.time is None else f"at t = {self.time:.6g}"
         return f"{what} is {side} bound by {self.amount:.4g} {when}"
-
-
-def path_values(system: System, points: Array) -> Array:
-    """Return the quantities that the path rows bound."""
-    stated = [row for row in system.path if row.state is None]
-    bounded = points[..., [row.state for row in system.path if row.state is not None]]
-    if not stated:
-        return bounded
-    return np.concatenate([system.evaluate("path", lambda: [residuals(stated)], points)[0], bounded], axis=-1)
 
 
 def excess(values: Array, lower: Array, upper: Array) -> Array:
@@ -121,25 +127,25 @@ class Feasibility:
         The breached rows, worst first.
     """
 
-    def __init__(self, system: System, trajectory: Trajectory, scales: Scales | None = None) -> None:
+    def __init__(self, form: Canonical, trajectory: Trajectory, scales: Scales | None = None) -> None:
         self.times = inside(trajectory.states.nodes, _FRACTIONS).ravel()
-        states = trajectory.states.at(_FRACTIONS).reshape(-1, system.nx)
-        points = system.points(self.times, states, trajectory.controls(self.times))
-        self.scales = scales or Scales.along(system, points)
-        final = np.empty((1, 0))
-        if system.terminal:
-            (final,) = system.evaluate("terminal", lambda: [residuals(system.terminal)], trajectory.final_point(system))
+        states = trajectory.states.at(_FRACTIONS).reshape(-1, form.nx)
+        points = form.points(self.times, states, trajectory.controls(self.times))
+        self.scales = scales or Scales.along(form, points)
+        final = terminal_values(form, trajectory.final_point(form))
         self.violations: list[Violation] = []
-        self.path = self._judge(
-            system.path, path_values(system, points), limits(system.path), self.scales.path, self.times
-        )
+        self.path = self._judge(form.path, path_values(form, points), limits(form.path), self.scales.path, self.times)
         self.terminal = self._judge(
-            system.terminal, final, limits(system.terminal), self.scales.terminal, self.times[-1:]
+            form.terminal.rows, final, limits(form.terminal.rows), self.scales.terminal, self.times[-1:]
         )[0]
         self.integral = self._judge(
-            system.integral, trajectory.integrals[None], system.integral_bounds(), self.scales.integral, None
+            form.integral, trajectory.integrals[None], integral_bounds(form), self.scales.integral, None
         )[0]
         self.violations.sort(key=lambda violation: -violation.relative)
+
+    def beyond(self, tolerance: float) -> list[Violation]:
+        """Return the violations that are over `tolerance`, relative to their constraint's size."""
+        return [violation for violation in self.violations if violation.relative > tolerance]
 
     def _judge(
         self, rows: Sequence[Row], values: Array, bounds: tuple[Array, Array], scale: Array, times: Array | None

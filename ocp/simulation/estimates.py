@@ -6,7 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocp.modeling.system import System
+from ocp import tuning
+from ocp.canonical.evaluation import all_rates, control_derivatives, hamiltonian_at, with_tight_slacks
+from ocp.canonical.form import Canonical
+from ocp.canonical.structure import is_slack
 from ocp.numerics.arrays import Array, inside, sizes
 from ocp.numerics.curves import Curve
 
@@ -17,7 +20,7 @@ _WEIGHTS = np.linalg.solve(np.vander(FRACTIONS, increasing=True).T, 1 / np.arang
 
 
 @dataclass(frozen=True, eq=False)
-class Duals:
+class Multipliers:
     """The multipliers of the minimisation, in the user's units. Each is positive on an upper bound.
 
     A path constraint's multiplier is a measure: `masses` (times, rows) placed at `times`.
@@ -30,7 +33,7 @@ class Duals:
     masses: Array
 
     def weights(self, costates: Array) -> Array:
-        """Append the budgets' multipliers to values of the costates, as `System.weights` expects."""
+        """Append the budgets' multipliers to values of the costates, in the order of `multiplier_symbols`."""
         budgets = np.broadcast_to(self.integral, (*costates.shape[:-1], len(self.integral)))
         return np.concatenate([costates, budgets], axis=-1)
 
@@ -72,41 +75,43 @@ class LocalErrors:
         """Return each interval's worst defect, relative to the state there but discounted if it never grows back."""
         local = np.abs(self.points[..., : self.defects.shape[1]]).max(axis=1)
         ahead, largest = np.maximum.accumulate(local[::-1])[::-1], sizes(local)
-        errors = np.abs(self.defects) / np.maximum(local, 1e-9 * largest) * ahead / largest
-        return np.nan_to_num(errors[:, largest > 1e-12 * largest.max()].max(axis=1), nan=np.inf)
+        errors = np.abs(self.defects) / np.maximum(local, tuning.NOISE_SHARE * largest) * ahead / largest
+        return np.nan_to_num(errors[:, largest > tuning.ROUNDING_SHARE * largest.max()].max(axis=1), nan=np.inf)
 
 
 def local_errors(
-    system: System, states: Curve, controls: Curve, duals: Duals, totals: Array, reach: Array
+    form: Canonical, states: Curve, controls: Curve, multipliers: Multipliers, totals: Array, reach: Array
 ) -> LocalErrors:
     """Judge a method's own curves, which share one mesh, and its `totals` (intervals, integrands).
 
     `reach` is how far each control is deemed able to move where neither a bound nor curvature stops it.
     """
     widths = np.diff(states.nodes)
-    times, u, costates = inside(states.nodes, FRACTIONS), controls.at(FRACTIONS), duals.costates.at(FRACTIONS)
-    points = system.points(times, states.at(FRACTIONS), u)
-    (everything,) = system.all_rates(points, system.values)
-    rates, integrands = everything[..., : system.nx], everything[..., system.nx : -1]
-    slopes, curvature = system.control_derivatives(points, duals.weights(costates))
+    times, u, costates = inside(states.nodes, FRACTIONS), controls.at(FRACTIONS), multipliers.costates.at(FRACTIONS)
+    points = with_tight_slacks(form, form.points(times, states.at(FRACTIONS), u))
+    (everything,) = all_rates(form)(points, form.values)
+    rates, integrands = everything[..., : form.nx], everything[..., form.nx : -1]
+    gradients, curvature = control_derivatives(form, points, multipliers.weights(costates))
     with np.errstate(all="ignore"):
         defects = rates - states.derivative().at(FRACTIONS)
         residual = (costates * defects).sum(axis=-1)
-        quadrature = (_WEIGHTS @ integrands * widths[:, None] - totals) @ np.append(1, duals.integral)
-        lower, upper = system.control_bounds(times)
+        quadrature = (_WEIGHTS @ integrands * widths[:, None] - totals) @ np.append(1, multipliers.integral)
+        lower, upper = form.control_bounds(times)
         room = np.where(np.isfinite(lower), lower - u, -reach), np.where(np.isfinite(upper), upper - u, reach)
-        curvature = np.nan_to_num(curvature, posinf=1e300, neginf=0)
+        rigid = (form.holds > 0) | is_slack(form)  # these are not free at each instant
+        room = room[0] * ~rigid, room[1] * ~rigid
+        curvature = np.nan_to_num(curvature, posinf=1 / tuning.SMALLEST_VALUE, neginf=0)
         concave = np.einsum("...ii->...i", curvature) < 0
         np.einsum("...ii->...i", curvature)[concave] = 0
         gain, step = _possible_gain(
-            slopes, curvature, *room, coupled=bool(curvature[..., ~np.eye(system.nu, dtype=bool)].any())
+            gradients, curvature, *room, coupled=bool(curvature[..., ~np.eye(form.nu, dtype=bool)].any())
         )
         for index in np.flatnonzero(concave.any(axis=(0, 1))):  # a quadratic says little there: try the bounds
             trials = np.stack([points] * 3)
-            trials[1:, ..., system.nx + index] += np.stack(room)[..., index]
-            weights = np.stack([duals.weights(costates)] * 3)
-            values = system.evaluate("H", lambda: [system.hamiltonian], trials, (system.weights, weights))[0][..., 0]
-            gain = np.fmax(gain, values[0] - np.fmin(values[1], values[2]))
+            trials[1:, ..., form.nx + index] += np.stack(room)[..., index]
+            weights = np.stack([multipliers.weights(costates)] * 3)
+            values = hamiltonian_at(form, trials, weights)
+            gain = np.fmax(gain, concave[..., index] * (values[0] - np.fmin(values[1], values[2])))
     return LocalErrors(
         np.fmin(residual @ _WEIGHTS * widths + quadrature, np.inf),  # NaN becomes infinite
         np.fmin(gain @ _WEIGHTS * widths, np.inf),
@@ -118,23 +123,27 @@ def local_errors(
     )
 
 
-def _possible_gain(slopes: Array, curvature: Array, down: Array, up: Array, coupled: bool) -> tuple[Array, Array]:
+def _possible_gain(gradients: Array, curvature: Array, down: Array, up: Array, coupled: bool) -> tuple[Array, Array]:
     """Minimise a quadratic model of H over the room that each control has; return the gain and the free step."""
     diagonal = np.einsum("...ii->...i", curvature)
 
-    def best(slope: Array, bend: Array, low: Array, high: Array) -> Array:
-        end = np.where(slope + bend * (low + high) / 2 > 0, low, high)
-        return np.where(bend > 0, np.clip(-slope / bend, low, high), end)
+    def best(gradient: Array, second: Array, low: Array, high: Array) -> Array:
+        end = np.where(gradient + second * (low + high) / 2 > 0, low, high)
+        return np.where(second > 0, np.clip(-gradient / second, low, high), end)
 
     if not coupled:
-        step = best(slopes, diagonal, down, up)
-        return -(step * (slopes + diagonal * step / 2)).sum(axis=-1), np.where(diagonal > 0, -slopes / diagonal, np.nan)
-    step, felt = np.zeros_like(slopes), slopes.copy()
-    for _ in range(30):
-        for i in range(slopes.shape[-1]):
-            felt[..., i] = slopes[..., i] + (curvature[..., i, :] * step).sum(axis=-1) - diagonal[..., i] * step[..., i]
+        step = best(gradients, diagonal, down, up)
+        return -(step * (gradients + diagonal * step / 2)).sum(axis=-1), np.where(
+            diagonal > 0, -gradients / diagonal, np.nan
+        )
+    step, felt = np.zeros_like(gradients), gradients.copy()
+    for _ in range(tuning.COORDINATE_PASSES):
+        for i in range(gradients.shape[-1]):
+            felt[..., i] = (
+                gradients[..., i] + (curvature[..., i, :] * step).sum(axis=-1) - diagonal[..., i] * step[..., i]
+            )
             step[..., i] = best(felt[..., i], diagonal[..., i], down[..., i], up[..., i])
-    gain = -(step * (slopes + (curvature @ step[..., None])[..., 0] / 2)).sum(axis=-1)
+    gain = -(step * (gradients + (curvature @ step[..., None])[..., 0] / 2)).sum(axis=-1)
     return gain, np.where(diagonal > 0, -felt / diagonal, np.nan)
 
 
@@ -143,16 +152,18 @@ def objective_size(objective: float, magnitude: float, reference: float) -> floa
 
     It can do so by cancellation, against the `magnitude` of its terms, or outright, against a `reference` cost.
     """
-    return max(abs(objective), 1e-3 * magnitude, 1e-7 * reference, 1e-300)
+    return max(
+        abs(objective), tuning.CANCELLED_SHARE * magnitude, tuning.VANISHED_SHARE * reference, tuning.SMALLEST_VALUE
+    )
 
 
-def parts_for(sources: list[tuple[Array, int]], target: float, most: int = 8) -> Array:
+def parts_for(sources: list[tuple[Array, int]], target: float) -> Array:
     """Return the fewest parts to split each interval into for the summed error to reach `target`.
 
     Each source is an error on each interval and its order: splitting in n divides it by n to that power.
     """
-    counts = np.arange(1, most + 1, dtype=float)[:, None]
-    expected = sum(np.minimum(errors, 1e6) / counts**order for errors, order in sources)
+    counts = np.arange(1, tuning.MOST_SPLIT + 1, dtype=float)[:, None]
+    expected = sum(np.minimum(errors, tuning.WORST_ERROR) / counts**order for errors, order in sources)
     gains = -np.diff(expected, axis=0)
     ranked = np.sort(gains, axis=None)[::-1]
     floor = np.sum(expected, axis=1)[-1]

@@ -8,14 +8,21 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ocp import tuning
+from ocp.canonical.form import Canonical
 from ocp.errors import ModelError, unknown_name
 from ocp.modeling import checks
-from ocp.modeling.system import System
 from ocp.numerics.arrays import Array, merge_times
 from ocp.numerics.curves import Curve
 from ocp.results.solution import Solution
+from ocp.simulation.candidate import Candidate, Start
+from ocp.simulation.trajectory import BreakdownError, integrate, split_at_breakpoints
+from ocp.solving.starts import imposed, middle_policy, standing_still
 
 GuessLike = Solution | Mapping[str, ArrayLike | Callable[[float], float]]
+
+_NAME = "the guess"
+_EVEN = np.linspace(0, 1, 49)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +34,9 @@ class UserGuess:
     end: float | None
 
     @classmethod
-    def of(cls, system: System, guess: GuessLike) -> UserGuess:
+    def of(cls, form: Canonical, guess: GuessLike) -> UserGuess:
         """Read an earlier solution, or numbers, evenly spread values or functions of time by name."""
-        names = [*system.state_names, *system.control_names]
+        names = [*form.states.names, *form.controls.names]
         if isinstance(guess, Solution):
             shared = [name for name in (*guess.state_names, *guess.control_names) if name in names]
             if not shared:
@@ -43,18 +50,31 @@ class UserGuess:
         for name in guess:
             if name not in names:
                 raise unknown_name(name, names, "state or control")
-        return cls({name: _shape(name, value) for name, value in guess.items()}, np.linspace(0, 1, 33), None)
+        return cls({name: _shape(name, value) for name, value in guess.items()}, _EVEN, None)
 
-    def covers(self, names: Sequence[str]) -> bool:
-        """Tell whether any of `names` was given."""
-        return any(name in self.shapes for name in names)
+    def has_states(self, form: Canonical) -> bool:
+        """Tell whether any state was given."""
+        return any(name in self.shapes for name in form.states.names)
 
-    def policy(self, system: System, rest: Curve) -> Curve:
-        """Return the given controls within their bounds, and `rest` for the others."""
-        controls = self.overlay(system.control_names, rest)
-        return Curve.bernstein(
-            controls.nodes, np.clip(controls.control_points(controls.nodes), system.u_lower, system.u_upper)
-        )
+    def start(self, form: Canonical) -> Start:
+        """Return the given controls within their bounds, and a middling policy for the others."""
+        end = None if self.end is None else float(np.clip(self.end, *form.horizon))
+        controls = self.overlay(form.controls.names, middle_policy(form, end))
+        nodes = split_at_breakpoints(form, controls.nodes)
+        bounds = form.control_bounds((nodes[1:] + nodes[:-1])[:, None] / 2)
+        return Start(_NAME, Curve.bernstein(nodes, np.clip(controls.control_points(nodes), *bounds)))
+
+    def candidate(self, form: Canonical) -> Candidate:
+        """Simulate the controls, and put in the given states unless they are an earlier solution's."""
+        controls = self.start(form).controls
+        try:
+            simulated = Candidate.of(_NAME, integrate(form, controls, tuning.ROUGH_ACCURACY, dense=False))
+        except BreakdownError:
+            simulated = standing_still(form)
+        if self.end is not None and simulated.consistent and self.shapes.keys() >= set(form.controls.names):
+            return simulated
+        states = self.overlay(form.states.names, simulated.states.stretched(controls.nodes[-1]))
+        return imposed(form, _NAME, states, controls)
 
     def overlay(self, names: Sequence[str], curve: Curve) -> Curve:
         """Replace the components of `curve` that were given."""
@@ -67,7 +87,7 @@ class UserGuess:
                     result[..., index] = self.shapes[name](times, end)
             return result
 
-        return Curve.fit(merge_times(self.fractions, np.linspace(0, 1, 33), 1e-3) * end, values)
+        return Curve.fit(merge_times(self.fractions, _EVEN, tuning.CORNERS_APART) * end, values)
 
 
 def _stretched(solution: Solution, name: str) -> Callable[[Array, float], Array]:

@@ -9,10 +9,7 @@ import pytest
 
 import ocp
 from benchmarks import outside
-from ocp.direct.ladder import _Ladder
 from ocp.direct.nlp import Functions
-from ocp.modeling.system import System
-from ocp.results.assembly import Options, Work
 from problems import zika
 from tests.examples import capped, scalar, sir, vaccination
 
@@ -114,7 +111,7 @@ def test_nothing_to_optimise():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends itself a POSIX signal")
-def test_ctrl_c_stops_ipopt_at_once_and_no_fallback_starts(monkeypatch):
+def test_ctrl_c_stops_ipopt_at_once_and_nothing_else_starts(monkeypatch):
     original, calls = Functions.fill_hessian, []
 
     def interrupting(self, *arguments):
@@ -127,7 +124,7 @@ def test_ctrl_c_stops_ipopt_at_once_and_no_fallback_starts(monkeypatch):
     earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            ocp.solve(zika.problem())
+            ocp.solve(capped())
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     finally:
         signal.signal(signal.SIGINT, earlier)
@@ -139,13 +136,6 @@ def test_the_library_prints_nothing(capfd):
     with pytest.raises(ocp.SolveError):
         ocp.solve(outside.bryson_denham(), hold=5)  # more equalities than variables, which CasADi warns of
     assert capfd.readouterr() == ("", "")
-
-
-def test_continuation_leaves_out_a_budget():
-    system = System(vaccination(budget=200))
-    guess = _Ladder(system, Options("auto", 1e-6), Work(), None)._continuation()
-    assert guess.start.states.nodes[-1] == pytest.approx(100)
-    assert guess.scales.integral.shape == (1,)
 
 
 def test_a_cap_far_out_of_reach_of_a_budget_is_infeasible():

@@ -1,0 +1,80 @@
+"""Divide the horizon into phases at the times where the equations kink or jump."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from ocp import tuning
+from ocp.canonical import narrow_features
+from ocp.canonical.form import Canonical, Phases, built_once
+from ocp.errors import ModelError
+from ocp.numerics.arrays import Array, changes, merge_times
+from ocp.numerics.batch import column
+from ocp.numerics.graphs import STEPPING, walk
+
+
+def find_phases(form: Canonical) -> Phases:
+    """Collect the corners of inputs, the edges of windows and holds, and what the equations say about time."""
+    end = form.horizon[1]
+    if not (form.inputs or form.holds.any() or np.isfinite(form.windows).any() or is_timed(form)):
+        return Phases()
+    grid = np.linspace(0, end, tuning.TIME_SEARCH_STEPS + 1)
+    centres = narrow_features.landmarks(form, grid)
+    switches = _switch_times(form, grid, centres)
+    corners = np.concatenate([narrow_features.mesh_points(form, centres), *(item.times for item in form.inputs)])
+
+    def added(kept: Array, others: Array) -> Array:
+        others = np.unique(others[(others > 0) & (others < end)])
+        distinct = np.diff(others, prepend=-np.inf) > tuning.SAME_TIME * end
+        return merge_times(kept, others[distinct], tuning.SAME_TIME * end)
+
+    jumps = np.array([0, end])
+    for times in (_hold_times(form), switches, form.windows.ravel()):
+        jumps = added(jumps, times)
+    return Phases(added(jumps, corners)[1:-1], jumps[1:-1], switches)
+
+
+@built_once
+def is_timed(form: Canonical) -> bool:
+    """Tell whether time appears in the equations, the running cost or the constraints that hold on the way."""
+    return bool(ca.depends_on(form.timed, form.t))
+
+
+def _hold_times(form: Canonical) -> Array:
+    end, periods = form.horizon[1], np.unique(form.holds[form.holds > 0])
+    if (needed := (end / periods).sum()) > tuning.MOST_INTERVALS:
+        raise ModelError(
+            f"The problem is too large: it needs {needed:,.0f} intervals, and the limit is "
+            f"{tuning.MOST_INTERVALS:,}. Ask for a longer hold."
+        )
+    return np.concatenate([[], *(period * np.arange(1, np.ceil(end / period)) for period in periods)])
+
+
+@built_once
+def _modes(form: Canonical) -> ca.SX:
+    """Return step functions of time alone that change wherever an operation changes branch."""
+    modes, variables = [], ca.vertcat(form.x, form.u)
+    for node in walk(form.timed):
+        operation = node.op()
+        if operation in STEPPING:
+            modes.append(node)
+        elif operation in (ca.OP_FMIN, ca.OP_FMAX):
+            modes.append(node.dep(0) < node.dep(1))
+        elif operation == ca.OP_FABS:
+            modes.append(node.dep(0) < 0)
+        elif operation == ca.OP_FMOD:
+            modes.append(ca.floor(node.dep(0) / node.dep(1)))
+    return column([mode for mode in modes if ca.depends_on(mode, form.t) and not ca.depends_on(mode, variables)])
+
+
+def _switch_times(form: Canonical, grid: Array, centres: Array) -> Array:
+    modes = _modes(form)
+    if not modes.numel():
+        return np.empty(0)
+
+    def mode_at(times: Array) -> Array:
+        points = form.points(times, form.initial, form.baseline)
+        return np.nan_to_num(form.evaluate("mode values", lambda: [modes], points)[0])
+
+    return changes(mode_at, np.union1d(grid, centres))

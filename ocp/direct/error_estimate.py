@@ -1,0 +1,168 @@
+"""Estimate the error of the answer on one mesh, and decide where the next mesh needs more intervals."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from ocp import tuning
+from ocp.canonical.evaluation import path_values
+from ocp.canonical.form import Canonical, built_once, limits
+from ocp.canonical.structure import is_slack, linear_controls
+from ocp.direct.mesh import Mesh, Node
+from ocp.direct.transcription import Iterate
+from ocp.numerics.arrays import Array, inside, merge_times
+from ocp.numerics.curves import Curve
+from ocp.options import Options
+from ocp.simulation.estimates import FRACTIONS, local_errors, objective_size, parts_for
+from ocp.simulation.feasibility import Scales, excess
+
+_PATH_FRACTIONS = np.linspace(0, 1, 17)
+_FINE = np.linspace(0, 1, 33)
+_TO_FINE = np.vander(_FINE, len(FRACTIONS)) @ np.linalg.inv(np.vander(FRACTIONS))
+_CONTROL_ORDER = 4  # between 6 where the control is smooth and 2 where it has a corner
+
+
+def _with_neighbours(flags: Array) -> Array:
+    return np.convolve(flags, [1, 1, 1])[1:-1] > 0
+
+
+@built_once
+def _restricts_controls(form: Canonical) -> Array:
+    """Tell which path rows can bend the control laws: all but those that tie a slack variable to the states alone."""
+    stated = form.u[np.flatnonzero(~is_slack(form)).tolist(), 0]
+    return np.array([not row.defines_slack or ca.depends_on(row.expression, stated) for row in form.path])
+
+
+class ErrorEstimate:
+    """The errors of an iterate, each relative to the objective's size.
+
+    Attributes
+    ----------
+    integration, control : array
+        For each interval. `control` leaves out the `constrained` ones, whose multipliers are too rough for it.
+    constrained : array of bool
+        The intervals in which a path constraint is active, and their neighbours.
+    breach : array
+        For each interval, the worst violation between checks, over what is allowed.
+    roughness : float
+        The summed squared steps of the linear controls within intervals.
+    defects : array
+        For each interval of a constrained problem, the relative error in the states over what is allowed in all.
+    overshoot : array
+        For each path row, the worst violation between checks.
+    switch_gain, proximal_gain, margin_cost : float
+        What moving the switches further could gain; likewise the controls, if they were drawn to their start; and what
+        the margins on the path rows cost.
+    """
+
+    def __init__(self, iterate: Iterate, options: Options, reference: float) -> None:
+        setup, mesh = iterate.setup, iterate.mesh
+        form = setup.form
+        self._form, self._mesh, self._order = form, mesh, setup.scheme.order
+        self._local = local = local_errors(
+            form, iterate.states, iterate.controls, iterate.multipliers, iterate.totals, setup.scales.controls
+        )
+        self.size = objective_size(iterate.objective, local.magnitude, reference)
+        self.scales = Scales.along(form, local.points.reshape(-1, local.points.shape[-1]), setup.scales)
+        # A stated bound can be far smaller than the values that it holds back.
+        worth = iterate.path_multipliers @ (self.scales.path * _restricts_controls(form)) / tuning.SMALLEST_BOUND_SHARE
+        self.constrained = _with_neighbours(worth > tuning.NEGLIGIBLE_ERROR * options.tol * self.size)
+        self.integration = np.abs(local.integration) / self.size
+        self.control = np.where(self.constrained, 0, local.control / self.size)
+        self.switch_gain = float(np.abs(iterate.switch_gains).sum() / self.size)
+
+        linear = iterate.controls.at(np.linspace(0, 1, 3)) / self.scales.controls
+        self.roughness = float((np.diff(linear[..., linear_controls(form)], axis=1) ** 2).sum())
+
+        rows = [index for index in setup.enforced if not form.path[index].defines_slack]
+        times = inside(mesh.nodes, _PATH_FRACTIONS)
+        beyond = np.zeros((*times.shape, 0))
+        if rows:
+            points = form.points(times, iterate.states.at(_PATH_FRACTIONS), iterate.controls.at(_PATH_FRACTIONS))
+            beyond = (excess(path_values(form, points), *limits(form.path)) / self.scales.path)[..., rows]
+            beyond[0, 0] = np.minimum(beyond[0, 0], -tuning.NEAR_BOUND)  # the initial state is not ours to move
+        # An error that the objective does not feel, such as a slight delay, can still carry a state over a bound.
+        binding = (
+            (beyond > -tuning.NEAR_BOUND).any()
+            or iterate.multipliers.terminal.any()
+            or iterate.multipliers.integral.any()
+        )
+        self.defects = local.state_errors() / options.feasibility if binding else np.zeros(mesh.size)
+        worst = beyond.max(axis=1).clip(0)
+        self.overshoot = np.zeros(len(form.path))
+        self.overshoot[rows] = worst.max(axis=0) * self.scales.path[rows]
+        self.breach = worst.max(axis=1, initial=0) / (options.feasibility / 2)
+        gains = (
+            (worst * iterate.path_multipliers[:, rows])
+            @ self.scales.path[rows]
+            / (tuning.BREACH_SHARE * options.tol * self.size)
+        )
+        if gains.sum() > 1:  # small enough, but the objective gains too much by them
+            self.breach = np.maximum(
+                self.breach, 2 * gains * np.count_nonzero(gains > tuning.NEGLIGIBLE_ERROR * gains.max())
+            )
+        self.proximal_gain = tuning.PROXIMAL_STEPS * iterate.proximal_cost / self.size
+        self._path_multipliers = iterate.path_multipliers.sum(axis=0)
+        self.margin_cost = self.cost_of_margins(setup.margins)
+
+    def cost_of_margins(self, margins: Array | float) -> float:
+        """Return what tightening the path rows by `margins` costs."""
+        return float((self._path_multipliers * margins).sum() / self.size)
+
+    @property
+    def total(self) -> float:
+        """The estimated error, apart from that of the controls on constrained arcs."""
+        return float(
+            self.integration.sum() + self.control.sum() + self.switch_gain + self.proximal_gain + self.margin_cost
+        )
+
+    def refined(self, mesh: Mesh, target: float) -> Mesh:
+        """Split the intervals of the iterate's mesh so that `total` is expected to fall to `target`."""
+        parts = parts_for([(self.integration, self._order), (self.control, _CONTROL_ORDER)], target)
+        if self.defects.sum() > tuning.MOST_DEFECTS / 2:
+            parts = np.maximum(parts, parts_for([(self.defects, self._order)], tuning.DEFECTS_AIM))
+        needs_corner = (parts > 1) & (self.control > tuning.CORNER_SHARE * target / mesh.size)
+        parts = np.maximum(
+            parts,
+            np.ceil((tuning.BREACH_MARGIN * self.breach) ** (1 / 3)).clip(2, tuning.MOST_SPLIT).astype(int)
+            * (self.breach > 1),
+        )
+        return mesh.split(parts).with_nodes(self._corners(needs_corner), Node.PLAIN)
+
+    def _corners(self, chosen: Array) -> Array:
+        """Return the times in the `chosen` intervals at which a control's law meets a bound."""
+        times, wanted = inside(self._mesh.nodes, _FINE)[chosen], _TO_FINE @ self._local.wanted[chosen]
+        found = [np.empty(0)]
+        for bound in self._form.control_bounds(times):
+            with np.errstate(invalid="ignore"):
+                beyond = wanted - bound
+                interval, sample, control = np.nonzero(beyond[:, 1:] * beyond[:, :-1] < 0)
+            before, after = beyond[interval, sample, control], beyond[interval, sample + 1, control]
+            steep = np.abs(before - after) > tuning.SNAP_DISTANCE * self.scales.controls[control]
+            found.append(
+                (times[interval, sample] + np.diff(times)[interval, sample] * before / (before - after))[steep]
+            )
+        corners = np.unique(np.concatenate(found))
+        apart = tuning.CORNERS_APART * self._mesh.nodes[-1]
+        corners = corners[np.diff(corners, prepend=-np.inf) > apart]
+        breakpoints = self._mesh.phases()[0]
+        return np.setdiff1d(merge_times(breakpoints, corners, apart), breakpoints)
+
+    def bisected(self, iterate: Iterate, coarser: Curve | None) -> Mesh:
+        """Split the constrained intervals for a solve to compare with.
+
+        At first all are halved, and the ends of arcs quartered. Later, only those whose controls the last split moved.
+        """
+        mesh = iterate.mesh
+        if coarser is None:
+            inner = ~_with_neighbours(_with_neighbours(~self.constrained))
+            return mesh.split(np.where(self.constrained, np.where(inner, 2, 4), 1))
+        times = self._local.times[:, 1:-1]
+        moves = np.abs(iterate.controls(times) - coarser(times)) / self.scales.controls
+        moves = moves.sum(axis=(1, 2)) * np.diff(mesh.nodes) * self.constrained
+        ranked = np.sort(moves)
+        negligible = ranked[min(np.searchsorted(np.cumsum(ranked), tuning.SETTLED_MOVES * ranked.sum()), mesh.size - 1)]
+        return mesh.split(
+            1 + self.constrained * ((moves >= negligible) + 2 * (moves > tuning.LARGE_MOVE * moves.sum()))
+        )

@@ -1,0 +1,95 @@
+"""The direct method as the solver sees it: single shooting to search, multiple shooting or collocation to finish."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ocp import tuning
+from ocp.canonical.closest import closest_feasible
+from ocp.canonical.form import Canonical
+from ocp.canonical.structure import control_sizes, enforced_rows
+from ocp.direct.collocation import Collocation
+from ocp.direct.descent import Descent
+from ocp.direct.planning import most_intervals
+from ocp.direct.refinement import Refinement
+from ocp.direct.shooting import Shooting
+from ocp.errors import ModelError
+from ocp.options import Options
+from ocp.record import Recorder
+from ocp.simulation.candidate import Candidate, Start
+from ocp.simulation.feasibility import Feasibility, Scales, Violation
+from ocp.simulation.trajectory import unverified
+from ocp.simulation.verification import Answer, AttemptError
+
+
+class DirectMethod:
+    """See `ocp.solving.path.Method`."""
+
+    finds_closest = True
+
+    def __init__(self, form: Canonical, options: Options) -> None:
+        self._options = options
+        most = most_intervals(form, Collocation if options.method == "collocation" else Shooting)
+        needed = max(options.intervals or 0, len(form.phases.breakpoints), tuning.SEARCH_PIECES[0])
+        if needed > most:
+            raise ModelError(
+                f"The problem is too large: it needs {needed:,.0f} intervals, and the limit for {form.nx} states and "
+                f"{form.nu} controls is {most:,}. Ask for fewer intervals, a longer hold or coarser inputs."
+            )
+
+    def descent(self, form: Canonical, starts: Sequence[Start], recorder: Recorder) -> Descent:
+        """Return the function that takes a start to a coarse local optimum."""
+        return Descent(form, starts, recorder)
+
+    def attempt(self, form: Canonical, candidate: Candidate, recorder: Recorder) -> Refinement:
+        """Begin to solve from a candidate."""
+        return Refinement(form, self._options, recorder, candidate)
+
+    def resume(self, form: Canonical, first: Answer, last: Answer, recorder: Recorder) -> Answer:
+        """Solve from the `last` answer for other values. Meshes only grow, so go back to the `first` at times."""
+        home, warm = first.warm_start, last.warm_start
+        if not np.array_equal(warm.formulation.original.phases.breakpoints, form.phases.breakpoints):
+            raise AttemptError("optimiser", "the new values move the breakpoints", None)
+        grown = warm.iterate.mesh.size > tuning.MESH_GROWTH * home.iterate.mesh.size
+        if grown and not form.is_free and not home.transcription.setup.mesh.moves:
+            warm = replace(warm, transcription=home.transcription)
+        found = last.trajectory
+        start = Candidate("the last answer", found.states, found.controls, found.objective, 0.0, warm.reference)
+        return self.attempt(form, start, recorder).resume(warm)
+
+    def closest(self, form: Canonical, candidate: Candidate, recorder: Recorder) -> tuple[Candidate, list[Violation]]:
+        """Return the policy near a candidate that comes closest to the constraints, and what it still breaches."""
+        times = candidate.states.nodes
+        scales = Scales.along(form, form.points(times, candidate.states(times), candidate.controls(times)))
+        rows = [*form.path, *form.terminal.rows, *form.integral]
+        row_sizes = dict(zip(rows, np.concatenate([scales.path, scales.terminal, scales.integral]), strict=True))
+        enforced = enforced_rows(form, scales.states, scales.controls)
+        relaxed = closest_feasible(form, enforced, row_sizes, np.maximum(scales.controls, control_sizes(form)))
+        breach = min(candidate.violation, tuning.WORST_ERROR)
+        start = replace(
+            candidate,
+            states=candidate.states.padded(np.array([breach])),
+            size=max(breach, 1),
+            objective=np.inf,
+            multipliers=None,
+        )
+        found = Refinement(relaxed, replace(self._options, intervals=None), recorder, start).solve_roughly(
+            tuning.SWITCHING_ACCURACY
+        )
+        states = found.states.select(list(range(form.nx)))
+        trajectory = unverified(form, states, found.controls)
+        breach = found.states.coefficients[0, 0, -1]
+        # The programme's own curves decide; a coarse mesh alone must not make a problem look infeasible.
+        violations = Feasibility(form, trajectory, scales).beyond(breach / 2)
+        closest = replace(
+            candidate,
+            states=states,
+            controls=found.controls,
+            objective=trajectory.objective,
+            violation=breach,
+            multipliers=None,
+        )
+        return closest, violations

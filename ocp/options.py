@@ -1,0 +1,34 @@
+"""The checked options of a solve."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from ocp import tuning
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `ocp.solve`. `strict` says that the user gave `tol`."""
+
+    method: str = "auto"
+    tol: float = tuning.DEFAULT_TOL
+    strict: bool = True
+    intervals: int | None = None
+    hold: float | None = None
+    starts: int | None = None
+    ipopt: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def feasibility(self) -> float:
+        """The violation allowed of a constraint, relative to its size."""
+        return max(self.tol if self.strict else tuning.DEFAULT_TOL, tuning.TIGHTEST_FEASIBILITY)
+
+    @property
+    def rtol(self) -> float:
+        """The tolerance of the re-simulation."""
+        return tuning.RESIMULATION_SHARE * min(
+            max(self.tol, tuning.TIGHTEST_RTOL / tuning.RESIMULATION_SHARE), tuning.DEFAULT_TOL
+        )

@@ -1,0 +1,1 @@
+"""Run a policy through an adaptive integrator, and measure what it leads to."""

@@ -1,0 +1,77 @@
+"""A policy on its way through a solve."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from ocp import tuning
+from ocp.numerics.curves import Curve
+from ocp.simulation.estimates import Multipliers
+from ocp.simulation.trajectory import Trajectory
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """A policy to search from, and its name in the record."""
+
+    name: str
+    controls: Curve
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A policy with a method's own, unverified account of it.
+
+    Attributes
+    ----------
+    name : str
+        The start that it came from.
+    objective : float
+        In the minimising sense.
+    violation : float
+        The worst breach of a constraint, relative to that constraint's size.
+    size : float
+        What differences in the objective are relative to.
+    error : float
+        The objective's estimated relative error.
+    consistent : bool
+        False if the states are only a guess, which need not obey the equations.
+    """
+
+    name: str
+    states: Curve
+    controls: Curve
+    objective: float
+    violation: float
+    size: float
+    error: float = math.inf
+    multipliers: Multipliers | None = None
+    consistent: bool = True
+
+    @classmethod
+    def of(cls, name: str, trajectory: Trajectory) -> Candidate:
+        """Take a simulated policy as it is."""
+        return cls(
+            name, trajectory.states, trajectory.controls, trajectory.objective, 0.0, abs(trajectory.objective) or 1.0
+        )
+
+    @property
+    def end(self) -> float:
+        """The final time."""
+        return float(self.controls.nodes[-1])
+
+    @property
+    def reference(self) -> float:
+        """A cost to measure the objective by, should that vanish: `size` is at least a share of the starts' cost."""
+        return self.size / tuning.CANCELLED_SHARE
+
+    @property
+    def is_feasible(self) -> bool:
+        """Whether it meets the constraints as nearly as a coarse method can be expected to."""
+        return self.violation <= tuning.NEARLY_FEASIBLE
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """A key that sorts the most promising first."""
+        return 0.0 if self.is_feasible else self.violation, self.objective

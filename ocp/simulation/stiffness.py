@@ -1,0 +1,79 @@
+"""Estimate how fast the equations are along a trajectory, and so how many explicit steps they need."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from ocp import tuning
+from ocp.canonical.form import Canonical, built_once
+from ocp.numerics.arrays import Array, finite, sizes
+from ocp.numerics.batch import Batch, Pattern
+from ocp.numerics.curves import Curve
+
+
+@built_once
+def _state_jacobian(form: Canonical) -> tuple[Batch, Pattern]:
+    jacobian = ca.jacobian(form.rates, form.x)
+    return Batch([form.point], form.p, [jacobian]), Pattern(jacobian)
+
+
+def eigenvalues(form: Canonical, points: Array) -> Array:
+    """Return the eigenvalues of the equations' Jacobian at each of `points`, then the fastest decay near there."""
+    batch, pattern = _state_jacobian(form)
+    values = np.linalg.eigvals(pattern.dense(finite(batch(points, form.values)[0])))
+    # A saturating term is fastest when its state runs out, and the optimiser may well go there.
+    own = np.flatnonzero((pattern.rows == pattern.columns) & np.isfinite(form.states.lower)[pattern.rows])
+    emptied, each = np.tile(points, (len(own), 1, 1)), np.arange(len(own))
+    emptied[each, :, pattern.rows[own]] = form.states.lower[pattern.rows[own], None]
+    decay = np.nan_to_num(-batch(emptied, form.values)[0][each, :, own], posinf=0).max(axis=0, initial=0)
+    return np.column_stack([values, -np.minimum(decay, tuning.SATURATION_FACTOR * np.abs(values).max(axis=1))])
+
+
+class Stiffness:
+    """A stiffness estimate along one trajectory.
+
+    Attributes
+    ----------
+    times : array
+        Where the next two are given.
+    arc_length : array
+        The distance that the states have moved so far, each relative to its size.
+    steps : array
+        The RK4 steps that stability has called for so far.
+    first_rate : float
+        The spectral radius at the start.
+    """
+
+    def __init__(self, form: Canonical, states: Curve, controls: Curve) -> None:
+        end = states.nodes[-1]
+        self.times = times = np.union1d(states.nodes, np.linspace(0, end, 4 * tuning.STIFFNESS_PROBES + 1))
+        values = states(times)
+        self.arc_length = np.append(0, np.cumsum((np.abs(np.diff(values, axis=0)) / sizes(values)).max(axis=1)))
+        progress = self.arc_length + times / end
+        probes = np.interp(np.linspace(0, progress[-1], tuning.STIFFNESS_PROBES), progress, times)
+        radius = np.abs(eigenvalues(form, form.points(probes, states(probes), controls(probes)))).max(axis=1)
+        self.first_rate, radius = float(radius[0]), np.interp(times, probes, radius)
+        self.steps = np.append(0, np.cumsum(np.maximum(radius[1:], radius[:-1]) * np.diff(times))) / tuning.STABLE_STEP
+
+    @property
+    def is_stiff(self) -> bool:
+        """Whether stability alone would force far more steps than the states' movement calls for."""
+        return bool(self.steps[-1] > max(tuning.WASTEFUL_STEPS, tuning.STEPS_A_UNIT_OF_ARC * self.arc_length[-1]))
+
+    def nodes(self, least: int, steps: float | None) -> Array:
+        """Spread intervals over time and arc length; add more where so many RK4 `steps` in each would be unstable."""
+        length = self.arc_length[-1]
+        share = self.times / self.times[-1]
+        if length > 0:
+            share += tuning.ARC_LENGTH_WEIGHT * (self.arc_length / length - share)
+        density = np.diff(share) * max(least, tuning.INTERVALS_A_UNIT_OF_ARC * length)
+        if steps:
+            density = np.maximum(density, tuning.STABILITY_MARGIN * np.diff(self.steps) / steps)
+        total = np.append(0, np.cumsum(density))
+        return np.interp(np.linspace(0, total[-1], round(total[-1]) + 1), total, self.times)
+
+    def substeps(self, nodes: Array) -> int:
+        """Return the RK4 steps an interval, a multiple of 4, that keep all of `nodes` stable."""
+        needed = np.diff(np.interp(nodes, self.times, self.steps)).max()
+        return 4 * int(np.clip(np.ceil(needed / 4), 1, tuning.MOST_CELLS))

@@ -1,0 +1,160 @@
+"""Run a policy through an adaptive integrator. Every number that a solution reports comes from here."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ocp import tuning
+from ocp.canonical.evaluation import all_rates, rates_at, terminal_cost_at
+from ocp.canonical.form import Canonical, built_once
+from ocp.errors import SolveError
+from ocp.numerics.arrays import Array, finite, inside, merge_times, sizes, subdivide
+from ocp.numerics.curves import Curve, quadrature
+from ocp.numerics.embedded import EmbeddedPair, local_sizes
+from ocp.numerics.integrator import IntegrationError, Integrator, seed_size
+from ocp.simulation import diagnosis
+
+_ENDS = np.array([0.0, 1.0])
+
+
+class BreakdownError(SolveError):
+    """The equations cannot be integrated to the final time."""
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """A policy and what it leads to. `objective` is in the minimising sense; `integrals` are the budgets' totals."""
+
+    states: Curve
+    controls: Curve
+    objective: float
+    effort: float
+    integrals: Array
+
+    @property
+    def end(self) -> float:
+        """The final time."""
+        return float(self.controls.nodes[-1])
+
+    def points(self, form: Canonical, times: Array) -> Array:
+        """Return the form's points at `times`."""
+        return form.points(times, self.states(times), self.controls(times))
+
+    def final_point(self, form: Canonical) -> Array:
+        """Return the point at the final time, as an array of one row."""
+        return self.points(form, np.array([self.end]))
+
+
+def split_at_breakpoints(form: Canonical, nodes: Array) -> Array:
+    """Add the ends of the form's phases to `nodes`."""
+    times = form.phases.breakpoints
+    return merge_times(nodes, times[times < nodes[-1]], tuning.ROUNDED_TIME * nodes[-1]) if times.size else nodes
+
+
+def constant_policy(form: Canonical, values: Array, end: float) -> Curve:
+    """Hold the controls at `values` wherever their windows allow."""
+    nodes = split_at_breakpoints(form, np.array([0, end]))
+    return Curve.steps(nodes, np.clip(values, *form.control_bounds((nodes[1:] + nodes[:-1]) / 2)))
+
+
+def integrate(form: Canonical, controls: Curve, rtol: float, *, dense: bool = True) -> Trajectory:
+    """Integrate the states and costs under `controls`, keeping each state's relative accuracy however small it gets.
+
+    If `dense`, the grid is refined until the states can be sampled accurately at any time.
+    """
+    nodes = split_at_breakpoints(form, controls.nodes)
+    if len(nodes) > len(controls.nodes):
+        controls = Curve.fit(nodes, controls)
+    cells = _first_cells(nodes, tuning.LEAST_CELLS if dense else tuning.LEAST_CELLS // 4)
+    looseness = tuning.SAMPLING_LOOSENESS[bool(form.problem.spec.constraints)]
+    closeness = max(rtol * looseness, tuning.CLOSEST_SAMPLING)
+    discount = tuning.DYING_DISCOUNT if rtol > tuning.SIMULATION_RTOL else 1.0
+    for _ in range(tuning.MOST_SAMPLING_ROUNDS):
+        grid = subdivide(cells, 2)
+        values = _values(form, controls, grid, rtol, discount)
+        states = values[:, : form.nx]
+        points = form.points(times := inside(grid, _ENDS), np.stack([states[:-1], states[1:]], 1), controls(times))
+        slopes = finite(rates_at(form, points))
+        if not dense:
+            break
+        parts = np.ceil((_sampling_errors(grid, states, slopes, discount) / closeness) ** 0.25).clip(
+            1, tuning.MOST_PARTS
+        )
+        parts[np.diff(cells) < tuning.NEGLIGIBLE_TIME * cells[-1]] = 1
+        if parts.max() == 1 or parts.sum() > tuning.MOST_CELLS:
+            break
+        cells = subdivide(cells, parts.astype(int) + (parts > 1))
+    final = form.points(grid[-1:], states[-1], controls(grid[-1:]))
+    terminal = terminal_cost_at(form, final)[0].item()
+    if not np.isfinite(terminal):
+        raise BreakdownError(diagnosis.describe_value(form, "The terminal cost", form.terminal.cost, final[0]))
+    totals = values[-1, form.nx :]
+    return Trajectory(Curve.hermite(grid, states, slopes), controls, totals[0] + terminal, totals[-1], totals[1:-1])
+
+
+def _first_cells(nodes: Array, least: int) -> Array:
+    cells = subdivide(nodes, np.ceil(np.diff(nodes) * (least / nodes[-1])).astype(int))
+    early = np.arange(1, len(cells)) <= tuning.EARLY_SHARE * len(cells)
+    return subdivide(cells, np.where(early, tuning.EARLY_PARTS, 1))
+
+
+def _sampling_errors(grid: Array, states: Array, slopes: Array, discount: float) -> Array:
+    """Return the relative error, in the middle of each pair of steps, of a cubic across both."""
+    cells = grid[::2]
+    tilt = (slopes[0::2, 0] - slopes[1::2, 1]) * np.diff(cells)[:, None] / 8
+    errors = np.abs((states[:-1:2] + states[2::2]) / 2 + tilt - states[1::2])
+    return (errors / local_sizes(states[::2], np.ones(states.shape[1], dtype=bool), discount)).max(axis=1)
+
+
+def _values(form: Canonical, controls: Curve, grid: Array, rtol: float, discount: float) -> Array:
+    """Return the states on `grid`, followed by the integrals of the running cost, the budgets and the effort."""
+    initial = np.append(form.initial, np.zeros(len(form.integral) + 2))
+    is_state = np.arange(len(initial)) < form.nx
+
+    def known(times: Array) -> Array:
+        return np.concatenate([controls(times), times[..., None], form.input_pieces(times)], axis=-1)
+
+    with np.errstate(all="ignore"):
+        values = _embedded_pair(form)(initial, known, grid, form.values, is_state, rtol, discount)
+    if values is not None:
+        return values
+    nodes, coefficients = controls.nodes, controls.coefficients
+    signal = np.zeros((*coefficients.shape[:2], form.nu + form.w.numel()))
+    signal[..., : form.nu] = coefficients
+    signal[:, 0, form.nu :] = form.input_pieces((nodes[1:] + nodes[:-1]) / 2)
+    size, rtol = _sizes(form, controls, initial), max(rtol / 10, tuning.TIGHTEST_RTOL)
+    try:
+        return _integrator(form)(initial, Curve(nodes, signal), grid, form.values, size, rtol, is_state)
+    except IntegrationError as failure:
+        raise BreakdownError(diagnosis.describe_breakdown(form, controls, failure)) from None
+
+
+def _sizes(form: Canonical, controls: Curve, initial: Array) -> Array:
+    """Size each component by its initial value, or else by how far its initial rates would take it."""
+    times = controls.nodes[:-1]
+    (rates,) = all_rates(form)(form.points(times, form.initial, controls(times)), form.values)
+    return np.where(initial != 0, np.abs(initial), sizes(rates * controls.nodes[-1], seed_size(initial)))
+
+
+@built_once
+def _embedded_pair(form: Canonical) -> EmbeddedPair:
+    return EmbeddedPair(all_rates(form).function, form.nx)
+
+
+@built_once
+def _integrator(form: Canonical) -> Integrator:
+    rates = all_rates(form).function(form.point, form.p)
+    y = ca.vertcat(form.x, ca.SX.sym("total", rates.numel() - form.nx))
+    return Integrator(form.t, y, ca.vertcat(form.u, form.w), form.p, rates)
+
+
+def unverified(form: Canonical, states: Curve, controls: Curve) -> Trajectory:
+    """Take curves as they are, whether or not they obey the equations, and add up their costs. The effort is NaN."""
+    times, weights = quadrature(np.union1d(states.nodes, np.linspace(0, states.nodes[-1], tuning.LEAST_CELLS)))
+    (rates,) = all_rates(form)(form.points(times, states(times), controls(times)), form.values)
+    totals, end = np.tensordot(weights, rates[..., form.nx :], 2), states.nodes[-1:]
+    terminal = terminal_cost_at(form, form.points(end, states(end), controls(end)))[0].item()
+    return Trajectory(states, controls, float(totals[0] + terminal), np.nan, totals[1:-1])

@@ -1,0 +1,1 @@
+"""The path of a solve: search, solve, refine, verify."""

@@ -1,0 +1,151 @@
+"""Say in the model's terms why there is no answer."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from ocp import tuning
+from ocp.canonical import nonsmooth
+from ocp.canonical.evaluation import path_values
+from ocp.canonical.form import Canonical, limits, residuals
+from ocp.canonical.structure import control_sizes
+from ocp.errors import SolveError
+from ocp.modeling.text import expression_text
+from ocp.numerics.arrays import finite
+from ocp.numerics.curves import Curve
+from ocp.numerics.deadline import OutOfTimeError, limited_to
+from ocp.options import Options
+from ocp.record import Recorder
+from ocp.results.assembly import inspectable
+from ocp.simulation.candidate import Candidate
+from ocp.simulation.feasibility import Feasibility, Violation, excess
+from ocp.simulation.trajectory import BreakdownError, Trajectory, integrate
+from ocp.simulation.verification import Answer, AttemptError
+
+
+def feasible_trajectory(form: Canonical, controls: Curve, options: Options) -> Trajectory | None:
+    """Re-simulate a policy; ``None`` unless it keeps to its holds and meets every constraint."""
+    if options.hold:
+        within = controls.nodes[1:] - tuning.SAME_TIME * controls.nodes[-1]
+        held = controls(within // options.hold * options.hold + tuning.SAME_TIME * controls.nodes[-1])
+        if not np.allclose(controls.at(np.array([0.0, 0.5, 1.0])), held[:, None]):
+            return None
+    try:
+        trajectory = integrate(form, controls, options.rtol)
+    except BreakdownError:
+        return None
+    return None if Feasibility(form, trajectory).beyond(options.feasibility) else trajectory
+
+
+def refuse_breach_at_start(form: Canonical, options: Options) -> None:
+    """No policy can mend a constraint on the states alone that the initial state already breaks."""
+    if not form.stated_path:
+        return
+    values = path_values(form, form.points(np.zeros(1), form.initial, form.baseline))[0]
+    beyond = excess(values, *limits(form.path))
+    allowed = options.feasibility * np.maximum(np.abs(values), tuning.VANISHED_STATE * np.abs(form.initial).max())
+    for index in np.flatnonzero((allowed < beyond) & (beyond < np.inf)):
+        if not ca.depends_on(residuals([row := form.path[index]]), form.u):
+            breach = Violation(row, float(beyond[index]), np.inf, 0.0, bool(values[index] > row.upper))
+            raise SolveError(f"The problem is infeasible: {breach}, before any control can act.")
+
+
+class Failures:
+    """Makes the errors of one solve. Each carries the policy that it is about."""
+
+    def __init__(self, form: Canonical, options: Options, recorder: Recorder) -> None:
+        self._form, self._options, self._recorder = form, options, recorder
+
+    def _error(self, message: str, candidate: Candidate | None) -> SolveError:
+        solution = inspectable(self._form, self._options, candidate, self._recorder) if candidate else None
+        return SolveError(message, solution)
+
+    def refuse_unbounded(self, candidate: Candidate) -> None:
+        """Raise if a control has grown huge, and the objective goes on improving as it grows further.
+
+        An optimiser's tests of the gradient cannot tell: under a logarithm the gradient vanishes on the way.
+        """
+        form, controls = self._form, candidate.controls
+        huge = np.abs(controls.coefficients[:, 0]) > tuning.RUNAWAY * control_sizes(form)
+        huge &= np.isinf(np.where(controls.coefficients[:, 0] > 0, form.controls.upper, form.controls.lower))
+        if not huge.any():
+            return
+        objectives = []
+        for factor in tuning.RUNAWAY ** np.arange(3):
+            grown = Curve(controls.nodes, controls.coefficients * np.where(huge, factor, 1)[:, None])
+            if (trajectory := feasible_trajectory(form, grown, replace(self._options, hold=None))) is None:
+                return
+            objectives.append(trajectory.objective)
+        first, second = -np.diff(objectives)
+        if first > self._options.tol * abs(objectives[0]) and second > tuning.STEADY_GAIN * first:
+            raise self._unbounded(candidate)
+
+    def _unbounded(self, candidate: Candidate) -> SolveError:
+        largest = finite(np.abs(candidate.controls.coefficients[:, 0]).max(axis=0)) * ~self._form.controls.bounded
+        name = self._form.controls.names[largest.argmax()]
+        cause = f" as the control {name!r} grows past {largest.max():.1e}" if largest.any() else ""
+        message = f"The problem looks unbounded: the objective improves without limit{cause}."
+        return self._error(f"{message} Add a bound, a cost or a terminal constraint.", candidate)
+
+    def infeasible(self, closest: Candidate, violations: list[Violation]) -> SolveError:
+        """Name the constraints that even the `closest` policy breaches."""
+        listed = "; ".join(map(str, violations[: tuning.MOST_LISTED]))
+        return self._error(f"The problem looks infeasible. Under the policy that comes closest, {listed}.", closest)
+
+    def not_the_best(self, answer: Answer, better: Candidate) -> SolveError:
+        """Explain that the only optimum that holds up is worse than a known policy."""
+        found, known = (self._form.sign * item.objective for item in (answer.trajectory, better))
+        return self._error(
+            f"The optimum that was found, J = {found:.7g}, is worse than a feasible policy with J = {known:.7g}, and "
+            "the solver could not converge from that one. It is this error's solution. Try a looser tol.",
+            better,
+        )
+
+    def out_of_time(self, limit: float, candidates: list[Candidate]) -> SolveError:
+        """Report the best policy so far that holds up under re-simulation."""
+        message = f"No answer reached the tolerance within the time limit of {limit:g} s."
+        advice = "Raise time_limit, loosen tol, or pass a guess."
+        ranked = sorted(candidates, key=lambda candidate: (np.isinf(candidate.error), candidate.rank))
+        try:
+            with limited_to(tuning.GRACE_SECONDS):
+                solution = inspectable(self._form, self._options, ranked[0], self._recorder) if ranked else None
+        except OutOfTimeError:
+            solution = None
+        if solution is None or not np.isfinite(solution.effort):
+            return SolveError(f"{message} No policy had been verified by then. {advice}", solution)
+        best = ranked[0]
+        error = best.error + abs(self._form.sign * solution.objective - best.objective) / best.size
+        estimate = f"an estimated error of {error:.1e}" if np.isfinite(error) else "no estimated error yet"
+        breaches = "".join(f"; it breaches {name!r} by {amount:.2g}" for name, amount in solution.violations.items())
+        found = f"The best verified J so far is {solution.objective:.7g}, with {estimate}{breaches}."
+        return SolveError(f"{message} {found} {advice}", solution)
+
+    def explanation(self, failures: list[AttemptError], breakdown: str) -> SolveError:
+        """Explain the most telling of the `failures`. `breakdown` says why a start cannot be simulated, if so."""
+        kinds = ("unbounded", "tolerance", "nan", "optimiser")
+        failure = min(failures, key=lambda item: (kinds.index(item.kind), item.last.error if item.last else np.inf))
+        last, options = failure.last, self._options
+        if failure.kind == "unbounded" and last is not None:
+            return self._unbounded(last)
+        if "NaN" in breakdown and (failure.kind != "tolerance" or last is None or np.isinf(last.error)):
+            message = breakdown
+        elif failure.kind == "tolerance":
+            reached = f"The best estimated error was {last.error:.1e}; " if last and np.isfinite(last.error) else ""
+            remedy = (
+                "Use more intervals, or leave the mesh to the solver"
+                if options.intervals
+                else "Loosen tol, or look for an impulse, a chattering control or a jump in the equations"
+            )
+            message = f"The tolerance {options.tol:g} was not reached. {reached}{failure}. {remedy}."
+        elif failure.kind == "nan":
+            message = str(failure)
+        else:
+            cause = f" In simulation: {breakdown}" if breakdown else ""
+            message = f"No optimum was found: {failure}.{cause} Try a guess, or bounds on the states."
+        if steps := nonsmooth.steps(self._form):
+            condition = expression_text(steps[0])
+            message += f" If the equations jump where {condition} changes, replace that by {nonsmooth.SMOOTH_STEP}."
+        return self._error(message + " Try method='auto'." * (options.method == "sweep"), last)

@@ -1,0 +1,229 @@
+"""The path of one solve: search, solve, refine, verify."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from ocp import tuning
+from ocp.canonical.closest import without_cost
+from ocp.canonical.form import Canonical
+from ocp.numerics.curves import Curve
+from ocp.options import Options
+from ocp.record import Recorder
+from ocp.simulation.candidate import Candidate, Start
+from ocp.simulation.feasibility import Violation
+from ocp.simulation.trajectory import BreakdownError, integrate
+from ocp.simulation.verification import Answer, AttemptError
+from ocp.solving.failures import Failures, feasible_trajectory
+from ocp.solving.guess import UserGuess
+from ocp.solving.search import Descend, Search, same_optimum
+from ocp.solving.starts import standing_still, starts
+
+
+class Attempt(Protocol):
+    """A method at work on one candidate. `candidate` is its latest, unverified answer."""
+
+    candidate: Candidate
+
+    def solve_roughly(self) -> Candidate:
+        """Solve well enough to rank this optimum against others."""
+
+    def refine(self) -> Answer:
+        """Return a verified answer, or raise `AttemptError`."""
+
+
+class Method(Protocol):
+    """A way to solve: direct, or by the sweep. Only one that `finds_closest` can call a problem infeasible."""
+
+    finds_closest: bool
+
+    def descent(self, form: Canonical, starts: Sequence[Start], recorder: Recorder) -> Descend:
+        """Return the function that takes a start to a coarse local optimum."""
+
+    def attempt(self, form: Canonical, candidate: Candidate, recorder: Recorder) -> Attempt:
+        """Begin to solve from a candidate."""
+
+    def resume(self, form: Canonical, first: Answer, last: Answer, recorder: Recorder) -> Answer:
+        """Solve from earlier answers for other values."""
+
+    def closest(self, form: Canonical, candidate: Candidate, recorder: Recorder) -> tuple[Candidate, list[Violation]]:
+        """Return the policy near a candidate that comes closest to the constraints, and what it still breaches."""
+
+
+def _coincide(first: Candidate, second: Candidate) -> bool:
+    return same_optimum(first, second) or abs(first.objective - second.objective) < tuning.TIED * first.size
+
+
+class Path:
+    """One solve.
+
+    Attributes
+    ----------
+    answer : Answer or None
+        The best verified answer so far.
+    optima : list of Candidate
+        The latest account of each local optimum that the search found.
+    contested : bool
+        As for `Search`.
+    """
+
+    def __init__(self, form: Canonical, method: Method, options: Options, recorder: Recorder) -> None:
+        self._form, self._method, self._options, self._recorder = form, method, options, recorder
+        self._errors = Failures(form, options, recorder)
+        self.answer: Answer | None = None
+        self.contested = False
+        self.optima: list[Candidate] = []
+        self.attempts: list[Attempt] = []
+        self.failures: list[AttemptError] = []
+
+    def resume(self, first: Answer, last: Answer) -> None:
+        """Try for an answer from those for other values."""
+        try:
+            self.answer = self._method.resume(self._form, first, last, self._recorder)
+        except AttemptError as failure:
+            self._recorder.add("solve", "the last answer", str(failure))
+
+    def run(self, guess: UserGuess | None) -> Answer:
+        """Return the best answer that holds up, or raise `SolveError`."""
+        form, number = self._form, self._options.starts
+        own = [] if guess is None else [guess.start(form)]
+        searching = guess is None or number is not None
+        listed = own + starts(form, (number or tuning.DEFAULT_STARTS) if searching else tuning.AGREEING_STARTS)
+        descend = self._method.descent(form, listed, self._recorder)
+        if guess is not None and guess.has_states(form):
+            self._finish([guess.candidate(form)])
+        if self.answer is None or searching:
+            self._search(descend, listed[:number] if searching else own, exhaustive=number is not None)
+        if self.answer is None and not searching:
+            self._search(descend, starts(form, tuning.DEFAULT_STARTS), exhaustive=False)
+        hopeless = any(failure.kind == "unbounded" for failure in self.failures)
+        if self.answer is None and not (hopeless or (self.failures and self._options.method == "sweep")):
+            # Single shooting needs a policy under which the equations can be integrated. Multiple shooting does not.
+            self._finish([standing_still(form)])
+        if self.answer is None:
+            raise self._errors.explanation(self.failures, self._breakdown(listed))
+        self._require_best([start.controls for start in own])
+        return self.answer
+
+    def seen(self) -> list[Candidate]:
+        """Return every policy that has been met, as last accounted for."""
+        return [*self.optima, *(attempt.candidate for attempt in self.attempts if attempt.candidate.consistent)]
+
+    def objectives(self) -> list[float]:
+        """Return the objective of the answer, and those of the worse optima that are distinct from it."""
+        assert self.answer is not None
+        latest = {candidate.name: candidate for candidate in self.seen() if candidate.is_feasible}
+        found = [self.answer.trajectory.objective]
+        for candidate in sorted(latest.values(), key=lambda candidate: candidate.objective):
+            margin = tuning.COARSE_ERROR if np.isinf(candidate.error) else tuning.SAME_OBJECTIVE
+            if candidate.objective > found[-1] + margin * candidate.size:
+                found.append(candidate.objective)
+        return found
+
+    def _search(self, descend: Descend, listed: Sequence[Start], exhaustive: bool) -> None:
+        search = Search(self._form, descend, listed, self._recorder, exhaustive)
+        found, self.contested = search.optima, search.contested
+        if found and found[0].is_feasible:
+            self._errors.refuse_unbounded(found[0])
+            found = [candidate for candidate in found if candidate.is_feasible]
+        elif not self._method.finds_closest:
+            found = found[:1]
+        elif found and self.answer is None:
+            # The cost may have drawn every start away from the policies that are feasible.
+            listed = starts(self._form, tuning.CLOSEST_STARTS)
+            descend = self._method.descent(without_cost(self._form), listed, self._recorder)
+            listed = [replace(start, name=f"{start.name}, at no cost") for start in listed]
+            others = Search(self._form, descend, listed, self._recorder).optima
+            nearest = [found[0], *(replace(other, size=found[0].size, multipliers=None) for other in others[:1])]
+            found = self._restore_feasibility(sorted(nearest, key=lambda candidate: candidate.violation))
+        else:
+            return
+        self.optima += found
+        self._finish(found)
+        if self.answer is None and found:
+            self._restore_feasibility(found[:1], tuning.CLEARLY_INFEASIBLE * self._options.feasibility)
+
+    def _restore_feasibility(
+        self, candidates: list[Candidate], allowed: float = tuning.CLEARLY_BREACHED
+    ) -> list[Candidate]:
+        """Return a policy near the candidates that meets the constraints. If there is none, say so."""
+        closest = []
+        for candidate in candidates if self._form.problem.spec.constraints or self._form.path else ():
+            with suppress(AttemptError):
+                closest.append(found := self._method.closest(self._form, candidate, self._recorder))
+                if found[0].violation <= allowed or not found[1]:
+                    return [found[0]]
+        if closest:
+            candidate, violations = min(closest, key=lambda found: found[0].violation)
+            raise self._errors.infeasible(candidate, violations)
+        return candidates
+
+    def _finish(self, candidates: list[Candidate]) -> None:
+        """Solve roughly from each candidate that may be the best, and refine the best of those."""
+        waiting = list(candidates)
+        solved: list[Attempt] = []
+        for _ in range(tuning.MOST_ATTEMPTS):
+            while (
+                waiting and len(solved) < tuning.MOST_RIVALS and self._may_win(waiting[0], tuning.COARSE_ERROR, solved)
+            ):
+                self.attempts.append(attempt := self._method.attempt(self._form, waiting.pop(0), self._recorder))
+                with self._noting_failure(attempt):
+                    attempt.solve_roughly()
+                    if any(_coincide(attempt.candidate, other.candidate) for other in solved):
+                        waiting = []  # the starts differed only in how far they had got
+                    else:
+                        solved.append(attempt)
+            solved.sort(key=lambda attempt: attempt.candidate.objective)
+            if not solved or not self._may_win(solved[0].candidate, -tuning.ROUGH_ERROR, []):
+                return
+            with self._noting_failure(attempt := solved.pop(0)):
+                answer = attempt.refine()
+                solved = [other for other in solved if not _coincide(other.candidate, attempt.candidate)]
+                self._errors.refuse_unbounded(attempt.candidate)
+                if self.answer is None or answer.trajectory.objective < self.answer.trajectory.objective:
+                    self.answer = answer
+
+    def _may_win(self, candidate: Candidate, error: float, solved: list[Attempt]) -> bool:
+        """Tell whether a candidate, were it better by a relative `error`, would beat all that has been solved."""
+        known = [attempt.candidate.objective for attempt in solved]
+        known += [self.answer.trajectory.objective] if self.answer else []
+        return not known or candidate.objective - error * candidate.size < min(known)
+
+    @contextmanager
+    def _noting_failure(self, attempt: Attempt) -> Iterator[None]:
+        try:
+            yield
+        except AttemptError as failure:
+            self._recorder.add("solve", attempt.candidate.name, f"failed: {failure}")
+            self.failures.append(failure)
+
+    def _breakdown(self, listed: Sequence[Start]) -> str:
+        """Return why the equations cannot be integrated under one of the first starts, if that is so."""
+        try:
+            for start in listed[: tuning.AGREEING_STARTS]:
+                integrate(self._form, start.controls, tuning.ROUGH_ACCURACY, dense=False)
+        except BreakdownError as error:
+            return str(error)
+        return ""
+
+    def _require_best(self, given: list[Curve]) -> None:
+        """Refuse an answer that is worse than a feasible policy which the solve has seen."""
+        assert self.answer is not None
+        reached, options = self.answer.trajectory.objective, self._options
+        seen = self.seen()
+        allowed = max(self.answer.tol, self.answer.error) * max([abs(reached), *(item.size for item in seen[:1])])
+        better = [
+            item.controls for item in seen if item.objective < reached - max(allowed, tuning.ROUGH_ERROR * item.size)
+        ]
+        for controls in [*better, *given]:
+            trajectory = feasible_trajectory(self._form, controls, options)
+            if trajectory is not None and trajectory.objective < reached - 2 * allowed:
+                start = Candidate.of("a better policy", trajectory)
+                self._finish([start])
+                if trajectory.objective < self.answer.trajectory.objective - 2 * allowed:
+                    raise self._errors.not_the_best(self.answer, start)

@@ -1,0 +1,74 @@
+"""The policies that a search starts from."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import count, cycle, islice
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ocp import tuning
+from ocp.canonical.form import Canonical
+from ocp.canonical.structure import control_sizes
+from ocp.numerics.arrays import finite
+from ocp.numerics.curves import Curve
+from ocp.simulation.candidate import Candidate, Start
+from ocp.simulation.trajectory import split_at_breakpoints, unverified
+
+
+def starts(form: Canonical, number: int) -> list[Start]:
+    """Return the first `number` starts: strong and weak ones, those that wait or let go, then seeded random ones."""
+    return list(islice(_all_starts(form), number))
+
+
+def policy_at(form: Canonical, shares: ArrayLike, changes: Sequence[float], end: float) -> Curve:
+    """Return controls at `shares` of their range, which move on to the next at each of `changes` of the horizon.
+
+    A control that lacks a bound ranges from its baseline over its size, or to either side if it has no bound at all.
+    """
+    lower, upper, size = form.controls.lower, form.controls.upper, control_sizes(form)
+    # Controls are strong far from their baseline, at whichever end of their range that lies.
+    falling = form.baseline == upper
+    near = np.where(falling, upper, np.where(np.isfinite(lower), lower, form.baseline - size))
+    far = np.where(falling, lower, upper)
+    far = np.where(np.isfinite(far), far, form.baseline + np.where(falling, -size, size))
+    levels = near + np.reshape(shares, (len(changes) + 1, -1)) * (far - near)
+    steps = Curve.steps(end * np.array([0, *changes, 1]), levels)
+    nodes = split_at_breakpoints(form, steps.nodes)
+    middles = (nodes[1:] + nodes[:-1]) / 2
+    return Curve.steps(nodes, np.clip(steps(middles), *form.control_bounds(middles)))
+
+
+def middle_policy(form: Canonical, end: float | None = None) -> Curve:
+    """Return the policy for controls that nothing is known of."""
+    return policy_at(form, *tuning.STARTS["middle"], _end(form, 0.5) if end is None else end)
+
+
+def standing_still(form: Canonical) -> Candidate:
+    """Return a guess that cannot blow up: the states stay at their initial values."""
+    controls = middle_policy(form)
+    states = Curve.steps(controls.nodes[[0, -1]], form.initial[None])
+    return imposed(form, "states that stand still", states, controls)
+
+
+def imposed(form: Canonical, name: str, states: Curve, controls: Curve) -> Candidate:
+    """Return curves that need not obey the equations as a candidate."""
+    size = float(finite(np.abs(unverified(form, states, controls).objective))) or 1.0
+    return Candidate(name, states, controls, -np.inf, 0.0, size, consistent=False)
+
+
+def _end(form: Canonical, share: float) -> float:
+    """Return a final time at `share` of the way, on a logarithmic scale, from a short horizon to the longest."""
+    earliest, latest = form.horizon
+    return float(latest * max(earliest / latest, tuning.SHORTEST_START) ** (1 - share))
+
+
+def _all_starts(form: Canonical) -> Iterator[Start]:
+    for (name, (shares, changes)), share in zip(tuning.STARTS.items(), cycle(tuning.START_ENDS), strict=False):
+        yield Start(name, policy_at(form, shares, changes, _end(form, share)))
+    random = np.random.default_rng(0)
+    for number in count(1):
+        changes = np.sort(random.uniform(size=tuning.RANDOM_START_CHANGES)).tolist()
+        drawn = random.uniform(size=(len(changes) + 1, form.nu))
+        yield Start(f"random {number}", policy_at(form, drawn, changes, _end(form, random.uniform())))
