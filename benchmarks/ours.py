@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 import ocp
+from benchmarks import epidemics
 from benchmarks.cases import CASES
 from ocp.indirect.sweep import NotSweepableError
 
@@ -39,6 +41,7 @@ def _measured(solution: ocp.Solution) -> dict[str, Any]:
     return {
         "objective": solution.objective,
         "error_estimate": solution.error_estimate,
+        "warned": bool(solution.notes),
         **{name: solution.stats[name] for name in ("iterations", "intervals", "build_seconds")},
     }
 
@@ -46,8 +49,9 @@ def _measured(solution: ocp.Solution) -> dict[str, Any]:
 @cache
 def _load_libraries() -> None:
     """Load IPOPT and the rest on a toy problem: imports are not timed, for ocp or for any peer."""
+    warnings.simplefilter("ignore", ocp.AccuracyWarning)  # the rows record it
     for method in ("shooting", "sweep"):
-        ocp.solve(CASES["stock"].build(), method)
+        ocp.solve(CASES["stock"].build(), method, ipopt={"max_iter": 200} if method == "shooting" else None)
 
 
 def _changed(problem: ocp.Problem, seed: int) -> dict[str, float]:
@@ -81,6 +85,10 @@ def prepare(request: dict[str, Any]) -> Callable[[], dict[str, Any]]:
     if tool == "scan":
         return _scan(request["samples"], request["workers"])
     _load_libraries()
+    if "epidemic" in request:
+        return lambda: _measured(
+            ocp.solve(epidemics.known()[request["epidemic"]].problem(), time_limit=request["limit"])
+        )
     build = (lambda: regions(request["regions"])) if "regions" in request else CASES[request["problem"]].build
     if tool.endswith("re-solve"):
         problem = build()

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import os
 import platform
+import statistics
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -112,12 +114,27 @@ def _sizes(title: str, rows: list[Row], keys: tuple[str, ...]) -> Table:
     return Table(title, (*keys, "seconds", "peak MB", "MB above idle", "result"), cells, _reasons(rows))
 
 
+def _epidemics(rows: list[Row]) -> Table:
+    cells = []
+    for tool in dict.fromkeys(row["tool"] for row in rows):
+        own = [row for row in rows if row["tool"] == tool]
+        seconds = [row["seconds"] for row in own if "failure" not in row] or [math.nan]
+        solved, warned = sum("failure" not in row for row in own), sum(row.get("warned", False) for row in own)
+        cells.append(
+            (tool, f"{solved} of {len(own)}", warned, f"{statistics.median(seconds):.2f}", f"{max(seconds):.2f}")
+        )
+    return Table(
+        "Ordinary epidemics", ("tool", "at the best known J", "warned", "median s", "most s"), cells, _reasons(rows)
+    )
+
+
 def tables(results: dict[str, list[Row]]) -> list[Table]:
     """Return a table for each study that was run."""
     makers = {
         "methods": _methods,
         "precision": lambda rows: Table(f"Work and precision: {len(rows)} points", (), (), _reasons(rows)),
         "peers": _peers,
+        "epidemics": _epidemics,
         "scaling": lambda rows: _sizes("Growth with size", rows, ("size", "intervals", "iterations")),
         "scan": lambda rows: _sizes("Scans of zika", rows, ("samples", "workers", "failures")),
     }
