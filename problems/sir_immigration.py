@@ -1,7 +1,7 @@
 """An SIR model with immigration, treatment and vaccination.
 
 N. Anggriani, A. Supriatna, B. Subartini and R. Wulantini, "Kontrol Optimum pada Model Epidemik SIR dengan Pengaruh
-Vaksinasi dan Faktor Imigrasi". System (3), with the values of section 4.
+Vaksinasi dan Faktor Imigrasi". Canonical (3), with the values of section 4.
 """
 
 from types import SimpleNamespace
