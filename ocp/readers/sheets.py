@@ -35,6 +35,17 @@ _CODE_PAGES = ("cp1252", "cp1253", "cp1250", "cp1251", "mac_roman")
 
 
 @dataclass(frozen=True)
+class Uncalculated:
+    """A workbook's formula that holds no value, because no spreadsheet program has opened the file."""
+
+    cell: str
+    formula: str
+
+    def __str__(self) -> str:
+        return self.formula
+
+
+@dataclass(frozen=True)
 class Row:
     """The cells on one line of a file. Text is stripped; a workbook's cells keep their types."""
 
@@ -73,6 +84,14 @@ def _rows(numbered: Iterator[tuple[int, Any]]) -> list[Row]:
         ):
             rows.append(Row(line, cells))
     return rows
+
+
+def _cell(stored: Any, written: Any, placeholders: tuple[Any, ...]) -> Any:
+    """Return a workbook cell's value, unless it is one of the `placeholders` for a formula's result."""
+    empty_text = stored.value is None and stored.data_type == "str"
+    if written.data_type == "f" and stored.value in placeholders and not empty_text:
+        return Uncalculated(written.coordinate, str(getattr(written.value, "text", written.value)))
+    return stored.value
 
 
 def _known(rows: list[Row], names: Matcher) -> int:
@@ -163,13 +182,14 @@ class Sheet:
     def _workbook(self, content: bytes, names: Matcher, wanted: str | None) -> list[Row]:
         import openpyxl
 
-        def numbered(sheet: Any) -> Iterator[tuple[int, Any]]:
-            sheet.reset_dimensions()  # some writers record a wrong size, which would cut rows off
+        def numbered(sheet: Any, formulas: Any, placeholders: tuple[Any, ...]) -> Iterator[tuple[int, Any]]:
+            for item in (sheet, formulas):
+                item.reset_dimensions()  # some writers record a wrong size, which would cut rows off
             cells = 0
-            for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
+            for line, (values, written) in enumerate(zip(sheet.iter_rows(), formulas.iter_rows(), strict=True), 1):
                 if (cells := cells + len(values) + 1) > _MOST_CELLS:
                     raise ModelError(f"{self.path} is too large: the limit is {_MOST_CELLS:,} cells a sheet.")
-                yield line, values
+                yield line, [_cell(*pair, placeholders) for pair in zip(values, written, strict=True)]
 
         try:
             with zipfile.ZipFile(io.BytesIO(content)) as archive, warnings.catch_warnings(action="ignore"):
@@ -177,9 +197,15 @@ class Sheet:
                     raise ModelError(
                         f"{self.path} is too large: it unpacks to more than {_MOST_UNPACKED_BYTES // 2**20} MB."
                     )
-                book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+                book, formulas = (
+                    openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only)
+                    for only in (True, False)
+                )
+                # Programs that cannot calculate ask for it on loading. XlsxWriter then stores 0 as each result.
+                settings = b"".join(archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml"))
+                placeholders = (None, 0) if re.search(rb'fullCalcOnLoad="(1|true)"', settings) else (None,)
                 sheets = {
-                    sheet.title: _rows(numbered(sheet))
+                    sheet.title: _rows(numbered(sheet, formulas[sheet.title], placeholders))
                     for sheet in book.worksheets
                     if sheet.sheet_state == "visible" or sheet.title == wanted
                 }
@@ -212,8 +238,11 @@ class Sheet:
         cell = row[column]
         with self.at(row):
             if cell == "":
+                raise ModelError(f"{what} has no value.")
+            if isinstance(cell, Uncalculated):
                 raise ModelError(
-                    f"{what} has no value{'' if self.separator else ', or a formula that was never calculated'}."
+                    f"{what} has no value, or a formula that was never calculated: cell {cell.cell} holds {cell}. "
+                    "Open the file in a spreadsheet program and save it, or write the number."
                 )
             if isinstance(cell, date | time | timedelta):
                 raise ModelError(

@@ -1,4 +1,5 @@
 import datetime
+import re
 import zipfile
 
 import openpyxl
@@ -8,6 +9,7 @@ from hypothesis import strategies as st
 
 import ocp
 from ocp.io.numbers import parse_number
+from tests.examples import sir_model
 
 MODEL = ocp.Model()
 MODEL.parameters(theta=1, beta_1=1, mu=1, Lambda_H=1, lambda_H=1)
@@ -173,3 +175,18 @@ def test_samples(file):
     with pytest.raises(ocp.ModelError, match="line 1: Unknown parameter or state 'year'"):
         ocp.read_samples(file("theta,year\n0.5,2020"), MODEL)
     assert ocp.read_samples(file("theta,year\n0.5,2020"), MODEL, ignore=["year"]) == [{"theta": 0.5}]
+
+
+@pytest.mark.parametrize("placeholder", ["<v/>", "<v>0</v>"], ids=["as openpyxl writes", "as XlsxWriter writes"])
+@pytest.mark.parametrize("reader", ["values", "samples"])
+def test_a_formula_that_was_never_calculated_is_refused_by_cell(tmp_path, placeholder, reader):
+    book = openpyxl.Workbook()
+    rows = [["name", "value"], ["gamma", "=1/14"]] if reader == "values" else [["beta", "gamma"], ["=1/2", "=1/14"]]
+    for row in rows:
+        book.active.append(row)
+    book.save(tmp_path / "first.xlsx")
+    with zipfile.ZipFile(tmp_path / "first.xlsx") as first, zipfile.ZipFile(tmp_path / "f.xlsx", "w") as second:
+        for name in first.namelist():
+            second.writestr(name, re.sub(rb"<v ?/>|<v></v>", placeholder.encode(), first.read(name)))
+    with pytest.raises(ocp.ModelError, match=r"cell [AB]2 holds =1/"):
+        getattr(ocp, f"read_{reader}")(tmp_path / "f.xlsx", sir_model())
