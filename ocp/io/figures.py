@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import math
+import re
 import textwrap
 from collections.abc import Mapping, Sequence
 from os import PathLike
@@ -30,8 +31,8 @@ Descriptions = Mapping[str, Mapping[str, str]]
 
 
 def literal(text: str) -> str:
-    """Keep Matplotlib from reading the user's text as mathematics."""
-    return text.replace("$", r"\$")
+    """Keep Matplotlib from reading the user's text as mathematics, and keep what XML forbids out of an SVG."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", " ", text).replace("$", r"\$")
 
 
 def panels(count: int, axes: Sequence[Axes] | Axes | None, height: float = 2.7) -> tuple[Figure, list[Axes]]:

@@ -1,4 +1,5 @@
 import csv
+from xml.etree import ElementTree
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -81,3 +82,10 @@ def named(name):
     model = ocp.Model(name)
     model.state("x", 1)
     return model
+
+
+def test_a_control_character_in_a_label_leaves_the_svg_well_formed(tmp_path):
+    problem = vaccination()
+    problem.model.describe("I", "sick\x07people")
+    ocp.simulate(problem).plot().savefig(tmp_path / "plot.svg")
+    assert ElementTree.parse(tmp_path / "plot.svg").getroot().tag.endswith("svg")
