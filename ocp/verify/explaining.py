@@ -48,7 +48,10 @@ def _difference(model: ModelSpec, derived: ca.SX, given: ca.SX) -> tuple[set[sp.
 
 
 def _missing_and_extra(difference: tuple[set[sp.Expr], set[sp.Expr]]) -> str:
-    parts = zip(("lacks", "has an extra"), difference, strict=True)
+    lacking, extra = difference
+    flipped = {term for term in lacking if -term in extra}
+    groups = flipped, lacking - flipped, {term for term in extra if -term not in flipped}
+    parts = zip(("has the wrong sign on what should be", "lacks", "has an extra"), groups, strict=True)
     return "; ".join(f"{verb} {_compact(sp.Add(*terms))}" for verb, terms in parts if terms)
 
 

@@ -62,3 +62,10 @@ def test_unknown_names_and_foreign_symbols():
         ocp.audit(PROBLEM, {"E": 0})
     with pytest.raises(ocp.ModelError, match="another model"):
         ocp.audit(PROBLEM, {"S": ca.SX.sym("lambda_S")})
+
+
+def test_a_term_with_the_wrong_sign_is_called_that():
+    problem = vaccination()
+    model, conditions = problem.model, ocp.pontryagin(problem)
+    slipped = conditions.adjoint("I") + 2 * model["gamma"] * conditions.costate("R")
+    assert "wrong sign" in str(ocp.audit(problem, {"I": slipped}))
