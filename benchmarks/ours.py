@@ -41,7 +41,7 @@ def _measured(solution: ocp.Solution) -> dict[str, Any]:
     return {
         "objective": solution.objective,
         "error_estimate": solution.error_estimate,
-        "warned": bool(solution.notes),
+        "warned": solution.stats["tol"] > 1e-6,
         **{name: solution.stats[name] for name in ("iterations", "intervals", "build_seconds")},
     }
 

@@ -5,13 +5,15 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ocp.errors import AccuracyWarning, Error, ModelError, SolveError
+from ocp.errors import AccuracyWarning, Error, ModelError, ModelWarning, SolveError
 
 if TYPE_CHECKING:
+    from ocp.analysis.effective import effective_r
     from ocp.analysis.equilibria import Equilibrium, equilibria
     from ocp.analysis.formula import r0_formula
+    from ocp.analysis.linearisation import NextGeneration
     from ocp.analysis.plots import plot_bifurcation, plot_effective_r, plot_phase, plot_r0_sensitivity
-    from ocp.analysis.reproduction import NextGeneration, effective_r, next_generation, r0, r0_sensitivity
+    from ocp.analysis.reproduction import next_generation, r0, r0_sensitivity
     from ocp.indirect.conditions import Conditions, pontryagin
     from ocp.modeling.interventions import Intervention, Reduction, Removal, Transfer
     from ocp.modeling.model import Model
@@ -38,7 +40,9 @@ _EXPORTS = {
     "analysis.equilibria": ["Equilibrium", "equilibria"],
     "analysis.formula": ["r0_formula"],
     "analysis.plots": ["plot_bifurcation", "plot_effective_r", "plot_phase", "plot_r0_sensitivity"],
-    "analysis.reproduction": ["NextGeneration", "effective_r", "next_generation", "r0", "r0_sensitivity"],
+    "analysis.effective": ["effective_r"],
+    "analysis.linearisation": ["NextGeneration"],
+    "analysis.reproduction": ["next_generation", "r0", "r0_sensitivity"],
     "indirect.conditions": ["Conditions", "pontryagin"],
     "results.plots": ["plot_comparison"],
     "readers.values": ["read_samples", "read_series", "read_values"],
@@ -70,6 +74,7 @@ __all__ = [
     "Intervention",
     "Model",
     "ModelError",
+    "ModelWarning",
     "NextGeneration",
     "Problem",
     "Reduction",

@@ -38,6 +38,10 @@ class SolveError(Error):
         self.solution = solution
 
 
+class ModelWarning(UserWarning):
+    """Something is legal, but is probably a slip or needs care in reading."""
+
+
 class AccuracyWarning(UserWarning):
     """A result is less accurate than the default tolerance, by as much as its ``error_estimate`` says."""
 

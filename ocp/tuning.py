@@ -44,7 +44,7 @@ PROBE_COSTATE_RANGE = 1e12  # costates of all sizes, so that each term of H gets
 TIME_SEARCH_STEPS = 4096  # of the grid on which switches and narrow features in time are sought
 
 # Simulation.
-SIMULATION_RTOL = 1e-11
+SIMULATION_RTOL, CHECKING_RTOL = 1e-11, 1e-9  # the second run measures the error of the first
 TIGHTEST_RTOL = 1e-13  # tighter than this, rounding defeats the error test
 ABSOLUTE_SHARE = 1e-4  # a component that changes sign has its errors measured by at least this share of its size
 DYING_DISCOUNT = 50  # at looser tolerances, how much larger an error may be in a state that never grows back
@@ -82,6 +82,7 @@ STARTS: dict[str, tuple[list[float], list[float]]] = {
     "long": ([0.9, 0.02], [0.6]),
     "mild": ([0.25], []),
     "last": ([0.02, 0.9], [0.6]),
+    "full": ([1.0], []),  # where only the strongest measure holds an outbreak off, its basin is narrow
 }
 START_ENDS, SHORTEST_START = (1.0, 0.5, 0.0), 1 / 16  # free final times, on a log scale down to this share
 RANDOM_START_CHANGES = 3
@@ -249,7 +250,8 @@ ANDERSON_MEMORY = 12
 LEAST_DAMPING, MOST_DAMPING = 1e-6, 1e14  # linear controls always need some
 DAMPING_RISE, DAMPING_FALL, DAMPING_STREAK = 4, 3, 8  # after a failed step; after so many good ones
 NUDGE_DRIFT = 10  # times the usual drift: meeting a budget exactly moves the states
-SWEEP_PENALTY, SWEEP_PATH_PENALTY = 10, 30  # of its augmented Lagrangians, for budgets and for other constraints
+SWEEP_PENALTY, SWEEP_PATH_PENALTY = 10, 3  # of its augmented Lagrangians, for budgets and for other constraints
+SWEEP_PENALTY_GROWTH = 2  # a stiff penalty slows the sweep more than further multiplier updates do
 MOST_SWEEP_UPDATES, MOST_STALLED_UPDATES = 25, 3
 SWEEP_CONSTRAINED_TOL = 1e-3  # where a path or terminal constraint binds: its multiplier converges slowly
 BETWEEN_BOUNDS, SMEARED_STEPS, SINGULAR_SHARE = 0.02, 5, 0.02  # an arc is singular if this far in, and this long

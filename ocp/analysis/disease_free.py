@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ocp.analysis.field import Field, null_rows
+from ocp.analysis import growth
+from ocp.analysis.field import Field, null_rows, reachable
 from ocp.errors import ModelError
 from ocp.modeling import checks
 from ocp.modeling.spec import Expression
@@ -34,6 +35,12 @@ class DiseaseFree:
         The uninfected states that were solved for.
     totals : array
         Weights on those of the totals that keep their value at `start`.
+    field : Field
+        The field in which the state is at rest: the model's own, or the one in which `held` populations do not grow.
+    at_rest : bool
+        False for a state that the user gave and that is no equilibrium. It then depends on `start` alone.
+    warnings : list of str
+        Why this may not be the state that the user means.
     """
 
     state: Array
@@ -41,29 +48,19 @@ class DiseaseFree:
     start_values: Array
     free: Array
     totals: Array
+    field: Field
+    held: list[Array]
+    at_rest: bool
+    warnings: list[str]
 
 
 def _passages(field: Field) -> Array:
-    """Return who can pass from one state (row) to another (column), read from the flows or else from the Jacobian."""
-    moves = np.zeros((len(field.names),) * 2, dtype=bool)
-    for term in field.model.spec.terms:
-        if term.source is not None and term.target is not None:
-            moves[field.names.index(term.source), field.names.index(term.target)] = True
-    if moves[:, field.infected].any():
-        return moves
-    jacobians = np.nan_to_num(field(field.samples)[1])
-    infected = np.isin(np.arange(len(moves)), field.infected)
-    # An infected class that feeds another in proportion to some third state is infecting it, not joining it.
-    infects = (np.ptp(jacobians, axis=0) > 0).T & infected[:, None] & infected
-    return moves | ((jacobians > 0).all(axis=0).T & ~infects)
-
-
-def reachable(moves: Array) -> Array:
-    """Return which states can be reached from which, in one move or more."""
-    reach = moves.copy()
-    while (wider := reach | (reach.astype(float) @ reach > 0)).sum() > reach.sum():
-        reach = wider
-    return reach
+    """Return who can pass from one state (row) to another (column)."""
+    moves, index = np.zeros((len(field.names),) * 2, dtype=bool), field.form.states.index
+    for flow in field.transmission.flows:
+        if flow.source is not None and flow.target is not None:
+            moves[index[flow.source], index[flow.target]] = True
+    return moves
 
 
 def everyone_susceptible(field: Field) -> ca.SX:
@@ -152,6 +149,20 @@ def _relax(field: Field, start: Array, free: Array) -> tuple[Array, Array] | Non
     return None
 
 
+def _settle(field: Field, start: Array, free: Array) -> tuple[Array, Array] | None:
+    """Return the populated state that the uninfected end at, and the totals that they keep."""
+    found = _relax(field, start, free)
+    if found and free.size:
+        jacobian = field(found[0])[1][np.ix_(free, free)]
+        if np.linalg.eigvals(jacobian).real.max() > 1e-10 * np.abs(jacobian).max():
+            nudged = found[0].copy()  # it began extinct, which is unstable
+            nudged[free] += 1e-3 * field.typical[free] * (nudged[free] == 0)
+            found = _relax(field, nudged, free)
+    if found and free.size and not field.with_counters(found[0], start, field.typical).any():
+        return None
+    return found
+
+
 def find(field: Field, given: Given = None) -> DiseaseFree:
     """Return the disease-free state, or refuse with the reason why there is none."""
     form = field.form
@@ -159,43 +170,88 @@ def find(field: Field, given: Given = None) -> DiseaseFree:
     values = Batch([form.t], form.p, [start])(np.zeros((1, 1)), form.values)[0][0]
     free = np.setdiff1d(field.active, field.infected)
     _refuse_inflow(field, values)
-    if given is not None:
-        scale = np.maximum(np.abs(values), 1e-3 * np.abs(values).max() or 1.0)
-        found = polish(field, values, free, scale)
-        if found is None or (np.abs(found[0] - values) > 1e-2 * scale).any():
-            rates = np.nan_to_num(field(values)[0], nan=np.inf)
-            worst = free[np.abs(rates / scale)[free].argmax()]
+    by_head, growing = growth.unregulated(field, values, free)
+    for populations in [by_head] + [by_head + growing] * bool(growing and given is None):
+        steady = field.with_rates(growth.held(field.rates, form.x, populations)) if populations else field
+        found = _settle(steady, values, free) if given is None else _nearby(steady, values, free)
+        if found:
+            break
+    if found:
+        (state, totals), warnings = found, _emptied(field, values, *found, free)
+        _refuse_inflow(field, state)
+        if given is None and totals.size:
+            _refuse_doubtful_members(field)
+        state = field.with_counters(state, values, field.typical)
+        return DiseaseFree(state, start, values, free, totals, steady, populations, True, warnings)
+    if given is None:
+        raise ModelError(
+            f"No disease-free state was found: without infection, the population of {field.model.name!r} "
+            f"dies out or never settles. {_GIVE_IT}"
+        )
+    rates = np.nan_to_num(field(values)[0], nan=np.inf)
+    worst = free[np.abs(rates / _scale(values))[free].argmax()]
+    warning = (
+        f"The given disease-free state is not an equilibrium: {field.names[worst]!r} changes at the rate "
+        f"{rates[worst]:.4g}. R0 is taken at that state, and holds only while the population stays near it."
+    )
+    return DiseaseFree(values, start, values, free, np.eye(len(free)), field, [], False, [warning])
+
+
+def _scale(state: Array) -> Array:
+    return np.maximum(np.abs(state), 1e-3 * np.abs(state).max() or 1.0)
+
+
+def _nearby(field: Field, state: Array, free: Array) -> tuple[Array, Array] | None:
+    """Return the equilibrium that a state is, to the few digits with which users give it."""
+    found = polish(field, state, free, _scale(state))
+    return found if found and (np.abs(found[0] - state) <= 1e-2 * _scale(state)).all() else None
+
+
+def _emptied(field: Field, start: Array, state: Array, totals: Array, free: Array) -> list[str]:
+    """Warn of a class that is open to infection and drains for good in a closed population, however slowly."""
+    closed = free[totals.any(axis=0)]
+    at_risk = closed[_passages(field)[np.ix_(closed, field.infected)].any(axis=1)]
+    return [
+        f"Even without infection everyone leaves {field.names[index]!r} for good, as by vaccination in a closed "
+        "population, so this is the R0 of a fully vaccinated one. For R0 at the start, pass disease_free={...}."
+        for index in at_risk
+        if state[index] < 1e-9 * start[index]
+    ][:1]
+
+
+def _refuse_doubtful_members(field: Field) -> None:
+    """Refuse where an infected class may hold either people, who count towards the total, or bacteria, which do not."""
+    moves, index = _passages(field), field.form.states.index
+    for flow in field.transmission.flows:
+        target = index.get(str(flow.target))
+        if not flow.certain and target in field.infected and field.form.initial[target] and not moves[target].any():
             raise ModelError(
-                "The given disease-free state is not an equilibrium: "
-                f"{field.names[worst]!r} changes at the rate {rates[worst]:.4g}."
+                f"The equations do not show whether those who leave {flow.source!r} become {flow.target!r} or only "
+                "produce it, so the size of the population is unclear. State that term with model.flow(...), or "
+                "pass disease_free={...}."
             )
-    else:
-        found = _relax(field, values, free)
-        if (
-            found
-            and free.size
-            and np.linalg.eigvals(jacobian := field(found[0])[1][np.ix_(free, free)]).real.max()
-            > 1e-10 * np.abs(jacobian).max()
-        ):
-            nudged = found[0].copy()  # it began extinct, which is unstable
-            nudged[free] += 1e-3 * field.typical[free] * (nudged[free] == 0)
-            found = _relax(field, nudged, free)
-        if found is None or (free.size and not field.with_counters(found[0], values, field.typical).any()):
-            raise ModelError(
-                f"No disease-free state was found: without infection, the population of {field.model.name!r} "
-                f"dies out, grows without limit or never settles. {_GIVE_IT}"
-            )
-    state, totals = found
-    _refuse_inflow(field, state)
-    return DiseaseFree(field.with_counters(state, values, field.typical), start, values, free, totals)
 
 
 def _refuse_inflow(field: Field, state: Array) -> None:
-    inflow = np.nan_to_num(field(state)[0][field.infected])
-    if inflow.any():
-        name = field.names[field.infected[np.abs(inflow).argmax()]]
+    """Refuse infected classes that are fed from outside, or by a class that carries the infection unmarked."""
+    inflow, jacobian = (finite(item) for item in field(state))
+    if inflow[field.infected].any():
+        worst = field.infected[np.abs(inflow[field.infected]).argmax()]
+        feeding = np.setdiff1d(np.flatnonzero(jacobian[worst] > 0), field.infected)
+        suspect = repr(field.names[feeding[0]]) if feeding.size else "a reservoir or another state"
         raise ModelError(
-            f"There is no disease-free state, so R0 is not defined: the infected class {name!r} is fed from outside, "
-            f"as by infected immigrants, at the rate {np.abs(inflow).max():.4g}. If it is fed by a reservoir or "
-            "another state that carries the infection, mark that state as infected too."
+            f"There is no disease-free state, so R0 is not defined: the infected class {field.names[worst]!r} is fed "
+            f"from outside, as by infected immigrants, at the rate {abs(inflow[worst]):.4g}. If {suspect} feeds it "
+            "and carries the infection, mark that state as infected too."
+        )
+    refuse_unmarked(field.names, field.infected, jacobian)
+
+
+def refuse_unmarked(names: list[str], infected: Array, jacobian: Array) -> None:
+    """Name the other classes that the infected feed and are fed by, from the Jacobian in the absence of infection."""
+    feeding = np.setdiff1d(np.flatnonzero((jacobian[infected] > 0).any(axis=0)), infected)
+    if feeding.size and (fed := feeding[reachable(jacobian.T > 0)[np.ix_(infected, feeding)].any(axis=0)]).size:
+        raise ModelError(
+            f"The infection comes back, by transmission or relapse, through {', '.join(repr(names[i]) for i in fed)}, "
+            "which is not marked as infected: add it to mark_infected."
         )

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocp.analysis import disease_free
-from ocp.analysis.field import Controls, Field, implied_equations
+from ocp.analysis.field import Controls, Field, implied_equations, reachable
 from ocp.errors import ModelError
+from ocp.modeling import slips
 from ocp.modeling.model import Model
 from ocp.modeling.problem import Problem
 from ocp.numerics.arrays import Array, finite
@@ -59,7 +60,9 @@ class _Search:
         self.infected = np.isin(field.active, field.infected)
         self.disease_free: Array | None = None
         with suppress(ModelError):
-            self.disease_free = disease_free.find(field).state
+            found = disease_free.find(field)
+            if not found.held or field.at_rest(np.nan_to_num(found.state), field.active, self.scale):
+                self.disease_free = found.state
 
     def _seeds(self, count: int) -> tuple[Array, Array]:
         """Return starting states, and which infected states each holds at zero."""
@@ -74,7 +77,7 @@ class _Search:
             -depth * random.uniform(0.5, 1, depth.shape)
         )
         # Strains that do not feed one another can be absent, so some starts leave whole strains out.
-        feeds = disease_free.reachable(
+        feeds = reachable(
             field.pattern.mask()[np.ix_(field.infected, field.infected)] | np.eye(len(field.infected), dtype=bool)
         )
         present = (
@@ -168,7 +171,7 @@ def equilibria(model: Model | Problem, controls: Controls = None) -> list[Equili
     Parameters
     ----------
     model : Model or Problem
-        With its infected states marked.
+        Its infected states are those that are marked, or else those that its equations show.
     controls : dict, optional
         Constant values by name; the rest are at their baseline.
 
@@ -179,6 +182,7 @@ def equilibria(model: Model | Problem, controls: Controls = None) -> list[Equili
         A line of equilibria appears once.
     """
     field = Field(model, controls)
+    slips.warn_of_states_without_equation(field.model.spec)
     with np.errstate(all="ignore"):
         search = _Search(field)
         first = None if search.disease_free is None else search.describe(search.disease_free)

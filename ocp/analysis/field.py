@@ -14,11 +14,18 @@ from ocp.canonical.structure import typical_states
 from ocp.errors import ModelError
 from ocp.modeling.model import Model
 from ocp.modeling.problem import Problem
+from ocp.modeling.transmission import Transmission, transmission
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import Batch, Pattern, column, dense
 from ocp.results.simulation import constant_controls
 
 Controls = Mapping[str, float] | None
+
+_SEASONS = 24  # times at which a periodic model is averaged, which only gives its analysis a start
+
+
+class TimeVaryingError(ModelError):
+    """The equations depend on time."""
 
 
 def as_model(model: Model | Problem) -> Model:
@@ -30,11 +37,22 @@ def as_model(model: Model | Problem) -> Model:
     return model
 
 
-def infected_states(model: Model) -> list[int]:
+def infected_states(model: Model, found: Transmission) -> list[int]:
     """Return the positions of the infected states."""
-    if not model.spec.infected:
-        raise ModelError(f"No state of {model.name!r} is marked as infected: call model.mark_infected(...).")
-    return [index for index, name in enumerate(model.state_names) if name in model.spec.infected]
+    if not found.infected:
+        raise ModelError(
+            f"No state of {model.name!r} is marked as infected, and its equations do not show which are: "
+            "call model.mark_infected(...)."
+        )
+    return [index for index, name in enumerate(model.state_names) if name in found.infected]
+
+
+def reachable(moves: Array) -> Array:
+    """Return which states can be reached from which, in one move or more."""
+    reach = moves.copy()
+    while (wider := reach | (reach.astype(float) @ reach > 0)).sum() > reach.sum():
+        reach = wider
+    return reach
 
 
 def null_rows(matrix: Array, tolerance: float = 1e-10) -> Array:
@@ -70,16 +88,25 @@ class Field:
         The infected states, and those that some derivative depends on. The rest only count, like cumulative cases.
     """
 
-    def __init__(self, model: Model | Problem, controls: Controls = None) -> None:
-        self.model = model = as_model(model)
-        self.form = form = to_canonical(Problem(model, 1.0))
-        self.names, self.infected = form.states.names, np.array(infected_states(model))
+    def __init__(self, model: Model | Problem, controls: Controls = None, period: float | None = None) -> None:
+        self.model, self.period = as_model(model), period
+        self.form = form = to_canonical(Problem(self.model, period or 1.0))
+        self.transmission = transmission(self.model.spec)
+        self.names, self.infected = form.states.names, np.array(infected_states(self.model, self.transmission))
         self.controls = constant_controls(form, controls)
-        self.rates = self.fixed(form.rates)
-        jacobian = ca.jacobian(self.rates, form.x)
-        self.pattern = Pattern(jacobian)
-        self._batch = Batch([form.x], form.p, [dense(self.rates), jacobian])
+        self._compile(self.fixed(form.rates))
         self.active = np.union1d(self.pattern.columns, self.infected)
+
+    def _compile(self, rates: ca.SX) -> None:
+        self.rates, jacobian = rates, ca.jacobian(rates, self.form.x)
+        self.pattern = Pattern(jacobian)
+        self._batch = Batch([self.form.x], self.form.p, [dense(rates), jacobian])
+
+    def with_rates(self, rates: ca.SX) -> Field:
+        """Return a field of the same states with other derivatives."""
+        twin = copy.copy(self)
+        twin._compile(rates)  # noqa: SLF001
+        return twin
 
     def with_values(self, values: Mapping[str, float]) -> Field:
         """Return this field for other values, without building it again."""
@@ -96,17 +123,25 @@ class Field:
         """A size for each state."""
         return np.abs(typical_states(self.form))
 
+    def controlled(self, expressions: ca.SX) -> ca.SX:
+        """Put in the controls."""
+        return dense(ca.substitute(expressions, self.form.u, column(self.controls.tolist())))
+
     def fixed(self, expressions: ca.SX) -> ca.SX:
-        """Put in the controls, and refuse what depends on time."""
-        form = self.form
-        expressions = dense(ca.substitute(expressions, form.u, column(self.controls.tolist())))
+        """Put in the controls. What depends on time is averaged over the period, or refused if there is none."""
+        form, expressions = self.form, self.controlled(expressions)
         clock = ca.vertcat(form.t, form.w)
+        if self.period:
+            times = (np.arange(_SEASONS) + 0.5) * self.period / _SEASONS
+            moments = np.column_stack([times, form.input_pieces(times)]).tolist()
+            return sum(ca.substitute(expressions, clock, column(moment)) for moment in moments) / _SEASONS
         numeric = ca.substitute(expressions, form.p, column(form.values.tolist()))  # a zero amplitude drops out
         for name, value in zip(self.names, numeric.nonzeros(), strict=False):
             if ca.depends_on(value, clock):
-                raise ModelError(
-                    f"The equation of {name!r} is time-varying, so R0 and equilibria are not defined. "
-                    "Analyse the model at constant rates, or use ocp.effective_r along a solution."
+                raise TimeVaryingError(
+                    f"The equation of {name!r} is time-varying, so there are no equilibria, and R0 is defined only "
+                    "if it repeats: then pass period= to ocp.r0. Otherwise analyse the model at constant rates, or "
+                    "use ocp.effective_r along a solution."
                 )
         return ca.substitute(expressions, clock, ca.SX.zeros(clock.numel()))
 

@@ -7,9 +7,10 @@ from typing import NoReturn
 import numpy as np
 import sympy as sp
 
-from ocp.analysis.disease_free import Given, reachable
-from ocp.analysis.field import Controls, implied_equations
-from ocp.analysis.reproduction import Linearisation, NewInfections
+from ocp.analysis.disease_free import Given
+from ocp.analysis.field import Controls, implied_equations, reachable
+from ocp.analysis.linearisation import Linearisation, NewInfections
+from ocp.analysis.reproduction import announced, linearise
 from ocp.errors import ModelError
 from ocp.modeling.formulas import to_sympy
 from ocp.modeling.model import Model
@@ -41,12 +42,14 @@ def r0_formula(
         Unless the next-generation matrix, reduced to the states that new infections enter, is at most 2 by 2 or
         has rank one.
     """
-    return closed_form(Linearisation(model, controls, disease_free, new_infections))
+    return closed_form(announced(linearise(model, controls, disease_free, new_infections)))
 
 
 def closed_form(found: Linearisation) -> sp.Expr:
     """Return the R0 of a linearisation as a formula, or refuse with the reason."""
     form, count = found.field.form, len(found.names)
+    if found.field.period:
+        _refuse("the model is seasonal")
     entered = sorted(set(found.gains.sparsity().get_triplet()[0]))
     linked = reachable(np.abs(found.V) > 1e-12 * np.abs(found.V).max())
     if len(entered) > 2 and _generic_rank(found) > 1:
@@ -101,8 +104,12 @@ def _generic_rank(found: Linearisation) -> int:
 
 def _empty_states(found: Linearisation) -> tuple[dict[sp.Symbol, int], list[sp.Expr]]:
     """Return the states that are 0 whatever the parameters, and the derivatives with those put in."""
-    field = found.field
-    rates = [to_sympy(rate, exact=True) for rate in field.rates.nonzeros()]
+    field, free = found.field, found.free
+    # A state that the user gave, and that is no equilibrium, is treated as one that does not move.
+    rates = [to_sympy(rate, exact=True) for rate in dense(free.field.rates * free.at_rest).nonzeros()]
+    infected = {sp.Symbol(name): 0 for name in found.names}
+    for index in (index for members in free.held for index in members):
+        rates[index] = sp.cancel(rates[index].subs(infected))
     empty = {index for index in range(len(rates)) if found.state[index] == 0}
     while True:
         zeros = {sp.Symbol(field.names[index]): 0 for index in empty}

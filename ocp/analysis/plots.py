@@ -11,14 +11,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from ocp.analysis.effective import effective_r
 from ocp.analysis.equilibria import equilibria
 from ocp.analysis.field import Controls, Field, as_model
-from ocp.analysis.reproduction import effective_r, r0_sensitivity
+from ocp.analysis.reproduction import r0_sensitivity
 from ocp.canonical.lowering import to_canonical, with_values
 from ocp.io import figures
 from ocp.modeling import checks
 from ocp.modeling.model import Model
 from ocp.modeling.problem import Problem
+from ocp.modeling.transmission import infected_names
 from ocp.numerics.arrays import Array
 from ocp.results.solution import Solution
 from ocp.simulation.trajectory import BreakdownError, constant_policy, integrate
@@ -88,7 +90,7 @@ def plot_bifurcation(
     model = as_model(model)
     spec = model.spec
     parameter = checks.name_of(parameter, spec, spec.parameters, "parameter")
-    summed = spec.infected if state is None else [checks.name_of(state, spec, spec.states, "state")]
+    summed = infected_names(spec) if state is None else [checks.name_of(state, spec, spec.states, "state")]
     found = [
         (value, item)
         for value in np.ravel(values)

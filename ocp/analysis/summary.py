@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 from ocp.analysis.equilibria import Equilibrium, equilibria
 from ocp.analysis.field import Controls
 from ocp.analysis.formula import closed_form
-from ocp.analysis.reproduction import Linearisation, NextGeneration
+from ocp.analysis.linearisation import NextGeneration
+from ocp.analysis.reproduction import linearise
 from ocp.errors import ModelError
 from ocp.io.tables import Table
 from ocp.modeling.model import Model
@@ -26,6 +27,7 @@ class Summary:
     formula: Any
     equilibria: list[Equilibrium] | None
     refused: dict[str, str]
+    warnings: list[str]
 
     @classmethod
     def of(cls, model: Model, controls: Controls = None) -> Summary:
@@ -40,17 +42,18 @@ class Summary:
                 return None
 
         generation = indices = formula = None
-        if found := attempt("R0", lambda: Linearisation(model, controls, None, None)):
+        if found := attempt("R0", lambda: linearise(model, controls)):
             generation, indices = found.working(), attempt("R0 sensitivity", found.sensitivity)
             formula = attempt("R0 formula", lambda: closed_form(found))
-        return cls(generation, indices, formula, attempt("Equilibria", lambda: equilibria(model, controls)), refused)
+        resting = attempt("Equilibria", lambda: equilibria(model, controls))
+        return cls(generation, indices, formula, resting, refused, found.warnings if found else [])
 
     def tables(self, with_formula: bool = True) -> list[Table]:
         """Return everything as tables."""
         tables = []
         if found := self.generation:
             notes = [f"R0 = {self.formula}"] * (with_formula and self.formula is not None)
-            tables.append(replace(found.table(), notes=notes))
+            tables.append(replace(found.table(), notes=[*notes, *found.table().notes, *self.warnings]))
             for title, matrix in (
                 (("F: new infections", found.F), ("V: transitions", found.V)) if len(found.F) <= 8 else ()
             ):
@@ -111,4 +114,5 @@ class Summary:
                 for item in self.equilibria
             ],
             "refused": self.refused,
+            "warnings": self.warnings,
         }

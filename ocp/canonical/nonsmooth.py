@@ -21,30 +21,29 @@ from ocp.canonical.structure import control_sizes, random_points, typical_states
 from ocp.canonical.transforms import with_constant_states, with_expressions, with_numbers_of
 from ocp.numerics.arrays import Array, finite
 from ocp.numerics.batch import Batch, column, gradient
-from ocp.numerics.graphs import STEPPING, reapplied, rewrite, walk
+from ocp.numerics.graphs import reapplied, rewrite, walk
+from ocp.numerics.operations import KINDS, Kind, branch, may_contain
 
 SMOOTH_STEP = "a smooth step, such as (1 + casadi.tanh(x/width))/2"
-_CORNERS = (ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS)
 
 
-def _nodes(form: Canonical, expressions: ca.SX, operations: tuple[int, ...]) -> list[ca.SX]:
-    text = str(expressions)
-    if not any(mark in text for mark in ("fmin", "fmax", "fabs", "<", "sign", "floor", "ceil", "fmod")):
-        return []  # spares most models the slow walk
+def _nodes(form: Canonical, expressions: ca.SX, kind: Kind) -> list[ca.SX]:
+    if not may_contain(expressions, kind):
+        return []
     variables = ca.vertcat(form.x, form.u)
-    return [node for node in walk(expressions) if node.op() in operations and ca.depends_on(node, variables)]
+    return [node for node in walk(expressions) if KINDS[node.op()] is kind and ca.depends_on(branch(node), variables)]
 
 
 @built_once
 def corners(form: Canonical) -> list[ca.SX]:
     """Return the operations that have a corner."""
-    return _nodes(form, ca.vertcat(form.timed, terminal_term(form)), _CORNERS)
+    return _nodes(form, ca.vertcat(form.timed, terminal_term(form)), Kind.CORNER)
 
 
 @built_once
 def steps(form: Canonical) -> list[ca.SX]:
     """Return the conditions and other operations whose value jumps."""
-    return _nodes(form, ca.vertcat(form.timed, form.terminal.cost), STEPPING)
+    return _nodes(form, ca.vertcat(form.timed, terminal_term(form)), Kind.STEP)
 
 
 def gap(operation: int, operands: Sequence[ca.SX]) -> ca.SX:
@@ -72,7 +71,7 @@ def with_slacks(form: Canonical) -> Canonical:
 
 def _convex_corners(form: Canonical, cost: ca.SX) -> set[int]:
     """Return the hashes of the ``fmax`` and ``fabs`` that `cost` rises with, and of the ``fmin`` that it falls with."""
-    nodes = _nodes(form, cost, _CORNERS)
+    nodes = _nodes(form, cost, Kind.CORNER)
     if not nodes:
         return set()
     shifts, hashes = ca.SX.sym("shift", len(nodes)), [node.element_hash() for node in nodes]

@@ -11,7 +11,8 @@ from ocp.canonical.form import Canonical, Phases, built_once
 from ocp.errors import ModelError
 from ocp.numerics.arrays import Array, changes, merge_times
 from ocp.numerics.batch import column
-from ocp.numerics.graphs import STEPPING, walk
+from ocp.numerics.graphs import walk
+from ocp.numerics.operations import KINDS, Kind, branch
 
 
 def find_phases(form: Canonical) -> Phases:
@@ -54,17 +55,8 @@ def _hold_times(form: Canonical) -> Array:
 @built_once
 def _modes(form: Canonical) -> ca.SX:
     """Return step functions of time alone that change wherever an operation changes branch."""
-    modes, variables = [], ca.vertcat(form.x, form.u)
-    for node in walk(form.timed):
-        operation = node.op()
-        if operation in STEPPING:
-            modes.append(node)
-        elif operation in (ca.OP_FMIN, ca.OP_FMAX):
-            modes.append(node.dep(0) < node.dep(1))
-        elif operation == ca.OP_FABS:
-            modes.append(node.dep(0) < 0)
-        elif operation == ca.OP_FMOD:
-            modes.append(ca.floor(node.dep(0) / node.dep(1)))
+    variables = ca.vertcat(form.x, form.u)
+    modes = [branch(node) for node in walk(form.timed) if KINDS[node.op()] in (Kind.STEP, Kind.CORNER)]
     return column([mode for mode in modes if ca.depends_on(mode, form.t) and not ca.depends_on(mode, variables)])
 
 

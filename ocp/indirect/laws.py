@@ -11,6 +11,7 @@ from ocp.canonical.form import Canonical
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import Batch, column, gradient
 from ocp.numerics.graphs import walk
+from ocp.numerics.operations import KINDS, Kind, may_contain
 
 
 def quadratic_parts(hamiltonian: ca.SX, control: ca.SX) -> tuple[ca.SX, ca.SX] | None:
@@ -28,10 +29,9 @@ def quadratic_parts(hamiltonian: ca.SX, control: ca.SX) -> tuple[ca.SX, ca.SX] |
 
 
 def _has_branch(slope: ca.SX, control: ca.SX) -> bool:
-    text = str(slope)
-    if "<" not in text and "sign" not in text:
+    if not may_contain(slope, Kind.STEP):
         return False
-    return any(node.op() in (ca.OP_LT, ca.OP_LE, ca.OP_SIGN) and ca.depends_on(node, control) for node in walk(slope))
+    return any(KINDS[node.op()] is Kind.STEP and ca.depends_on(node, control) for node in walk(slope))
 
 
 def are_coupled(hamiltonian: ca.SX, controls: ca.SX) -> Array:

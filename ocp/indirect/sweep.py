@@ -84,23 +84,24 @@ class SweepMethod:
 
 
 class SweepDescent:
-    """Sweeps from each start, on a grid that suits the first one that can be simulated."""
+    """Sweeps from each start, on the grid of an earlier one unless the equations break down on that."""
 
     screened = True  # a sweep that keeps to its basin is slow beside one that merely converges
 
     def __init__(self, form: Canonical, options: Options, recorder: Recorder) -> None:
         self._form, self._options, self._recorder = form, options, recorder
-        self._first: SweepAttempt | None = None
+        self._shared: SweepAttempt | None = None
 
     def __call__(self, start: Start, joins: Callable[[Candidate], bool]) -> Candidate | None:
         """See `ocp.solving.search.Descend`."""
-        if self._first is None:
-            try:
-                simulated = integrate(self._form, start.controls, tuning.ROUGH_ACCURACY, dense=False)
-            except BreakdownError:
-                return None
-            self._first = SweepAttempt(self._form, self._options, self._recorder, Candidate.of(start.name, simulated))
-        return self._first.restarted(start).descend(joins)
+        if self._shared is not None and (found := self._shared.restarted(start).descend(joins)):
+            return found
+        try:
+            simulated = integrate(self._form, start.controls, tuning.ROUGH_ACCURACY, dense=False)
+        except BreakdownError:
+            return None
+        self._shared = SweepAttempt(self._form, self._options, self._recorder, Candidate.of(start.name, simulated))
+        return self._shared.restarted(start).descend(joins)
 
 
 class SweepAttempt:
@@ -116,11 +117,14 @@ class SweepAttempt:
         self._form, self._options, self._recorder, self.candidate = form, options, recorder, start
         times = start.states.nodes
         self._scales = Scales.along(form, form.points(times, start.states(times), start.controls(times)))
-        self._reference, self._converged = start.reference, start.multipliers is not None
+        self._converged = start.multipliers is not None
         self._lagrangian = Lagrangian.start(form, self._scales, start.size, start.multipliers)
         self._grid = Grid(
             self._lagrangian.form(), start.controls.nodes if self._converged else self._first_nodes(start)
         )
+        # A start can be far dearer than doing nothing, and would then make a small optimum look like none.
+        idle = self._grid.forward(np.clip(form.baseline, *self._grid.bounds)).objective
+        self._reference = float(np.fmin(start.reference, abs(idle) or np.inf))
         self._iteration = Iteration(recorder, start.size, control_sizes(form), bool(linear_controls(form).any()))
         multipliers = start.multipliers.integral if start.multipliers else np.zeros(len(form.integral))
         penalty = tuning.SWEEP_PENALTY * start.size / self._scales.integral**2
@@ -186,6 +190,7 @@ class SweepAttempt:
             if converged and gap <= final_gap and (error < tuning.ACCEPTED_SHARE * options.tol or options.intervals):
                 if not (answer := self._verified(sweep, float(integration.sum()), options)).objection:
                     return answer
+                gap /= tuning.GAP_SLACK**2  # the budgets' multipliers may be what is off
             elif np.isfinite(error):
                 parts = parts_for([(integration, _STATE_ORDER), (control, _CONTROL_ORDER)], tuning.AIM * options.tol)
             unconverged += not converged
@@ -229,7 +234,8 @@ class SweepAttempt:
             stalls = (stalls + 1) * (misses.max() > tuning.STALLED * last.max())
             if not misses.max() > 1 or stalls > tuning.MOST_STALLED_UPDATES or settled(sweep):
                 break
-            growth = np.where((misses > 1) & (misses > last / tuning.GAP_SLACK), tuning.PENALTY_GROWTH, 1)
+            slow = (misses > 1) & (misses > last / tuning.GAP_SLACK)
+            growth = np.where(slow, [tuning.PENALTY_GROWTH, tuning.SWEEP_PENALTY_GROWTH], 1)
             self._budgets = replace(budgets, multipliers=sweep.multipliers, penalty=budgets.penalty * growth[0])
             self._lagrangian = replace(lagrangian, penalty=lagrangian.penalty * growth[1])
             grid, self._grid = self._grid, Grid(self._lagrangian.form(), self._grid.nodes)

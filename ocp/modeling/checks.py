@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NoReturn
 
 import casadi as ca
 import numpy as np
@@ -145,8 +145,16 @@ class TruthValueError(ModelError, RuntimeError):
     """Python needed a symbol to be true or false. Also a `RuntimeError`, which is what CasADi raises."""
 
 
-def explain_truth_value_errors() -> None:
-    """Reword the error that CasADi raises for ``if x > 0`` or ``max(x, 0)``; nothing else changes."""
+class PowerError(ModelError, TypeError):
+    """A symbol met ``^``. Also a `TypeError`, which is what Python raises."""
+
+
+def _refuse_caret(value: ca.SX, other: Any) -> NoReturn:
+    raise PowerError("In Python, ^ is not a power. Write ** instead, as in u**2.")
+
+
+def explain_operator_errors() -> None:
+    """Reword the errors for ``if x > 0``, ``max(x, 0)`` and ``x^2`` on a symbol; nothing else changes."""
     original = ca.SX.__bool__
 
     def truth_value(value: ca.SX) -> bool:
@@ -161,3 +169,4 @@ def explain_truth_value_errors() -> None:
             ) from None
 
     ca.SX.__bool__ = truth_value
+    ca.SX.__xor__ = ca.SX.__rxor__ = _refuse_caret

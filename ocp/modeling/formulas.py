@@ -10,14 +10,29 @@ from typing import Any
 
 import casadi as ca
 import sympy as sp
+from sympy.core.function import AppliedUndef
 from sympy.printing.latex import LatexPrinter
 
 from ocp.io.equations import Equation, Equations
 from ocp.io.names import latex_name
 from ocp.modeling.spec import Expression, ModelSpec, ProblemSpec
-from ocp.numerics.graphs import OPERATION_NAMES, fold
+from ocp.numerics.graphs import fold
+from ocp.numerics.operations import BOOLEAN, call_name
 
-_LESS, _AT_MOST = sp.Function("less"), sp.Function("at_most")
+_RELATIONS = {"less": "<", "at_most": r"\leq", "equal": "=", "unequal": r"\neq"}
+
+
+def _relation(name: str, holds: Callable[[Any, Any], Any]) -> Any:
+    """Return a function that is 1 where a relation holds and 0 elsewhere, and stays as it is on symbols."""
+
+    def on_numbers(_: Any, first: sp.Expr, second: sp.Expr) -> sp.Expr | None:
+        return sp.Integer(bool(holds(float(first), float(second)))) if first.is_number and second.is_number else None
+
+    return type(name, (sp.Function,), {"eval": classmethod(on_numbers)})
+
+
+_LESS, _AT_MOST, _EQUAL, _UNEQUAL = map(_relation, _RELATIONS, (operator.lt, operator.le, operator.eq, operator.ne))
+_CONDITIONS = {ca.OP_NOT: 1, ca.OP_IF_ELSE_ZERO: 1, ca.OP_AND: 2, ca.OP_OR: 2}  # how many leading operands are
 _OPERATIONS: dict[int, Callable[..., Any]] = {
     ca.OP_ADD: operator.add,
     ca.OP_SUB: operator.sub,
@@ -35,6 +50,9 @@ _OPERATIONS: dict[int, Callable[..., Any]] = {
     ca.OP_CEIL: sp.ceiling,
     ca.OP_LT: _LESS,
     ca.OP_LE: _AT_MOST,
+    ca.OP_EQ: _EQUAL,
+    ca.OP_NE: _UNEQUAL,
+    ca.OP_OR: sp.Max,
     ca.OP_NOT: lambda a: 1 - a,
     ca.OP_AND: operator.mul,
     ca.OP_IF_ELSE_ZERO: operator.mul,
@@ -55,7 +73,14 @@ def to_sympy(value: Expression, *, exact: bool = False) -> sp.Expr:
             if math.isclose(simple, number, rel_tol=1e-14):
                 return sp.Rational(simple.numerator, simple.denominator)
             return sp.Rational(f"{number:.14g}") if exact else sp.Float(number)
-        name = OPERATION_NAMES[node.op()]
+        if node.is_output():
+            return operands[0]
+        if node.is_call():
+            return sp.Function(call_name(node))(*operands)
+        for index in range(_CONDITIONS.get(node.op(), 0)):
+            if node.dep(index).op() not in BOOLEAN:  # CasADi takes any value but zero as true
+                operands[index] = _UNEQUAL(operands[index], 0)
+        name = call_name(node)
         return (_OPERATIONS.get(node.op()) or getattr(sp, name, None) or sp.Function(name))(*operands)
 
     return fold(ca.SX(value), convert)[0]
@@ -76,8 +101,11 @@ class Printer(LatexPrinter):
         return rf"{mantissa} \cdot 10^{{{int(exponent)}}}" if exponent else mantissa
 
     def _print_Function(self, call: sp.Function, exp: str | None = None) -> str:
-        if relation := {"less": "<", "at_most": r"\leq"}.get(call.func.__name__):
+        if relation := _RELATIONS.get(call.func.__name__):
             return rf"\mathbf{{1}}\left[{self._print(call.args[0])} {relation} {self._print(call.args[1])}\right]"
+        if isinstance(call, AppliedUndef):  # its name may be the user's
+            shown = rf"{latex_name(call.func.__name__)}\left({', '.join(map(self._print, call.args))}\right)"
+            return f"{shown}^{{{exp}}}" if exp else shown
         return str(super()._print_Function(call, exp))
 
     def pieces(self, terms: Iterable[sp.Expr]) -> list[str]:

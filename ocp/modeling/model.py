@@ -10,13 +10,13 @@ import casadi as ca
 from numpy.typing import ArrayLike
 
 from ocp.errors import ModelError, unknown_name
-from ocp.modeling import checks, pickling, text
+from ocp.modeling import checks, pickling, slips, text
 from ocp.modeling.spec import Control, Description, Expression, Input, ModelSpec, Parameter, Quantity, State, Term
 from ocp.modeling.values import checked_initial, set_values
 
 Named: TypeAlias = ca.SX | str
 
-checks.explain_truth_value_errors()
+checks.explain_operator_errors()
 
 
 class Model:
@@ -168,7 +168,11 @@ class Model:
     def ode(self, state: Named, expression: Expression) -> None:
         """Add `expression` to the derivative of `state`."""
         name = self._state_name(state)
-        self.spec.terms.append(Term(None, name, checks.expression(expression, self.spec, f"The equation of {name!r}")))
+        term = checks.expression(expression, self.spec, f"The equation of {name!r}")
+        slips.note_statement(
+            self.spec.stated, f"equation of {name}", term, f"The same term in the equation of {name!r}"
+        )
+        self.spec.terms.append(Term(None, name, term))
 
     def flow(self, source: Named | None, target: Named | None, rate: Expression, name: str | None = None) -> ca.SX:
         """Move individuals from one state to another.
@@ -264,7 +268,9 @@ class Model:
         if origin == destination:
             raise ModelError(f"{what} has the same source and target.")
         rate = checks.expression(rate, self.spec, what)
-        if name is not None:
+        if name is None:
+            slips.note_statement(self.spec.stated, what, rate, what)
+        else:
             rate = self._add_quantity(name, rate, True)
         self.spec.terms.append(Term(origin, destination, rate, is_infection))
         return rate

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import casadi as ca
 
 from ocp.errors import ModelError
-from ocp.modeling import checks, pickling, text
+from ocp.modeling import checks, pickling, slips, text
 from ocp.modeling.model import Model, Named
 from ocp.modeling.spec import Constraint, Expression, ProblemSpec
 from ocp.modeling.values import set_values
@@ -77,7 +77,9 @@ class Problem:
 
     def add_effort(self, expression: Expression) -> None:
         """Add a running cost of intervening. It always counts against the objective, and is reported apart."""
-        self.spec.effort = self.spec.effort + checks.expression(expression, self.model.spec, "The effort")
+        effort = checks.expression(expression, self.model.spec, "The effort")
+        slips.note_statement(self.spec.stated, "effort", effort, "The same effort")
+        self.spec.effort = self.spec.effort + effort
 
     def path_constraint(
         self,
@@ -230,6 +232,7 @@ class Problem:
                     checks.depends_only_on(limits[side], model, model.parameters, f"A bound of {name!r}", rule)
         if not any(symbolic) and limits == [-math.inf, math.inf]:
             raise ModelError(f"{what} needs a lower or an upper bound.")
+        slips.note_statement(self.spec.stated, f"{kind} {limits}", expression, f"The {kind} constraint {name!r}")
         multiplier = ca.SX.sym(f"{'mu' if kind == 'path' else 'nu'}_{name}")
         constraints[name] = Constraint(kind, expression, limits[0], limits[1], multiplier)
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass, field, fields
-from typing import Self, TypeAlias
+from dataclasses import MISSING, dataclass, field, fields
+from typing import Any, Self, TypeAlias
 
 import casadi as ca
 
 from ocp.numerics.arrays import Array
+from ocp.numerics.batch import column
 
 Expression: TypeAlias = ca.SX | float
 
@@ -102,6 +103,11 @@ class _Record:
                 setattr(twin, item.name, value.copy())
         return twin
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # An earlier release's pickle lacks the fields that have been added since. Each of those has a default.
+        factories = {item.name: item.default_factory for item in fields(self) if item.name not in state}
+        vars(self).update(state, **{name: make() for name, make in factories.items() if make is not MISSING})
+
 
 @dataclass(eq=False)
 class ModelSpec(_Record):
@@ -120,6 +126,7 @@ class ModelSpec(_Record):
     descriptions: dict[str, Description] = field(default_factory=dict)
     symbols: dict[str, ca.SX] = field(default_factory=dict)
     identities: dict[str, int] = field(default_factory=dict)
+    stated: dict[str, ca.SX] = field(default_factory=dict)  # to notice what is stated twice
 
     def register(self, name: str) -> ca.SX:
         """Make the symbol for a new name."""
@@ -154,8 +161,11 @@ class ModelSpec(_Record):
         chosen = [item for item in self.quantities.values() if item.is_flow or not flows_only]
         if not chosen:
             return expression
-        symbols, meanings = [item.symbol for item in chosen], [item.expression for item in chosen]
-        return ca.substitute_inplace(symbols, meanings, [expression], False)[1][0]
+        symbols, meanings = column([item.symbol for item in chosen]), column([item.expression for item in chosen])
+        # `casadi.substitute_inplace` would do this in one pass, but it crashes on an interpolant.
+        while ca.depends_on(expression, symbols):
+            expression = ca.substitute(expression, symbols, meanings)
+        return expression
 
 
 @dataclass(eq=False)
@@ -169,3 +179,4 @@ class ProblemSpec(_Record):
     terminal: ca.SX = field(default_factory=lambda: ca.SX(0))
     effort: ca.SX = field(default_factory=lambda: ca.SX(0))
     constraints: dict[str, Constraint] = field(default_factory=dict)
+    stated: dict[str, ca.SX] = field(default_factory=dict)

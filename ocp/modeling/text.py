@@ -7,7 +7,8 @@ import math
 import casadi as ca
 
 from ocp.modeling.spec import Expression, ModelSpec, ProblemSpec
-from ocp.numerics.graphs import OPERATION_NAMES, fold
+from ocp.numerics.graphs import fold
+from ocp.numerics.operations import call_name
 
 _SUM, _PRODUCT, _POWER, _ATOM = 1, 2, 3, 4
 _INFIX = {
@@ -53,7 +54,9 @@ def _written(node: ca.SX, operands: list[tuple[str, int]]) -> tuple[str, int]:
     if operation in _UNARY:
         form, strength, binding = _UNARY[operation]
         return form.format(operand(0, binding)), strength
-    return f"{OPERATION_NAMES[operation]}({', '.join(text for text, _ in operands)})", _ATOM
+    if node.is_output():
+        return operands[0]
+    return f"{call_name(node)}({', '.join(text for text, _ in operands)})", _ATOM
 
 
 def _between(lower: Expression, middle: str, upper: Expression) -> str:

@@ -11,9 +11,6 @@ from ocp.numerics.batch import column, dense
 
 _Result = TypeVar("_Result")
 
-OPERATION_NAMES = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
-STEPPING = (ca.OP_LT, ca.OP_LE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL)
-
 
 def walk(value: ca.SX) -> Iterator[ca.SX]:
     """Yield each node of an expression once, operands before the operations on them."""
@@ -41,7 +38,19 @@ def fold(value: ca.SX, combine: Callable[[ca.SX, list[_Result]], _Result]) -> li
 
 def reapplied(node: ca.SX, operands: list[ca.SX]) -> ca.SX:
     """Apply a node's operation to other operands."""
+    if node.is_call():
+        return column(
+            [item for output in node.which_function().call(_arguments(node, operands)) for item in output.nonzeros()]
+        )
+    if node.is_output():
+        return operands[0][node.which_output()]
     return (ca.SX.unary, ca.SX.binary)[len(operands) - 1](node.op(), *operands) if operands else node
+
+
+def _arguments(call: ca.SX, operands: list[ca.SX]) -> list[ca.SX]:
+    function, each = call.which_function(), iter(operands)
+    patterns = [function.sparsity_in(index) for index in range(function.n_in())]
+    return [ca.SX(pattern, column([next(each) for _ in range(pattern.nnz())])) for pattern in patterns]
 
 
 def rewrite(value: ca.SX, replacement: Callable[[ca.SX, list[ca.SX]], ca.SX | None]) -> ca.SX:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
@@ -14,11 +15,13 @@ from ocp.canonical.lowering import lowered
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import column
 from ocp.numerics.curves import Curve
+from ocp.numerics.embedded import local_sizes
 from ocp.options import Options
 from ocp.record import Record, Recorder
 from ocp.results.sensitivity import parameter_derivatives
 from ocp.results.solution import Extras, Series, Solution
 from ocp.simulation.candidate import Candidate
+from ocp.simulation.caveats import fraction_of_a_person, underflow
 from ocp.simulation.estimates import Multipliers
 from ocp.simulation.feasibility import Feasibility, Violation
 from ocp.simulation.trajectory import BreakdownError, Trajectory, constant_policy, integrate, unverified
@@ -44,11 +47,12 @@ def assemble(
     kept = np.array([name not in breaches for name in form.states.names])
     bounds = np.where(kept, form.states.lower, -np.inf), np.where(kept, form.states.upper, np.inf)
     costates = Series.unbounded(form.states.names, multipliers.costates.scaled(form.sign)) if multipliers else None
+    lost = underflow(form, trajectory)
     is_baseline = options.method == "simulation" and _is_baseline(form, trajectory.controls)
     return Solution(
         objective=float(form.sign * trajectory.objective) + 0.0,
         effort=float(trajectory.effort),
-        error_estimate=float(error_estimate),
+        error_estimate=math.inf if lost else float(error_estimate),
         method=options.method,
         t=trajectory.controls.nodes if options.intervals else _reporting_times(trajectory),
         name=model.name,
@@ -70,7 +74,7 @@ def assemble(
         descriptions=model.spec.described(),
         hold=options.hold,
         record=Record(tuple(recorder.steps), [form.sign * objective + 0.0 for objective in optima]),
-        notes=tuple(notes),
+        notes=(*notes, *fraction_of_a_person(form, trajectory), *lost),
         extras=Extras(
             cache(lambda: _quantities(form, trajectory)),
             cache(lambda: None if is_baseline else _baseline(form, trajectory.end)),
@@ -94,11 +98,15 @@ def inspectable(form: Canonical, options: Options, candidate: Candidate, recorde
 
 
 def simulated(form: Canonical, controls: Curve) -> Solution:
-    """Simulate a policy; the error estimate is the change from a run a hundred times looser."""
+    """Simulate a policy. The error estimate is the largest relative change, in J or a state, from a looser run."""
     recorder, rtol = Recorder(), tuning.SIMULATION_RTOL
     trajectory = integrate(form, controls, rtol)
-    loose = integrate(form, controls, 100 * rtol, dense=False)
-    error = abs(trajectory.objective - loose.objective) / (abs(trajectory.objective) or 1.0)
+    grid = trajectory.states.nodes
+    times = np.union1d(trajectory.controls.nodes, grid[:: 1 + len(grid) // tuning.LEAST_CELLS])
+    loose = integrate(form, Curve.fit(times, trajectory.controls), tuning.CHECKING_RTOL, dense=False)
+    states = trajectory.states(times)
+    changes = np.abs(loose.states(times) - states)[1:] / local_sizes(states, np.ones(form.nx, dtype=bool), 1.0)
+    error = max(abs(trajectory.objective - loose.objective) / (abs(trajectory.objective) or 1.0), changes.max(), rtol)
     violations = Feasibility(form, trajectory).beyond(tuning.DEFAULT_TOL)
     return assemble(form, trajectory, Options("simulation", rtol), error, recorder, None, violations)
 

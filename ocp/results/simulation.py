@@ -8,8 +8,8 @@ import numpy as np
 
 from ocp.canonical.form import Canonical
 from ocp.canonical.lowering import to_canonical
-from ocp.errors import ModelError, unknown_name
-from ocp.modeling import checks
+from ocp.errors import AccuracyWarning, ModelError, unknown_name
+from ocp.modeling import checks, slips
 from ocp.modeling.problem import Problem
 from ocp.numerics.arrays import Array, inside, merge_times, sizes, subdivide
 from ocp.numerics.curves import CUBIC_FRACTIONS, Curve
@@ -41,14 +41,20 @@ def simulate(problem: Problem, controls: Policy | Solution | None = None) -> Sol
         Constraints are not enforced: breached ones are listed in its `violations`.
     """
     form = to_canonical(problem)
-    if isinstance(controls, Solution):
-        return simulated(form, policy_of(form, controls))
+    slips.warn_of_states_without_equation(problem.model.spec)
+    solution = simulated(form, policy_of(form, controls) if isinstance(controls, Solution) else _policy(form, controls))
+    if np.isinf(solution.error_estimate):
+        slips.warn(solution.notes[-1], AccuracyWarning)
+    return solution
+
+
+def _policy(form: Canonical, controls: Policy | None) -> Curve:
     if controls is not None and not isinstance(controls, Mapping):
         raise ModelError(f"controls must be a dict of numbers or functions by name, not {type(controls).__name__}.")
     functions = {name: value for name, value in (controls or {}).items() if callable(value)}
     numbers = {name: value for name, value in (controls or {}).items() if name not in functions}
     policy = constant_policy(form, constant_controls(form, numbers), form.horizon[1])
-    return simulated(form, _follow(form, functions, policy) if functions else policy)
+    return _follow(form, functions, policy) if functions else policy
 
 
 def _control_index(form: Canonical, name: str) -> int:

@@ -72,7 +72,7 @@ class Solution(Tabular):
     effort : float
         The part of it that was stated with `Problem.add_effort`.
     error_estimate : float
-        The estimated relative error of `objective`.
+        The estimated relative error of `objective`; for a simulation, of the states too.
     method : str
         ``"shooting"``, ``"collocation"``, ``"sweep"`` or ``"simulation"``.
     t : numpy.ndarray

@@ -18,10 +18,16 @@ def _state_jacobian(form: Canonical) -> tuple[Batch, Pattern]:
     return Batch([form.point], form.p, [jacobian]), Pattern(jacobian)
 
 
+def state_jacobians(form: Canonical, points: Array) -> Array:
+    """Return the equations' Jacobian in the states at each of `points`, as dense matrices."""
+    batch, pattern = _state_jacobian(form)
+    return pattern.dense(finite(batch(points, form.values)[0]))
+
+
 def eigenvalues(form: Canonical, points: Array) -> Array:
     """Return the eigenvalues of the equations' Jacobian at each of `points`, then the fastest decay near there."""
     batch, pattern = _state_jacobian(form)
-    values = np.linalg.eigvals(pattern.dense(finite(batch(points, form.values)[0])))
+    values = np.linalg.eigvals(state_jacobians(form, points))
     # A saturating term is fastest when its state runs out, and the optimiser may well go there.
     own = np.flatnonzero((pattern.rows == pattern.columns) & np.isfinite(form.states.lower)[pattern.rows])
     emptied, each = np.tile(points, (len(own), 1, 1)), np.arange(len(own))

@@ -71,7 +71,7 @@ def integrate(form: Canonical, controls: Curve, rtol: float, *, dense: bool = Tr
     cells = _first_cells(nodes, tuning.LEAST_CELLS if dense else tuning.LEAST_CELLS // 4)
     looseness = tuning.SAMPLING_LOOSENESS[bool(form.problem.spec.constraints)]
     closeness = max(rtol * looseness, tuning.CLOSEST_SAMPLING)
-    discount = tuning.DYING_DISCOUNT if rtol > tuning.SIMULATION_RTOL else 1.0
+    discount = tuning.DYING_DISCOUNT if rtol > tuning.CHECKING_RTOL else 1.0
     for _ in range(tuning.MOST_SAMPLING_ROUNDS):
         grid = subdivide(cells, 2)
         values = _values(form, controls, grid, rtol, discount)

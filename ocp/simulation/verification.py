@@ -14,6 +14,7 @@ from ocp.errors import SolveError
 from ocp.modeling.text import expression_text
 from ocp.numerics.arrays import Array, bisect, sizes
 from ocp.numerics.batch import column
+from ocp.numerics.operations import branch
 from ocp.options import Options
 from ocp.simulation.candidate import Candidate
 from ocp.simulation.estimates import Multipliers
@@ -104,7 +105,11 @@ def _refuse_steps(form: Canonical, trajectory: Trajectory) -> None:
         return
 
     def values(times: Array) -> list[Array]:
-        return form.evaluate("step values", lambda: [column(steps), form.timed], trajectory.points(form, times))
+        return form.evaluate(
+            "step values",
+            lambda: [column([branch(step) for step in steps]), form.timed],
+            trajectory.points(form, times),
+        )
 
     grid = trajectory.states.nodes
     modes, equations = values(grid)

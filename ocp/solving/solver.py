@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -17,7 +16,7 @@ from ocp.direct.method import DirectMethod
 from ocp.direct.nlp import check_ipopt_options
 from ocp.errors import AccuracyWarning, ModelError, unknown_name
 from ocp.indirect.sweep import SweepMethod
-from ocp.modeling import checks
+from ocp.modeling import checks, slips
 from ocp.modeling.problem import Problem
 from ocp.numerics.deadline import OutOfTimeError, limited_to
 from ocp.options import Options
@@ -58,6 +57,8 @@ class Solver:
         self._time_limit, self._verbose = checks.positive(time_limit, "time_limit"), verbose
         self._form = to_canonical(problem, options.hold)
         require_objective(self._form)
+        slips.warn_of_states_without_equation(problem.model.spec)
+        slips.warn_of_idle_controls(problem.model.spec, problem.spec)
         self._guess = None if guess is None else UserGuess.of(self._form, guess)
         self._method: Method = (SweepMethod if method == "sweep" else DirectMethod)(self._form, options)
         self._home: tuple[Canonical, Answer, bool] | None = None  # the first solve, and whether it was contested
@@ -73,8 +74,8 @@ class Solver:
             If there is no answer to trust. The solver stays usable.
         """
         solution = self.run(values)
-        for note in solution.notes:
-            warnings.warn(note, AccuracyWarning, stacklevel=3)
+        for note in self._last.notes if self._last else ():
+            slips.warn(note, AccuracyWarning)
         return solution
 
     def run(self, values: Mapping[str, float]) -> Solution:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import re
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
@@ -83,6 +84,14 @@ def _outcome(form: Canonical) -> list[float]:
     ]
 
 
+def _without_new_breakpoints(form: Canonical, expected: list[float], found: Any) -> list[float]:
+    """Leave out the breakpoints that a version 1 file lacks because its release did not see the jump in `copysign`."""
+    if not isinstance(found, list) or not re.search("copysign|remainder|atan2", str(form.timed)):
+        return expected
+    count = len(expected) - len(form.phases.breakpoints)
+    return expected[:count] + [time for time in expected[count:] if np.isclose(found[count:], time, 1e-9, 0).any()]
+
+
 def _agree(found: Any, expected: list[float], tolerance: float) -> bool:
     return isinstance(found, list) and len(found) == len(expected) and np.allclose(found, expected, tolerance, 0)
 
@@ -116,6 +125,8 @@ class Checkpoint:
             if header["version"] > VERSION:
                 raise ModelError(f"{self._path} is from a newer release. Upgrade epi-ocp to resume it.")
             expected = _fingerprint(form, options, header["version"])
+            if header["version"] == 1:
+                expected["probes"] = _without_new_breakpoints(form, expected["probes"], header.get("probes"))
             if not (
                 header.get("problem") == expected["problem"]
                 and _agree(header.get("probes"), expected["probes"], 1e-9)

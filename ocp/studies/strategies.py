@@ -8,6 +8,7 @@ from dataclasses import replace
 from itertools import combinations, pairwise
 from typing import TYPE_CHECKING, Any
 
+import casadi as ca
 import numpy as np
 import pandas as pd
 
@@ -16,7 +17,9 @@ from ocp.canonical.lowering import require_objective, to_canonical
 from ocp.errors import ModelError, SolveError
 from ocp.io.tables import Table, cell_text
 from ocp.modeling import checks
+from ocp.modeling.flows import flows
 from ocp.modeling.problem import Problem
+from ocp.modeling.spec import ModelSpec
 from ocp.numerics.arrays import Array
 from ocp.numerics.curves import quadrature
 from ocp.results.simulation import simulate
@@ -48,7 +51,8 @@ def compare_strategies(
     strategies : list of tuples of str, optional
         Every subset by default. The baseline, ``()``, is always included.
     averted : str or list of str, optional
-        Named flows or quantities whose integral is the burden. By default it is the objective less the effort.
+        Named flows, quantities or states whose integral is the burden. A state that only accumulates, such as deaths,
+        counts by its final value. By default the burden is the objective less the effort.
     **options
         For `solve`.
 
@@ -75,10 +79,14 @@ def compare_strategies(
 
     def burden(solution: Solution) -> float:
         times, weights = quadrature(solution.state_series.curve.nodes)
-        totals = [float((solution.sample(name, times) * weights).sum()) for name in burdens]
+        totals = [
+            float(solution[name][-1] if name in cumulative else (solution.sample(name, times) * weights).sum())
+            for name in burdens
+        ]
         return sum(totals) if burdens else form.sign * solution.objective - solution.effort
 
     baseline = simulate(problem)
+    cumulative = _cumulative(model, baseline, burdens)
     solutions: dict[tuple[str, ...], Solution] = {(): baseline}
     status: dict[tuple[str, ...], str] = {
         (): f"breaks {', '.join(map(repr, baseline.violations))}" if baseline.violations else "ok"
@@ -103,6 +111,18 @@ def compare_strategies(
         list(status.values()),
     )
     return table.sort_values("effort", kind="stable", ignore_index=True)
+
+
+def _cumulative(model: ModelSpec, baseline: Solution, names: list[str]) -> set[str]:
+    """Return those of `names` that already add up over time: states that nobody leaves, and sums of such states."""
+    left = {flow.source for flow in flows(model)} if names else set()
+    counters = {
+        name
+        for name in model.states
+        if name not in left and (np.diff(baseline[name]) >= -_TIE * baseline[name].max()).all()
+    }
+    needs = {name: {symbol.name() for symbol in ca.symvar(model.expand(model.symbols[name]))} for name in names}
+    return {name for name, used in needs.items() if used & counters and used <= {*counters, *model.parameters}}
 
 
 def _subsets(form: Canonical, strategies: Iterable[Sequence[str] | str] | None) -> list[tuple[str, ...]]:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ocp.errors import ModelError
+from ocp.modeling import slips
 from ocp.studies.workers import CONTROL_POINTS
 
 if TYPE_CHECKING:
@@ -27,8 +28,8 @@ def _details(table: pd.DataFrame) -> dict[str, Any]:
 def prcc(table: pd.DataFrame) -> pd.DataFrame:
     """Return the partial rank correlation of each sampled value with ``objective`` and with ``R0``.
 
-    Rows without a result are left out. An entry is NaN where nothing is left to correlate: the output is constant,
-    or the other values already fix it or this value.
+    Rows without a result are left out, with a warning. An entry is NaN where nothing is left to correlate: the output
+    is constant, or the other values already fix it or this value.
     """
     table_ok = table[table["status"] == "ok"]
     names = [name for name in _details(table)["sampled"] if table_ok[name].nunique() > 1]
@@ -37,6 +38,11 @@ def prcc(table: pd.DataFrame) -> pd.DataFrame:
             f"Partial rank correlations need at least {len(names) + 3} solved rows here; there are {len(table_ok)}."
             if names
             else "Partial rank correlations need a value that varies between the solved rows."
+        )
+    if dropped := len(table) - len(table_ok):
+        slips.warn(
+            f"{dropped} of {len(table)} rows failed and are left out of the correlations. If they lie in one part of "
+            "the ranges, the result is biased."
         )
     result = pd.DataFrame(np.nan, index=pd.Index(names, name="name"), columns=["objective", "R0"])
     for output in result:

@@ -7,16 +7,18 @@ import copy
 import itertools
 import pickle
 import threading
+import warnings
 from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import Future
 from contextlib import suppress
 from functools import lru_cache
+from queue import SimpleQueue
 from typing import Any
 
 import numpy as np
 
-from ocp.analysis.reproduction import Linearisation
-from ocp.errors import Error, ModelError
+from ocp.analysis.reproduction import linearise
+from ocp.errors import Error, ModelError, ModelWarning
 from ocp.solving.solver import Solver
 
 Record = dict[str, Any]
@@ -35,11 +37,12 @@ class _Worker:
 
     def __init__(self, job: bytes) -> None:
         problem, options = pickle.loads(job)
-        self._solver, self._r0 = Solver(problem, **options), None
+        with warnings.catch_warnings(action="ignore", category=ModelWarning):  # the scan itself has issued them
+            self._solver, self._r0 = Solver(problem, **options), None
         with suppress(Error):
             self._solver.run({})
         with suppress(ModelError):
-            self._r0 = Linearisation(problem, None, None, None)
+            self._r0 = linearise(problem)
 
     def solve(self, values: Mapping[str, Any]) -> Record:
         record: Record = {}
@@ -74,22 +77,24 @@ def run_on(
     """Run tasks on a `concurrent.futures` executor; return those that it lost, each with the reason."""
     waiting, lost = iter(tasks), []
     running: dict[Future, Task] = {}
+    # `concurrent.futures.wait` is not woken by a future that an executor cancels as it shuts down. A callback is.
+    finished: SimpleQueue[Future] = SimpleQueue()
     try:
         while True:
             for task in itertools.islice(waiting, in_flight - len(running)):
                 try:
-                    running[executor.submit(solve_row, job, task[1])] = task
+                    running[future := executor.submit(solve_row, job, task[1])] = task
+                    future.add_done_callback(finished.put)
                 except Exception as error:  # it is broken or closed, whichever library it comes from
                     lost += [(item, repr(error)) for item in (task, *waiting)]
                     break
             if not running:
                 return lost
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                task = running.pop(future)
-                if future.cancelled() or future.exception() is not None:
-                    lost.append((task, "cancelled" if future.cancelled() else repr(future.exception())))
-                else:
-                    report(task[0], future.result())
+            task = running.pop(future := finished.get())
+            if future.cancelled() or future.exception() is not None:
+                lost.append((task, "cancelled" if future.cancelled() else repr(future.exception())))
+            else:
+                report(task[0], future.result())
     finally:
         for future in running:
             future.cancel()

@@ -21,7 +21,7 @@ from ocp.simulation.trajectory import Trajectory
 _WINDOW_INTERVALS = 6
 
 
-class Resimultipliers:
+class Residuals:
     """The conditions along one trajectory, sampled at Gauss points.
 
     Attributes
@@ -157,6 +157,11 @@ class Resimultipliers:
             @ (np.abs(self.costates - others) / np.maximum(size, 1e-2 * max(self.size, self._least_effect) / states))
             / self.widths.sum()
         )
+
+    @property
+    def is_unconstrained(self) -> bool:
+        """Whether no path or terminal constraint carries a multiplier that matters."""
+        return bool(self.free.all() and not self._multipliers.terminal.any())
 
     def rides_a_corner(self) -> bool:
         """Tell whether the trajectory stays on a corner of the equations, where their derivative is not defined."""

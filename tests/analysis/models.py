@@ -67,3 +67,16 @@ def groups(count, mixing):
         model.flow(I[i], S[i], model.parameter(f"gamma{i}", 0.2 + 0.1 * i) * I[i])
     model.mark_infected(*I)
     return model
+
+
+def as_equations(model, marked=True):
+    """Return the model as a paper would print it: one equation for each state, and no flows."""
+    twin = model.with_values()
+    rates = twin.spec.rates()
+    twin.spec.terms.clear()
+    twin.spec.stated.clear()
+    for name, rate in rates.items():
+        twin.ode(name, rate)
+    if not marked:
+        twin.spec.infected = []
+    return twin

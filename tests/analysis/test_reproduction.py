@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import ocp
 from problems import avian_influenza, sir_immigration, zika, zika_host_vector
-from tests.analysis.models import MALARIA, groups, leaky_vaccine, malaria
+from tests.analysis.models import MALARIA, as_equations, groups, leaky_vaccine, malaria
 from tests.examples import sir_model, vaccination
 
 
@@ -96,8 +96,7 @@ def test_a_model_written_with_ode_alone():
     for state, rate in ((S, -new), (E, new - 0.5 * E), (I, 0.5 * E - 0.25 * I), (R, 0.25 * I)):
         model.ode(state, rate)
     model.mark_infected(E, I)
-    with pytest.raises(ocp.ModelError, match="new_infections="):
-        ocp.r0(model)
+    assert ocp.r0(model) == pytest.approx(2)
     assert ocp.r0(model, new_infections={"E": new}) == pytest.approx(2)
     assert ocp.r0(model, new_infections={"E": new}, disease_free={"S": 600, "R": 400}) == pytest.approx(1.2)
 
@@ -117,12 +116,12 @@ def test_counters_do_not_get_in_the_way():
     ("change", "message"),
     [
         (lambda m: m.flow(None, "I", 1), "infected immigrants"),
-        (lambda m: m.infection("S", "I", ca.sin(m.t) ** 2 * m["I"]), "time-varying"),
+        (lambda m: m.infection("S", "I", ca.exp(-m.t) * ca.sin(m.t) ** 2 * m["I"]), "time-varying"),
         (lambda m: m.infection("S", "I", m.input("rain", [0, 1], [0, 1]) * m["I"]), "time-varying"),
-        (lambda m: m.spec.infected.clear(), "marked as infected"),
+        (lambda m: m.flow("R", "I", 0.05 * m["R"]), "through 'R', which is not marked"),
+        (lambda m: m.infection("S", "I", 1e-5 * m["S"] * m["R"]), "through 'R', which is not marked"),
         (lambda m: m.infection("S", "R", m["I"]), "'R', which is not marked"),
         (lambda m: m.mark_infected("R"), "'R' never empties"),
-        (lambda m: m.flow(None, "S", 0.1 * m["S"]), "grows without limit"),
         (lambda m: m.flow("S", None, 0.1 * m["S"]), "dies out"),
     ],
 )
@@ -133,9 +132,82 @@ def test_refusals_give_the_reason(change, message):
         ocp.r0(model)
 
 
-def test_a_given_state_must_be_an_equilibrium():
-    with pytest.raises(ocp.ModelError, match="not an equilibrium"):
-        ocp.r0(zika.problem(), disease_free={"S_H": 1000, "S_V": 1})
+def test_a_given_state_need_not_be_an_equilibrium():
+    model = sir_model()
+    model.flow("S", "R", model.parameter("v", 1e-4) * model["S"])
+    with pytest.warns(ocp.ModelWarning, match="fully vaccinated"):
+        assert ocp.r0(model) == 0
+    state = {"S": 800, "R": 200}
+    with pytest.warns(ocp.ModelWarning, match="not an equilibrium"):
+        assert ocp.r0(model, disease_free=state) == pytest.approx(1.6)
+        assert ocp.r0_sensitivity(model, disease_free=state) == pytest.approx({"beta": 1, "gamma": -1, "v": 0})
+        assert ocp.r0_formula(model, disease_free=state) == sp.sympify("4*b/(5*g)").subs(
+            {"b": sp.Symbol("beta"), "g": sp.Symbol("gamma")}
+        )
+
+
+def with_births(b, mass_action=False):
+    model = ocp.Model()
+    S, I, R = model.compartments(S=999, I=1, R=0)
+    b, mu, beta, gamma = model.parameters(b=b, mu=0.01, beta=0.5, gamma=0.1)
+    model.flow(None, S, b * (S + I + R))
+    model.infection(S, I, beta * S * I / (1000 if mass_action else S + I + R))
+    model.flow(I, R, gamma * I)
+    for state in (S, I, R):
+        model.flow(state, None, mu * state)
+    model.mark_infected(I)
+    return model
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("b", [0.005, 0.01, 0.02])
+def test_births_by_head_need_not_balance_deaths(b):
+    model, (beta, gamma, mu) = with_births(b), sp.symbols("beta gamma mu")
+    assert ocp.r0(model) == pytest.approx(0.5 / 0.11)
+    assert ocp.r0(model, disease_free={"S": 1000}) == pytest.approx(0.5 / 0.11)
+    assert ocp.r0_sensitivity(model) == pytest.approx({"b": 0, "mu": -1 / 11, "beta": 1, "gamma": -10 / 11})
+    assert sp.simplify(ocp.r0_formula(model) - beta / (gamma + mu)) == 0
+    assert any(point.state["S"] == pytest.approx(1000) for point in ocp.equilibria(model)) == (b == 0.01)
+
+
+def test_a_growing_population_dilutes_the_vaccinated():
+    model, (b, v, beta, gamma, mu) = with_births(0.02), sp.symbols("b v beta gamma mu")
+    model.flow("S", "R", model.parameter("v", 0.03) * model["S"])
+    assert sp.simplify(ocp.r0_formula(model) - beta / (gamma + mu) * b / (b + v)) == 0
+    assert ocp.r0_sensitivity(model)["b"] == pytest.approx(0.6)
+
+
+def test_r0_that_depends_on_a_changing_size_is_flagged():
+    with pytest.warns(ocp.ModelWarning, match="initial size"):
+        assert ocp.r0(with_births(0.02, mass_action=True)) == pytest.approx(0.5 / 0.11)
+
+
+def test_immigration_without_deaths():
+    model = sir_model()
+    model.flow(None, "S", 5)
+    assert ocp.r0(model) == pytest.approx(2)
+
+
+def test_effective_r_is_per_infective():
+    model = ocp.Model()
+    S, I, R = model.compartments(S=9999, I=1, R=0)
+    model.infection(S, I, 0.5 * S * I / 1e4 / (1 + 0.002 * I))
+    model.flow(I, R, 0.2 * I)
+    model.flow(R, S, 0.01 * R)
+    model.mark_infected(I)
+    assert ocp.effective_r(ocp.simulate(ocp.Problem(model, 4000)), [30, 4000]) == pytest.approx([1.182, 1], abs=5e-4)
+
+
+@pytest.mark.parametrize("force", [lambda I, B: ca.sqrt(I) / 50, lambda I, B: I / (1 + I**2) + B / (10 + B)])
+def test_effective_r_is_one_at_an_endemic_equilibrium(force):
+    model = ocp.Model()
+    S, E, I, R, B = model.compartments(S=990, E=0, I=10, R=0, B=0)
+    model.infection(S, E, 0.3 * S * force(I, B))
+    for source, target, rate in ((E, I, 0.3), (I, R, 0.2), (R, S, 0.05), (B, None, 1)):
+        model.flow(source, target, rate * source)
+    model.flow(None, B, 2 * I)
+    model.mark_infected(E, I, B)
+    assert ocp.effective_r(ocp.simulate(ocp.Problem(model, 1000)), 1000) == pytest.approx(1, abs=1e-7)
 
 
 def test_effective_r_is_the_textbook_one(tmp_path):
@@ -160,6 +232,8 @@ def test_r0_is_below_one_exactly_when_the_disease_free_state_is_stable(seed):
         if (target := infected[random.integers(count)]) is not state:
             model.flow(state, target, random.uniform(0, 0.5) * state)
     model.mark_infected(*infected)
+    if random.uniform() < 0.5:
+        model = as_equations(model)
     r0 = ocp.r0(model)
     assume(abs(r0 - 1) > 1e-6)
     assert ocp.equilibria(model)[0].stable == (r0 < 1)

@@ -12,8 +12,7 @@ from benchmarks.peers import with_opti, with_textbook
 
 def test_a_selection_runs_and_is_saved(tmp_path, capsys):
     assert (
-        main(["--quick", "--problems", "zika", "rayleigh", "--methods", "shooting", "sweep", "--out", str(tmp_path)])
-        == 0
+        main(["--quick", "--problems", "zika", "tumour", "--methods", "shooting", "sweep", "--out", str(tmp_path)]) == 0
     )
     rows = json.loads((tmp_path / "results.json").read_text())["methods"]
     assert ["objective" in row for row in rows] == [True, True, True, False]

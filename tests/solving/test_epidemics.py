@@ -13,7 +13,8 @@ def test_problems_with_a_poor_local_optimum_or_a_deep_trough(number):
     epidemic = epidemics.known()[number]
     solution = ocp.solve(epidemic.problem())
     assert solution.objective == pytest.approx(epidemic.best, rel=epidemics.SLACK)
-    assert (solution.method, solution.notes) == ("shooting", ())
+    assert solution.method == "shooting"
+    assert solution.error_estimate < 1e-6
 
 
 def suppression():

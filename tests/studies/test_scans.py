@@ -4,7 +4,7 @@ import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import cache
 from multiprocessing import get_context
 from pathlib import Path
@@ -233,3 +233,22 @@ def test_bands_are_quantiles_of_the_selected_rows():
     )
     np.testing.assert_allclose(bands["v"].to_numpy().T, controls, atol=1e-2)
     assert len(ocp.plot_bands(serial()).axes[0].collections) == 2
+
+
+def test_prcc_says_that_it_drops_failed_rows():
+    table = ocp.scan(vaccination(), ocp.latin_hypercube({"beta": (0.4, 0.6), "gamma": (0.2, 0.3)}, 8))
+    table.loc[0, "status"] = "failed"
+    with pytest.warns(UserWarning, match="1 of"):
+        ocp.prcc(table)
+
+
+def test_an_executor_that_cancels_its_work_does_not_hang_the_scan():
+    class Closing(ThreadPoolExecutor):
+        def submit(self, *arguments):
+            future = Future()
+            threading.Timer(0.01, future.cancel).start()
+            return future
+
+    with Closing() as executor:
+        table = ocp.scan(vaccination(), ocp.grid(beta=[0.4, 0.5]), executor)
+    assert table["beta"].tolist() == [0.4, 0.5]

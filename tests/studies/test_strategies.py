@@ -69,3 +69,11 @@ def test_bad_requests():
         ocp.compare_strategies(vaccination(), [("w",)])
     with pytest.raises(ocp.ModelError, match="same time"):
         ocp.compare_strategies(vaccination().with_horizon(ocp.Free(1, 2)))
+
+
+def test_deaths_averted_are_final_values():
+    problem = vaccination()
+    problem.model.flow("I", problem.model.compartments(D=0)[0], 0.01 * problem.model["I"])
+    solution = ocp.solve(problem)
+    averted = ocp.compare_strategies(problem, averted="D")["averted"].max()
+    assert averted == pytest.approx(solution.baseline["D"][-1] - solution["D"][-1], rel=1e-4)

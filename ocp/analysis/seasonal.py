@@ -1,0 +1,175 @@
+"""R0 of a model whose rates repeat, from the monodromy matrix (Wang and Zhao 2008).
+
+R0 is the factor by which new infections must be divided for a small outbreak to neither grow nor shrink over a period.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from fractions import Fraction
+
+import casadi as ca
+import numpy as np
+
+from ocp.analysis import growth
+from ocp.analysis.disease_free import Given
+from ocp.analysis.field import Controls, Field
+from ocp.analysis.linearisation import Linearisation, NewInfections
+from ocp.canonical.form import Canonical
+from ocp.canonical.lowering import to_canonical
+from ocp.errors import ModelError
+from ocp.modeling.model import Model
+from ocp.modeling.problem import Problem
+from ocp.numerics.arrays import Array, inside, subdivide
+from ocp.numerics.batch import Batch, column, dense
+from ocp.numerics.curves import Curve, gauss_rule
+from ocp.numerics.graphs import walk
+from ocp.numerics.integrator import IntegrationError, Integrator
+
+_FIRST_CELLS, _MOST_CELLS = 64, 40_000
+_TOL = 1e-8  # on R0, between two grids
+_STEP = 1e-4  # relative, in central differences
+_MOST_CYCLES = 400  # of the shortest term, in a common period: a week and a year share 365
+# The weights on two Gauss points of the fourth-order commutator-free Magnus method (Blanes and Moan 2006).
+_MAGNUS = 0.25 + np.array([[1, -1], [-1, 1]]) * math.sqrt(3) / 6
+
+
+def find_period(model: Model) -> float | None:
+    """Return the common period of the sines, cosines and remainders of time, if the equations repeat with it."""
+    form = to_canonical(Problem(model, 1.0))
+    rates, periods = ca.substitute(form.rates, form.p, column(form.values.tolist())), []
+    for node in walk(rates):
+        if node.op() in (ca.OP_SIN, ca.OP_COS, ca.OP_FMOD, ca.OP_REMAINDER, ca.OP_FLOOR):
+            cycle = {ca.OP_SIN: 2 * math.pi, ca.OP_COS: 2 * math.pi, ca.OP_FLOOR: 1}.get(node.op()) or node.dep(1)
+            speed = ca.gradient(node.dep(0), form.t) / cycle
+            if speed.is_constant() and not speed.is_zero():
+                periods.append(1 / abs(float(speed)))
+    if not periods or ca.depends_on(rates, form.w):
+        return None
+    longest = max(periods)
+    ratios = [Fraction(longest / period).limit_denominator(_MOST_CYCLES) for period in periods]
+    common = longest * math.lcm(*(ratio.denominator for ratio in ratios))
+    return common if common <= _MOST_CYCLES * longest and _repeats(form, common) else None
+
+
+def _repeats(form: Canonical, period: float) -> bool:
+    """Tell whether the equations' own dependence on time repeats, over the first period and over much later ones."""
+    random = np.random.default_rng(0)
+    times = period * random.uniform(size=200)
+    states = np.abs(form.initial).max() * random.uniform(0.2, 1, form.nx)
+    first = form.points(times, states, np.clip(form.baseline + 0.1, form.controls.lower, form.controls.upper))
+    later = first.copy()
+    delays, pieces = period * random.integers(1, 20, len(times)), later[:, form.layout.inputs]
+    later[:, form.layout.time] += delays
+    pieces[:, 0::2] -= pieces[:, 1::2] * delays[:, None]  # inputs keep the values that they had
+    now, then = form.evaluate("rates", lambda: [form.rates], np.stack([first, later]))[0]
+    return bool((np.abs(now - then) <= 1e-7 * np.abs(now).max(axis=0)).all())
+
+
+class Seasonal(Linearisation):
+    """A linearisation about the disease-free cycle. The model at its mean rates gives the start for each search."""
+
+    def __init__(
+        self, model: Model, controls: Controls, disease_free: Given, new_infections: NewInfections, period: float | None
+    ) -> None:
+        self._arguments = controls, disease_free, new_infections, period
+        super().__init__(Field(model, controls, period or find_period(model)), disease_free, new_infections)
+
+    def with_values(self, values: Mapping[str, float]) -> Seasonal:
+        """Return this for other values."""
+        return Seasonal(self.field.model.with_values(**values), *self._arguments)
+
+    def evaluate(self) -> None:
+        """Work out R0 on finer and finer grids, until two agree."""
+        super().evaluate()
+        field, form, infected = self.field, self.field.form, self.field.infected.tolist()
+        period, new = form.horizon[1], self.incidence[infected]
+        if not _repeats(form, period):
+            self.warnings.append(f"The equations do not repeat after {period:g}. R0 is for the first period, repeated.")
+        matrices = [ca.jacobian(item, form.x[infected]).T for item in (new, new - form.rates[infected])]
+        batch = Batch([form.point], form.p, [dense(item) for item in matrices])
+        nodes = np.union1d(np.linspace(0, period, _FIRST_CELLS + 1), form.phases.breakpoints)
+        cycle, before = self._cycle(subdivide(nodes, 8)), math.nan
+        while not abs(self.r0 - before) <= _TOL * self.r0:
+            if len(nodes) > _MOST_CELLS:
+                raise ModelError("R0 could not be worked out: the rates change too quickly within a period.")
+            nodes = subdivide(nodes, 2)
+            times, widths = inside(nodes, gauss_rule(2)[0]), np.diff(nodes)
+            values = batch(form.points(times, cycle(times), field.controls), form.values)
+            gains, losses = (item.reshape(*times.shape, len(infected), -1) for item in values)
+            before, self.r0 = self.r0, _threshold(gains, losses, widths, self.r0 or 1.0)
+        self.F, self.V = (np.einsum("c,cgij->ij", widths / (2 * period), item) for item in (gains, losses))
+
+    def _cycle(self, nodes: Array) -> Curve:
+        """Return the uninfected population over a period, by Newton's method on its return to where it began."""
+        field, form, free = self.field, self.field.form, self.free.free
+        rates = ca.SX.zeros(form.nx)
+        rates[free.tolist()] = growth.held(field.controlled(form.rates), form.x, self.free.held)[free.tolist(), 0]
+        rates = ca.substitute(rates, form.x[field.infected.tolist()], ca.SX.zeros(len(field.infected)))
+        if not (self.free.at_rest and ca.depends_on(rates, ca.vertcat(form.t, form.w))):
+            return Curve.steps(nodes[[0, -1]], self.state[None])
+        integrator = Integrator(form.t, form.x, form.w, form.p, rates)
+        inputs = Curve.steps(nodes, form.input_pieces((nodes[1:] + nodes[:-1]) / 2))
+        scale = np.maximum(np.abs(self.state), 1e-3 * np.abs(self.state).max())
+
+        def path(state: Array) -> Array:
+            return integrator(state, inputs, nodes, form.values, scale, 1e-11)
+
+        try:
+            state = path(self.state)[-1]
+            for _ in range(20):
+                states = path(state)
+                gap = ((states[-1] - state) / scale)[free]
+                if np.abs(gap).max() < _TOL:
+                    return _through(form, rates, nodes, states, inputs)
+                moved = np.array([path(state + 1e-5 * scale * np.eye(form.nx)[index])[-1] for index in free])
+                slopes = ((moved - states[-1]) / scale)[:, free].T / 1e-5 - np.eye(len(free))
+                matrix = np.vstack([slopes, self.free.totals * scale[free] / scale.max()])
+                state[free] -= (
+                    scale[free] * np.linalg.lstsq(matrix, np.append(gap, np.zeros(len(matrix) - len(gap))))[0]
+                )
+        except IntegrationError:
+            pass
+        raise ModelError("R0 is not defined: without infection, the population does not settle into a cycle.")
+
+    def sensitivity(self) -> dict[str, float]:
+        """Return the normalised index of every parameter, by central differences."""
+        if self.r0 == 0:
+            raise ModelError("R0 is 0, so its relative sensitivity is not defined.")
+        indices = {}
+        for name, value in zip(self.field.model.parameter_names, self.field.form.values.tolist(), strict=True):
+            above, below = (self.with_values({name: value * (1 + step)}).r0 for step in (_STEP, -_STEP))
+            indices[name] = round((above - below) / (2 * _STEP * self.r0), 7) + 0.0
+        return indices
+
+
+def _through(form: Canonical, rates: ca.SX, nodes: Array, states: Array, inputs: Curve) -> Curve:
+    """Interpolate states with their derivatives."""
+    batch = Batch([form.x, form.t, form.w], form.p, [dense(rates)])
+    slopes = batch(states, nodes[:, None], inputs(nodes), form.values)[0]
+    return Curve.hermite(nodes, states, np.stack([slopes[:-1], slopes[1:]], axis=1))
+
+
+def _threshold(gains: Array, losses: Array, widths: Array, guess: float) -> float:
+    """Return the divisor of `gains` at which the monodromy matrix has a spectral radius of 1."""
+    from scipy.linalg import expm
+    from scipy.optimize import brentq
+
+    def growth_at(logarithm: float) -> float:
+        rates = gains / math.exp(logarithm) - losses
+        steps = np.einsum("c,sg,cgij->csij", widths, _MAGNUS, rates).reshape(-1, *rates.shape[2:])
+        shifts = np.linalg.eigvals(steps).real.max(axis=1)  # taken out, so that nothing overflows
+        factors, total = expm(steps - shifts[:, None, None] * np.eye(steps.shape[1])), shifts.sum()
+        while len(factors) > 1:
+            pairs = len(factors) // 2 * 2
+            factors = np.concatenate([factors[1:pairs:2] @ factors[:pairs:2], factors[pairs:]])
+            sizes = np.abs(factors).max(axis=(1, 2), keepdims=True)
+            factors, total = factors / sizes, total + np.log(sizes).sum()
+        return float(total + np.log(np.abs(np.linalg.eigvals(factors[0])).max()))
+
+    centre = math.log(guess)
+    for reach in 1e-4 * 4.0 ** np.arange(10):
+        if growth_at(centre - reach) > 0 > growth_at(centre + reach):
+            return math.exp(brentq(growth_at, centre - reach, centre + reach, xtol=1e-13))
+    return 0.0  # however many new infections there are, they lead to no others

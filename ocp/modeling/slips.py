@@ -1,0 +1,71 @@
+"""Warn of what is legal but is probably a slip."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from pathlib import Path
+
+import casadi as ca
+
+from ocp.errors import ModelWarning
+from ocp.modeling.spec import ModelSpec, ProblemSpec
+from ocp.numerics.batch import column
+
+_DEPTH = 50  # to which two expressions are compared
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+def warn(message: str, category: type[Warning] = ModelWarning) -> None:
+    """Issue a warning that points at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def note_statement(stated: dict[str, ca.SX], place: str, expression: ca.SX, what: str) -> None:
+    """Remember that `expression` was stated in some `place`, and warn if it had been before."""
+    key = f"{place}: {expression}"
+    if key in stated and not expression.is_zero() and ca.is_equal(stated[key], expression, _DEPTH):
+        warn(
+            f"{what} was added twice, and counts twice. If a notebook cell was run again, run it from where the "
+            "model is made."
+        )
+    stated[key] = expression
+
+
+def warn_of_states_without_equation(model: ModelSpec) -> None:
+    """Warn of a state that others use but that never changes."""
+    moved = {name for term in model.terms for name in (term.source, term.target)}
+    if idle := [name for name in model.states if name not in moved]:
+        used = _names(model, [term.rate for term in model.terms])
+        if idle := [name for name in idle if name in used]:
+            warn(
+                f"The state {_listed(idle)} is used by others but has no equation, so it stays at its initial value. "
+                "Add its flows, or make it a parameter."
+            )
+
+
+def warn_of_idle_controls(model: ModelSpec, problem: ProblemSpec) -> None:
+    """Warn of a control that changes nothing but its own cost."""
+    acting = [term.rate for term in model.terms]
+    acting += [
+        ca.SX(part) for item in problem.constraints.values() for part in (item.expression, item.lower, item.upper)
+    ]
+    used, cost = _names(model, acting), model.expand(problem.running + problem.sign * problem.effort)
+    idle = [
+        name
+        for name, control in model.controls.items()
+        if name not in used and _names(model, [ca.gradient(cost, control.symbol)]) <= {name, *model.parameters}
+    ]
+    if idle:
+        warn(f"The control {_listed(idle)} affects nothing: it is in no equation and no constraint.")
+
+
+def _names(model: ModelSpec, expressions: list[ca.SX]) -> set[str]:
+    return {symbol.name() for symbol in ca.symvar(model.expand(column(expressions)))}
+
+
+def _listed(names: list[str]) -> str:
+    return repr(names[0]) + (f" (like {len(names) - 1} more)" if names[1:] else "")

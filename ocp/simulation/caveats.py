@@ -1,0 +1,55 @@
+"""Say where a trajectory is right as mathematics but should not be taken at its word."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ocp import tuning
+from ocp.canonical.form import Canonical
+from ocp.modeling.transmission import infected_names
+from ocp.numerics.arrays import Array
+from ocp.simulation.stiffness import state_jacobians
+from ocp.simulation.trajectory import Trajectory
+
+_LEAST_POPULATION = 50  # a smaller total is taken to be in shares or thousands, not in individuals
+
+
+def fraction_of_a_person(form: Canonical, trajectory: Trajectory) -> list[str]:
+    """Describe infections that fall under one individual and come back, if the population is counted in those."""
+    times, states = trajectory.states.nodes[:-1], trajectory.states.coefficients[:, 0]
+    if form.initial.sum() < _LEAST_POPULATION or not _dips(states).any():
+        return []
+    infected = infected_names(form.problem.model.spec)
+    total = states[:, [form.states.index[name] for name in infected]].sum(axis=1)
+    if not (dips := _dips(total)).any():
+        return []
+    lowest = np.flatnonzero(dips)[total[dips].argmin()]
+    return [
+        f"Infections fall to {total[lowest]:.2g} at t = {times[lowest]:.4g} and come back. If the states count "
+        "individuals, this rests on a fraction of a person: a real outbreak would have ended, or needed an import."
+    ]
+
+
+def _dips(values: Array) -> Array:
+    """Tell where values are under 1, having been at least that before, and come back to it later."""
+    before, after = np.maximum.accumulate(values), np.maximum.accumulate(values[::-1])[::-1]
+    return (values < 1) & (values >= 0) & (before >= 1) & (after >= 1)
+
+
+def underflow(form: Canonical, trajectory: Trajectory) -> list[str]:
+    """Describe states that fell below the smallest float, where they would since have grown back."""
+    times, states = trajectory.states.nodes[:-1], np.abs(trajectory.states.coefficients[:, 0])
+    tiny = states < tuning.SMALLEST_VALUE
+    # Only a state that was last seen just above the smallest float underflowed. Others ran out.
+    lost = (tiny[1:] & ~tiny[:-1] & (states[:-1] < tuning.SMALLEST_LOGARITHM)).any(axis=0)
+    if not lost.any():
+        return []
+    since = times[1:][(tiny[1:] & ~tiny[:-1])[:, lost].any(axis=1)][0]
+    later = np.linspace(since, trajectory.end, tuning.LEAST_CELLS)
+    block = state_jacobians(form, trajectory.points(form, later))[:, lost][:, :, lost]
+    if np.cumsum(np.linalg.eigvals(block).real.max(axis=1)).max() <= 0:
+        return []
+    return [
+        f"The state {form.states.names[lost.argmax()]!r} falls below 1e-300, the smallest number that can be held, "
+        f"near t = {since:.6g}. It would grow back later, which this result misses."
+    ]
