@@ -166,7 +166,7 @@ def check(
             else:
                 output.text(f"{title}: {f'all {len(table.rows)} are right' if table.rows else 'there are none'}.\n")
         output.failed = not result.ok or bool(audits and audits["formulas"].wrong)
-        gaps = ("objective_gap", "control_gap", "state_gap", "costate_gap", "law_gap", "skipped", "notes")
+        gaps = ("verdict", "objective_gap", "control_gap", "state_gap", "costate_gap", "law_gap", "skipped", "notes")
         output.data = {
             "ok": not output.failed,
             "objective": solution.objective,

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import time
+import warnings
 from collections.abc import Mapping
 
 import casadi as ca
 import numpy as np
 
+from ocp import tuning
 from ocp.canonical.form import Canonical
 from ocp.canonical.lowering import lowered, require_objective, to_canonical
 from ocp.canonical.structure import linear_controls
-from ocp.errors import ModelError, SolveError
+from ocp.errors import ModelError, ModelWarning, SolveError
+from ocp.indirect.sweep import NotSweepableError
 from ocp.modeling import checks
 from ocp.modeling.problem import Problem
 from ocp.modeling.spec import Expression
@@ -21,18 +25,23 @@ from ocp.results.solution import Solution
 from ocp.simulation.estimates import Multipliers
 from ocp.simulation.feasibility import Feasibility
 from ocp.simulation.trajectory import integrate
-from ocp.solving.solver import solve
-from ocp.verify.findings import CrossCheck, Finding
-from ocp.verify.residuals import Resimultipliers
+from ocp.solving.solver import Solver, solve
+from ocp.verify.findings import INAPPLICABLE, UNCONFIRMED, UNCONVERGED, CrossCheck, Finding
+from ocp.verify.residuals import Residuals
+from ocp.verify.statement import Statement
 
 _DEFAULT_TOL = 1e-6
-_OTHER_SECONDS = 15.0
+_LEAST_SECONDS, _TIMES_THE_SOLVE = 10.0, 5  # make up the default time limit
 # A path constraint's multiplier is known only as masses at mesh points, which blurs what depends on it.
 _BLURRED = 5e-2
 
 
 def crosscheck(
-    problem: Problem, solution: Solution | None = None, *, laws: Mapping[str, Expression] | None = None
+    problem: Problem,
+    solution: Solution | None = None,
+    *,
+    laws: Mapping[str, Expression] | None = None,
+    time_limit: float | None = None,
 ) -> CrossCheck:
     """Check a solution against a re-simulation, Pontryagin's conditions and an independent sweep.
 
@@ -46,6 +55,8 @@ def crosscheck(
         From `solve`, `simulate` or `load`; by default the problem is solved. Tolerances follow its `tol`.
     laws : dict, optional
         Your own control laws, as for `audit`, to compare with the controls of both methods.
+    time_limit : float, optional
+        Seconds after which the other method is given up. By default 10, plus 5 times what the solve took.
 
     Returns
     -------
@@ -53,6 +64,7 @@ def crosscheck(
     """
     form = to_canonical(problem)
     require_objective(form)
+    time_limit = None if time_limit is None else checks.positive(time_limit, "time_limit")
     if solution is None:
         solution = solve(problem)
     if not isinstance(solution, Solution):
@@ -61,8 +73,9 @@ def crosscheck(
         raise ModelError(
             f"The solution has the states {', '.join(solution.state_names)}, which are not this problem's."
         )
+    seconds = time_limit or _LEAST_SECONDS + _TIMES_THE_SOLVE * solution.stats.get("seconds", 0)
     with np.errstate(all="ignore"):
-        return _Check(form, solution).run(laws or {})
+        return _Check(form, solution, seconds).run(laws or {})
 
 
 def _row_names(form: Canonical) -> list[list[str]]:
@@ -70,8 +83,8 @@ def _row_names(form: Canonical) -> list[list[str]]:
 
 
 class _Check:
-    def __init__(self, form: Canonical, solution: Solution) -> None:
-        self._form, self._solution = form, solution
+    def __init__(self, form: Canonical, solution: Solution, seconds: float) -> None:
+        self._form, self._solution, self._seconds = form, solution, seconds
         self._tol = _DEFAULT_TOL if solution.method == "simulation" else solution.stats.get("tol", _DEFAULT_TOL)
         self._shape_tol = 10 * np.sqrt(self._tol)  # curves are accurate to the root of the objective's error
         self._findings: dict[str, Finding] = {}
@@ -83,7 +96,7 @@ class _Check:
         if solution.costate_series is not None and (self._own_multipliers() or not self._needs_multipliers()):
             own = solution.costate_series.curve.scaled(form.sign)
         self._has_costates = own is not None
-        self._residuals = Resimultipliers(
+        self._residuals = Residuals(
             form, self._trajectory, self._own_multipliers() or self._borrowed_multipliers(), own
         )
         self._size = self._residuals.size
@@ -100,12 +113,40 @@ class _Check:
         """Take the multipliers from a direct solve, for a policy that has none; an optimum shares them."""
         form = self._form
         if self._needs_multipliers() or self._rests_on_a_bound():
-            self._direct = solve(form.problem, tol=self._tol, hold=self._solution.hold)
-            assert self._direct.extras.multipliers is not None
-            return self._direct.extras.multipliers
+            try:
+                self._direct = self._solve("auto", self._tol)
+            except SolveError as error:
+                self._skipped["optimality conditions"] = (
+                    f"{UNCONVERGED}: a direct solve gives their multipliers. {error}"
+                )
+            else:
+                assert self._direct.extras.multipliers is not None
+                return self._direct.extras.multipliers
         return Multipliers(
-            self._trajectory.states, np.empty(0), np.empty(0), np.empty(0), np.empty((0, len(form.path)))
+            self._trajectory.states,
+            integral=np.zeros(len(form.integral)),
+            terminal=np.zeros(len(form.terminal.rows)),
+            times=np.empty(0),
+            masses=np.empty((0, len(form.path))),
         )
+
+    def _solve(self, method: str, tol: float, starts: int | None = None) -> Solution:
+        """Solve within the time that is left. At the default tolerance a method may fall back on its own."""
+        started, hold = time.perf_counter(), self._solution.hold
+        try:
+            with warnings.catch_warnings(action="ignore", category=ModelWarning):
+                own = method == "sweep" and not self._residuals.is_unconstrained
+                solver = Solver(
+                    self._form.problem,
+                    method,
+                    None if own or tol == _DEFAULT_TOL else tol,
+                    hold=hold,
+                    time_limit=max(self._seconds, 1e-3),
+                    starts=starts,
+                )
+            return solver.run({})
+        finally:
+            self._seconds -= time.perf_counter() - started
 
     def _rests_on_a_bound(self) -> bool:
         states = self._trajectory.states.coefficients[1:, 0]
@@ -124,9 +165,10 @@ class _Check:
 
     def run(self, laws: Mapping[str, Expression]) -> CrossCheck:
         self._resimulation()
-        law_gap = self._conditions()
+        self._statement()
+        law_gap = None if "optimality conditions" in self._skipped else self._conditions()
         consistent = all(finding.passed for finding in self._findings.values())
-        other = self._other_method()
+        other = self._other_method(consistent)
         gaps = self._compare(other, consistent) if other else [None] * 4
         if self._direct is not None:
             shortfall = self._form.sign * (self._form.sign * self._trajectory.objective - self._direct.objective)
@@ -164,15 +206,25 @@ class _Check:
         if violations and violations[0].relative > 2 * max(self._tol, 1e-9):
             self._notes.append(f"The policy is infeasible: {violations[0]}.")
 
-    def _control_tolerances(self) -> Array:
-        """Allow more for a control so cheap that a larger change hides within the objective's tolerance."""
-        residuals = self._residuals
-        bend = np.quantile(np.nan_to_num(residuals.curvature), 0.25, axis=0).clip(1e-300) * residuals.scales.controls**2
-        return np.clip(
-            np.sqrt(4 * self._tol * self._size / (bend * self._trajectory.end)),
-            self._shape_tol,
-            max(0.2, self._shape_tol),
+    def _statement(self) -> None:
+        solution, stated = (
+            self._solution,
+            Statement(self._form.problem, self._trajectory.states, self._trajectory.controls),
         )
+        gaps = np.abs([stated.objective - solution.objective, stated.effort - solution.effort])
+        self._add(
+            "statement: objective and effort", gaps / max(self._size, abs(stated.effort)), max(2 * self._tol, 1e-7)
+        )
+        self._add("statement: equations", stated.equation_gaps(), self._shape_tol / 100)
+        if self._form.problem.spec.constraints:
+            self._add("statement: constraints", stated.breach(), 2 * max(self._tol, 1e-8))
+
+    def _control_tolerances(self, tol: float | None = None) -> Array:
+        """Allow more for a control so cheap that a larger change hides within the objective's tolerance."""
+        residuals, tol = self._residuals, tol or self._tol
+        bend = np.quantile(np.nan_to_num(residuals.curvature), 0.25, axis=0).clip(1e-300) * residuals.scales.controls**2
+        least = 10 * np.sqrt(tol)
+        return np.clip(np.sqrt(4 * tol * self._size / (bend * self._trajectory.end)), least, max(0.2, least))
 
     def _conditions(self) -> float | None:
         form, residuals, hold = self._form, self._residuals, self._solution.hold
@@ -223,53 +275,72 @@ class _Check:
             self._add("final time", residuals.final_time(autonomous), shape_tol)
         return law_gap
 
-    def _other_method(self) -> Solution | None:
-        method = "auto" if self._solution.method == "sweep" else "sweep"
+    def _other_method(self, consistent: bool) -> Solution | None:
+        method, label = ("auto", "direct method") if self._solution.method == "sweep" else ("sweep", "sweep")
         if method == "sweep" and self._has_costates and (singular := self._residuals.singular_controls()):
-            self._skipped["sweep"] = f"The sweep cannot treat the singular or constrained arc of {singular[0]!r}."
-            return None
-        try:
-            other = solve(
-                self._form.problem,
-                method,
-                self._tol,
-                hold=self._solution.hold,
-                time_limit=_OTHER_SECONDS + 20 * self._solution.stats["seconds"],
-            )
-        except SolveError as error:
-            self._skipped["direct method" if method == "auto" else "sweep"] = str(error).removesuffix(
-                " Use method='auto'."
+            self._skipped[label] = (
+                f"{INAPPLICABLE}: the sweep cannot treat the singular or constrained arc of {singular[0]!r}."
             )
             return None
-        return other
+        best, reason = None, ""
+        # The sweep's own search is brief. If it comes back with nothing as good, it gets a thorough one.
+        for starts in (None, tuning.DEFAULT_STARTS)[: 1 + (method == "sweep" and consistent)]:
+            try:
+                other = self._solve(method, self._tol, starts)
+            except NotSweepableError as error:
+                reason = reason or f"{INAPPLICABLE}: the sweep cannot treat {error.feature}."
+            except SolveError as error:
+                reason = reason or f"{UNCONVERGED}: {error}"
+            else:
+                best = min(best or other, other, key=self._lead)
+            if self._seconds <= 0 or (best and self._lead(best) <= 2 * self._common_tol(best)):
+                break
+        if best is None:
+            self._skipped[label] = reason
+        return best
+
+    def _lead(self, other: Solution) -> float:
+        """Return by how much the checked solution is better, relatively."""
+        return float((self._form.sign * other.objective - self._trajectory.objective) / self._size)
+
+    def _common_tol(self, other: Solution) -> float:
+        return float(max(self._tol, other.stats["tol"]))
 
     def _compare(self, other: Solution, consistent: bool) -> list[float | None]:
         form, residuals, times = self._form, self._residuals, self._residuals.times
         label = "sweep" if other.method == "sweep" else "direct method"
         assert other.costate_series is not None
-        lead = (form.sign * other.objective - self._trajectory.objective) / self._size
-        differences = {
-            "controls": residuals.rms(other.control_series.curve(times) - residuals.controls)
-            / residuals.scales.controls,
-            "states": residuals.rms(other.state_series.curve(times) - residuals.points[:, : form.nx])
-            / residuals.scales.states,
-            "costates": residuals.costate_gaps(form.sign * other.costate_series.curve(times)),
-        }
-        tolerances = self._control_tolerances()
+        lead, tol, scales = self._lead(other), self._common_tol(other), residuals.scales
+        tolerances = self._control_tolerances(tol)
+        controls = residuals.rms(other.control_series.curve(times) - residuals.controls) / scales.controls
+        states = residuals.rms(other.state_series.curve(times) - residuals.points[:, : form.nx]) / scales.states
         # States and costates follow the controls, so they are only as well determined.
-        limits = {"controls": 1.5 * tolerances, "states": tolerances.max(), "costates": tolerances.max()}
-        gaps: list[float | None] = [self._add(f"{label}: objective", abs(lead), 2 * self._tol)]
-        gaps += [self._add(f"{label}: {name}", values, limits[name]) for name, values in differences.items()]
-        if abs(lead) > 2 * self._tol:
+        compared = {
+            "objective": (np.array([abs(lead)]), 2 * tol),
+            "controls": (controls, 1.5 * tolerances),
+            "states": (states, tolerances.max()),
+            "costates": (residuals.costate_gaps(form.sign * other.costate_series.curve(times)), tolerances.max()),
+        }
+        gaps: list[float | None] = [float(values.max()) for values, _ in compared.values()]
+        if tol > self._tol:
+            self._notes.append(f"The {label} worked to a tolerance of {tol:g}, so the two are compared to that.")
+        if abs(lead) > 2 * tol:
             better = "the checked solution" if lead > 0 else f"the {label}'s answer"
             opening = "The methods found different local optima" if consistent else f"The {label} found another policy"
-            self._notes.append(
+            self._notes.insert(
+                0,
                 f"{opening}: J = {form.sign * self._trajectory.objective:.9g} here and {other.objective:.9g} "
                 f"there; {better} is better."
-                + (" Pass check.other as guess= to start from it." if lead < 0 and consistent else "")
+                + (" Pass check.other as guess= to start from it." if lead < 0 and consistent else ""),
             )
-        elif consistent and not self._findings[f"{label}: controls"].passed:
-            self._notes.append("The methods found different controls that are equally good: the optimum is not unique.")
+            if consistent and lead > 0:
+                self._skipped[label] = f"{UNCONFIRMED}: it stopped at a worse local optimum."
+                return gaps
+        elif consistent and (controls > 1.5 * tolerances).any():
+            self._skipped[f"{label}: curves"] = "different controls are equally good, so the optimum is not unique"
+            compared = {"objective": compared["objective"]}
+        for name, (values, limits) in compared.items():
+            self._add(f"{label}: {name}", values, limits)
         return gaps
 
     def _given_laws(self, laws: Mapping[str, Expression], solution: Solution | None) -> None:

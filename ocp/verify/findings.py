@@ -15,6 +15,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+# How the reason begins, where a second method has no answer to compare.
+INAPPLICABLE, UNCONVERGED, UNCONFIRMED = "does not apply", "did not converge", "did not confirm"
+
+
 @dataclass(frozen=True)
 class Finding:
     """A measured gap beside its tolerance."""
@@ -37,7 +41,8 @@ class CrossCheck(Tabular):
     findings : dict
         Each check that was made, by name, with its ``value``, its ``tolerance`` and whether it ``passed``.
     skipped : dict
-        Each check that does not apply, with the reason. These never count as passed.
+        Each check that was not made, with the reason. These never count as passed. For the other method the reason
+        begins "does not apply", "did not converge" or "did not confirm".
     notes : list of str
         What the findings mean, such as which of two local optima is better.
     solution : Solution
@@ -68,6 +73,13 @@ class CrossCheck(Tabular):
         """Whether every check that was made passed."""
         return all(finding.passed for finding in self.findings.values())
 
+    @property
+    def verdict(self) -> str:
+        """``"passed"``, ``"failed"``, or ``"partial"`` if no check failed but no second method confirmed the answer."""
+        if not self.ok:
+            return "failed"
+        return "passed" if {"sweep: objective", "direct method: objective"} & set(self.findings) else "partial"
+
     def plot(self, *, axes: Sequence[Axes] | None = None) -> Figure:
         """Overlay each control from both methods and from its law, a panel each."""
         from ocp.results.plots import plot_overlay
@@ -80,8 +92,11 @@ class CrossCheck(Tabular):
             (name, f"{item.value:.1e}", f"{item.tolerance:.1e}", "pass" if item.passed else "FAIL")
             for name, item in self.findings.items()
         ]
-        rows += [(name, "", "", "skipped") for name in self.skipped]
+        for name, reason in self.skipped.items():
+            kind = reason.partition(":")[0]
+            rows.append((name, "", "", kind if kind in (UNCONVERGED, UNCONFIRMED) else INAPPLICABLE))
         notes = [*self.notes, *(f"Skipped {name}: {reason}" for name, reason in self.skipped.items())]
         notes.append("These are necessary conditions. They do not prove a global optimum.")
-        title = f"Cross-check of {self.solution.name}: {'passed' if self.ok else 'FAILED'}"
+        wording = {"failed": "FAILED", "partial": "partial (no check failed, but no second method confirmed it)"}
+        title = f"Cross-check of {self.solution.name}: {wording.get(self.verdict, self.verdict)}"
         return Table(title, ("check", "gap", "tolerance", "result"), rows, notes)

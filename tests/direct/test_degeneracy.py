@@ -12,7 +12,7 @@ def test_a_limit_of_zero_is_priced_by_the_first_dose(limit):
     assert solution.objective == pytest.approx(solution.baseline.objective, rel=1e-6)
     gain = ocp.solve(problem.with_values(**{f"v_{limit}": step})).objective - solution.objective
     assert solution.multiplier(f"v_{limit}") == pytest.approx(gain / step, rel=0.1)
-    assert ocp.crosscheck(problem, solution).ok
+    assert ocp.crosscheck(problem, solution).verdict == "passed"
 
 
 def test_a_tiny_capacity_is_solved():

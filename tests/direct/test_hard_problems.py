@@ -16,7 +16,11 @@ def test_outside_problems_with_default_options(name):
     solution = solved(name)
     assert OUTSIDE[name].error(solution.objective) < OUTSIDE[name].tolerance
     assert solution.method == ("collocation" if name == "hypersensitive" else "shooting")
-    assert ocp.crosscheck(OUTSIDE[name].build(), solution).ok
+    check = ocp.crosscheck(OUTSIDE[name].build(), solution)
+    if name in ("tumour", "fishing", "goddard", "bryson_denham", "hypersensitive", "algae"):
+        assert (check.verdict, check.skipped["sweep"][:14]) == ("partial", "does not apply")
+    else:
+        assert check.verdict == "passed"
 
 
 @pytest.mark.parametrize("population", [1, 6.7e7])
@@ -181,10 +185,8 @@ def test_held_controls_with_a_short_last_period():
 
     levels = solution.sample("v", [0, 30, 60, 90])
     assert solution.sample("v", [29.9, 59.9, 89.9, 100]).tolist() == levels.tolist()
-    better = minimize(
-        cost, levels, bounds=[(0, 1)] * 4, options={"eps": 1e-5, "maxiter": 1, "maxls": 2}, method="L-BFGS-B"
-    )
-    assert better.fun == pytest.approx(solution.objective, rel=1e-6)
+    found = minimize(lambda levels: cost(levels) / 1e3, [0.5] * 4, bounds=[(0, 1)] * 4, options={"eps": 1e-6})
+    assert 1e3 * found.fun == pytest.approx(solution.objective, rel=1e-6)
 
 
 @pytest.mark.parametrize("method", ["shooting", "collocation", "sweep"])

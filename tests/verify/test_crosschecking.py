@@ -1,9 +1,13 @@
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pytest
 
 import ocp
-from benchmarks import outside
+from benchmarks import epidemics, outside
 from benchmarks.cases import CASES, PAPERS
+from ocp.canonical.lowering import to_canonical
 from problems import zika
 from tests.examples import capped, sir, solved, vaccination
 
@@ -12,7 +16,7 @@ from tests.examples import capped, sir, solved, vaccination
 @pytest.mark.parametrize("name", [*PAPERS, "tuberculosis"])
 def test_methods_and_laws_agree(name, tol, law_gap):
     check = ocp.crosscheck(CASES[name].build(), solved(name, tol=tol))
-    assert check.ok
+    assert check.verdict == "passed"
     assert not check.skipped
     assert check.objective_gap < 2 * tol
     assert max(check.law_gap, check.control_gap, check.costate_gap, check.state_gap) < law_gap
@@ -67,12 +71,58 @@ def test_an_infeasible_policy_is_named():
     assert "infeasible: the constraint 'cap'" in str(ocp.crosscheck(capped(), ocp.simulate(capped())))
 
 
-def test_skipped_checks_have_reasons_and_no_figures():
+def test_a_hospital_cap_is_confirmed_by_the_sweep():
     check = ocp.crosscheck(capped())
-    assert check.ok
-    assert "path constraint 'cap'" in check.skipped["sweep"]
-    assert check.objective_gap is None
+    assert (check.verdict, check.other.method) == ("passed", "sweep")
+    assert "tolerance of 0.001" in str(check)
+
+
+def test_skipped_checks_have_reasons_and_no_figures():
+    check = ocp.crosscheck(outside.tumour(), solved("tumour"))
+    assert (check.ok, check.verdict, check.objective_gap) == (True, "partial", None)
+    assert check.skipped["sweep"] == "does not apply: the sweep cannot treat a free horizon."
+    assert "passed" not in str(check)
     assert not set(check.skipped) & set(check.findings)
+
+
+def test_running_out_of_time_is_not_a_pass():
+    check = ocp.crosscheck(zika.problem(), solved("zika"), time_limit=1e-9)
+    assert check.verdict == "partial"
+    assert check.skipped["sweep"].startswith("did not converge")
+
+
+@pytest.mark.parametrize(
+    ("corrupt", "finding"),
+    [
+        (lambda form: {"running_cost": form.running_cost + form.effort}, "objective and effort"),
+        (lambda form: {"rates": 1.01 * form.rates}, "equations"),
+        (lambda form: {"path": [replace(row, upper=1.1 * row.upper) for row in form.path]}, "constraints"),
+    ],
+)
+def test_a_fault_in_the_form_that_both_methods_share_is_caught(corrupt, finding, monkeypatch):
+    def corrupted(*arguments):
+        form = to_canonical(*arguments)
+        return replace(form, **corrupt(form))
+
+    for module in ("ocp.solving.solver", "ocp.verify.crosschecking"):
+        monkeypatch.setattr(f"{module}.to_canonical", corrupted)
+    problem = capped() if finding == "constraints" else vaccination()
+    assert not ocp.crosscheck(problem).findings[f"statement: {finding}"].passed
+
+
+def test_a_better_answer_than_the_sweeps_does_not_fail(monkeypatch):
+    problem = two_optima()
+    best = ocp.solve(problem)
+    monkeypatch.setattr("ocp.verify.crosschecking.Solver", partial(ocp.Solver, guess={"u": 0.05}))
+    monkeypatch.setattr("ocp.tuning.DEFAULT_STARTS", None)
+    check = ocp.crosscheck(problem, best)
+    assert check.verdict == "partial"
+    assert "the checked solution is better" in check.notes[0]
+
+
+@pytest.mark.parametrize("number", [4, 22, 35])
+def test_switches_are_not_taken_for_singular_arcs(number):
+    assert ocp.crosscheck(epidemics.known()[number].problem()).verdict == "passed"
 
 
 def test_held_controls_are_checked_on_average():
@@ -82,10 +132,16 @@ def test_held_controls_are_checked_on_average():
     assert not other.findings["dH/du averaged over each hold"].passed
 
 
-def test_different_local_optima_are_reported_with_the_better_one():
-    problem = (
-        sir(horizon=120).with_values(beta=0.3, gamma=0.1).with_interventions(ocp.Reduction("u", "infection", 0.6, 100))
-    )
+def two_optima():
+    problem = sir(horizon=120).with_values(beta=0.3, gamma=0.1)
+    return problem.with_interventions(ocp.Reduction("u", "infection", 0.6, 100))
+
+
+@pytest.mark.parametrize("idle_cap", [False, True])
+def test_different_local_optima_are_reported_with_the_better_one(idle_cap):
+    problem = two_optima()
+    if idle_cap:
+        problem.path_constraint(problem.model["I"], upper=900)
     check = ocp.crosscheck(problem, ocp.solve(problem, guess={"u": 0.05}))
     assert not check.ok
     assert "different local optima" in check.notes[0]

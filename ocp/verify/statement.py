@@ -1,0 +1,73 @@
+"""Evaluate a trajectory against what the user stated. Nothing here goes through the canonical form."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from ocp.modeling.problem import Problem
+from ocp.numerics.arrays import Array, finite, sizes
+from ocp.numerics.batch import Batch, column, dense
+from ocp.numerics.curves import Curve, quadrature
+
+_POINTS = 5  # Gauss points on each piece of the states
+
+
+class Statement:
+    """The user's expressions along given states and controls.
+
+    Attributes
+    ----------
+    objective, effort : float
+        As the user stated them, by quadrature.
+    """
+
+    def __init__(self, problem: Problem, states: Curve, controls: Curve) -> None:
+        self._model, self._spec, self._states = problem.model.spec, problem.spec, states
+        model, spec = self._model, self._spec
+        times, widths = quadrature(states.nodes, _POINTS)
+        times, self._widths = np.append(times, states.nodes[-1]), np.append(widths, 0)
+        self._x = column([item.symbol for item in model.states.values()])
+        self._variables = ca.vertcat(self._x, *(item.symbol for item in model.controls.values()))
+        self._symbols = ca.vertcat(self._variables, model.t, *(item.symbol for item in model.inputs.values()))
+        inputs = [np.interp(times, item.times, item.values) for item in model.inputs.values()]
+        self._points = np.column_stack([states(times), controls(times), times, *inputs])
+        running, effort, terminal = self._along(column([spec.running, spec.effort, spec.terminal])).T
+        self.effort = float(self._widths[:-1] @ effort[:-1])
+        self.objective = float(self._widths[:-1] @ running[:-1] + spec.sign * self.effort + terminal[-1])
+
+    def _along(self, expressions: ca.SX) -> Array:
+        """Evaluate at the Gauss points, and last at the final time."""
+        parameters = self._model.parameters.values()
+        batch = Batch(
+            [self._symbols], column([item.symbol for item in parameters]), [dense(self._model.expand(expressions))]
+        )
+        return batch(self._points, np.array([item.value for item in parameters]))[0]
+
+    def _term_sizes(self, expressions: ca.SX, variables: ca.SX) -> Array:
+        """Return how large the terms are that make up each expression, which may itself be all but 0."""
+        slopes = ca.jacobian(self._model.expand(expressions), variables)
+        return finite(self._along(ca.fabs(slopes) @ ca.fabs(variables)))
+
+    def equation_gaps(self) -> Array:
+        """Return how far each state gets from its initial value plus the integral of its derivative, relatively."""
+        rates, states = column(list(self._model.rates().values())), self._states
+        initial = np.array([item.value for item in self._model.states.values()])
+        steps = (self._widths[:, None] * self._along(rates))[:-1].reshape(-1, _POINTS, len(initial)).sum(axis=1)
+        values = states(states.nodes[1:])
+        turnover = self._widths @ self._term_sizes(rates, self._x)
+        return np.abs(initial + steps.cumsum(axis=0) - values).max(axis=0) / np.maximum(sizes(values), turnover)
+
+    def breach(self) -> float:
+        """Return the largest breach of a constraint, against the size of its terms."""
+        worst = 0.0
+        for item in self._spec.constraints.values():
+            value, lower, upper = self._along(column([item.expression, item.lower, item.upper])).T
+            size = np.maximum(np.abs(finite(value)), self._term_sizes(item.expression, self._variables)[:, 0])
+            if item.kind == "integral":
+                value, size = (np.full(len(size), self._widths @ finite(values)) for values in (value, size))
+            beyond = np.maximum(lower - value, value - upper)
+            bounds = np.abs(finite(np.append(lower[np.isfinite(lower)], upper[np.isfinite(upper)])))
+            beyond = beyond.max() if item.kind == "path" else beyond[-1]
+            worst = max(worst, beyond / (max(size.max(), bounds.max(initial=0)) or 1.0))
+        return float(worst)
