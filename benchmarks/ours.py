@@ -10,31 +10,9 @@ from typing import Any
 import numpy as np
 
 import ocp
-from benchmarks import epidemics
+from benchmarks import epidemics, groups
 from benchmarks.cases import CASES
 from ocp.indirect.sweep import NotSweepableError
-
-
-def regions(count: int) -> ocp.Problem:
-    """Return coupled regions of five classes, each with its own distancing control."""
-    model = ocp.Model("regions", time_unit="days")
-    classes = [
-        model.compartments(**{f"S{i}": 1e5, f"E{i}": 0, f"I{i}": 10 * (i + 1), f"H{i}": 0, f"R{i}": 0})
-        for i in range(count)
-    ]
-    beta, mixing, weight = model.parameters(beta=0.5, mixing=0.1, weight=1000)
-    everywhere = sum(region[2] for region in classes) / count
-    problem = ocp.Problem(model, 150)
-    problem.minimize(running=sum(region[3] for region in classes))
-    for index, (S, E, I, H, R) in enumerate(classes):
-        u = model.control(f"u{index}", 0, 1)
-        model.infection(S, E, beta * (1 - 0.6 * u) * S * ((1 - mixing) * I + mixing * everywhere) / 1e5)
-        model.flow(E, I, E / 4)
-        model.flow(I, H, 0.02 * I)
-        model.flow(I, R, 0.18 * I)
-        model.flow(H, R, 0.1 * H)
-        problem.add_effort(weight / 2 * u**2)
-    return problem
 
 
 def _measured(solution: ocp.Solution) -> dict[str, Any]:
@@ -79,6 +57,11 @@ def _scan(count: int, workers: int) -> Callable[[], dict[str, Any]]:
     return lambda: {"failures": int((run(problem, samples, workers=workers)["status"] != "ok").sum())}
 
 
+def _grouped(name: str) -> dict[str, Any]:
+    build, options, _ = groups.STUDIES[name]
+    return _measured(ocp.solve(build(), **options))
+
+
 def prepare(request: dict[str, Any]) -> Callable[[], dict[str, Any]]:
     """Return the function to time. Nothing built before the call helps it, except in a re-solve."""
     tool = request["tool"]
@@ -89,7 +72,13 @@ def prepare(request: dict[str, Any]) -> Callable[[], dict[str, Any]]:
         return lambda: _measured(
             ocp.solve(epidemics.known()[request["epidemic"]].problem(), time_limit=request["limit"])
         )
-    build = (lambda: regions(request["regions"])) if "regions" in request else CASES[request["problem"]].build
+    if "checked" in request:
+        stated = groups.STUDIES[request["checked"]][0]()
+        solution = ocp.solve(stated)
+        return lambda: {"verdict": ocp.crosscheck(stated, solution).verdict}
+    if "groups" in request:
+        return lambda: _grouped(request["groups"])
+    build = (lambda: groups.regions(request["regions"])) if "regions" in request else CASES[request["problem"]].build
     if tool.endswith("re-solve"):
         problem = build()
         changed = _changed(problem, request["seed"])

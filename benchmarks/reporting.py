@@ -136,6 +136,7 @@ def tables(results: dict[str, list[Row]]) -> list[Table]:
         "peers": _peers,
         "epidemics": _epidemics,
         "scaling": lambda rows: _sizes("Growth with size", rows, ("size", "intervals", "iterations")),
+        "groups": lambda rows: _sizes("Age groups and regions", rows, ("size", "objective", "error_estimate")),
         "scan": lambda rows: _sizes("Scans of zika", rows, ("samples", "workers", "failures")),
     }
     return [makers[name](rows) for name, rows in results.items() if rows]

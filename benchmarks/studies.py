@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from benchmarks import epidemics
+from benchmarks import epidemics, groups
 from benchmarks.cases import CASES, PAPERS
 from benchmarks.exporting import export
 from benchmarks.processes import PEERS, Worker, once
@@ -183,7 +183,7 @@ def speed_against(rows: list[Row], tool: str, reference: str) -> list[float]:
 def scaling(plan: Plan) -> list[Row]:
     """Measure growth with the mesh and with the model, each size in a fresh process."""
     requests: list[Row] = [{"problem": "zika", "setup": {"intervals": count}} for count in (200, 2000)]
-    requests += [{"regions": count, "setup": {}} for count in (1, 2, 5, 10, 20)]
+    requests += [{"regions": count, "setup": {}} for count in (2, 5, 10)]
     rows = []
     for request in requests:
         size = (
@@ -221,6 +221,19 @@ def ordinary(plan: Plan) -> list[Row]:
     return rows
 
 
+def grouped(plan: Plan) -> list[Row]:
+    """Solve the models with age groups or regions, each in a fresh process, and cross-check the first."""
+    rows = []
+    for name, (_, _, best) in groups.STUDIES.items():
+        plan.tell(f"groups: {name}")
+        row: Row = once("auto", groups=name) | {"size": name}
+        if best and "objective" in row and (error := abs(row["objective"] / best - 1)) > 2 * ACCURACY:
+            row["failure"] = f"the error {error:.1e} is above {2 * ACCURACY:g}"
+        rows.append(row)
+    check = once("auto", checked=(first := next(iter(groups.STUDIES)))) | {"size": f"cross-check of {first}"}
+    return [*rows, check | ({} if check.get("verdict") == "passed" else {"failure": f"it is {check.get('verdict')}"})]
+
+
 def geometric_mean(values: list[float]) -> float | None:
     """Return the geometric mean, if there is a value for each raced problem."""
     return statistics.geometric_mean(values) if len(values) == len(RACED) else None
@@ -233,4 +246,5 @@ STUDIES = {
     "scaling": scaling,
     "scan": scans,
     "epidemics": ordinary,
+    "groups": grouped,
 }

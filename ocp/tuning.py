@@ -11,12 +11,57 @@ from typing import Any
 import numpy as np
 
 # Limits on size. A request past one is refused before anything is allocated.
-MOST_STATES = 1000
+MOST_STATES = 10_000
 MOST_INTERVALS = 50_000
 MOST_NUMBERS = 1.5e8  # in the largest array of derivatives; a solve holds a few of them
+BYTES_A_VARIABLE = {
+    "simulate": 1e5,
+    "solve": 3e5,
+}  # peak memory for each state and control, measured on coupled regions
+BYTES_A_NODE = 1000  # and for each of those at each point of a mesh that the user sets
+BYTES_A_BLOCK_ENTRY = 1e5  # and of multiple shooting, for each pair of those
 MOST_SWEEP_STEPS = 100_000
 MOST_STARTS = 10_000
 MOST_LISTED = 4  # violations in one message
+
+# Large models.
+MANY_STATES = 100  # from here on, no dense matrix of states by states is formed
+LONG_SUM = 16  # terms in a row, from which a matrix product is worth a call
+POWER_STEPS = 20  # of the power iteration for a spectral radius; the later half give the estimate
+PROBE_CLASSES = 32  # of states that are put on their bounds together
+CHUNK_NUMBERS = 4_000_000  # in an array that is only summed
+# Multiple shooting is wasteful with so many states; or with so many states and controls, if the controls are several;
+# or where inputs would force so many intervals.
+WASTEFUL_STATES, WASTEFUL_BLOCK, SEVERAL_CONTROLS, WASTEFUL_BREAKPOINTS = 200, 72, 8, 1500
+GROSSLY_BREACHED = 0.1  # a large model is called infeasible if its search gets no closer than this
+LARGE_SEARCH_STARTS, LARGE_SEARCH_WORK = 3, 200  # as LEAST_STARTS and SEARCH_WORK, where single shooting finishes
+
+# The reduced-space method.
+REDUCED_ROUNDS, REDUCED_UPDATES, REDUCED_ITERATIONS = 7, 40, 3000  # meshes; multiplier updates and iterations on each
+REDUCED_MEMORY, REDUCED_PATIENCE = 12, 8  # pairs that L-BFGS-B keeps; iterations over which its gain is measured
+REDUCED_ACCURACY = 0.2  # the share of the tolerance that is left to the optimiser
+REDUCED_WORK = 2500  # intervals times controls, beyond which a slow problem may settle for CHATTERING_TOL
+CAP_SAMPLES, LOOKS_A_SAMPLE = (
+    17,
+    4,
+)  # where a cap is imposed in each step; where a re-simulation is looked at between those
+REDUCED_GAIN = 0.03  # of the accuracy sought: a smaller gain ends a minimisation
+REDUCED_PENALTY = 10  # a constraint's curvature in the augmented Lagrangian, over the objective's
+REDUCED_PROBES = 6  # random directions along which the constraints' gradients are sized
+REDUCED_DRIFT = 0.03  # times the root of the tolerance: the error in the states above which steps are halved too
+REDUCED_SPLIT, REDUCED_SAFETY = 4, 2  # the most parts of an interval in one round; the factor on its estimated error
+RICCATI_SIZE = 400  # states and twice the controls, up to which constraints are met by the interior-point method
+INTERIOR_ITERATIONS, HALVINGS = 150, 20
+FIRST_GAP, WARM_GAP, GAP_FALL = 1e-2, 3, 0.2  # its first duality gap; on a later mesh, times the last error; each fall
+CENTRED = 3  # the gap falls once what is left to gain is within so many gaps
+TO_BOUNDARY, DUAL_SPREAD, RESIDUAL_PRICE = (
+    0.995,
+    100,
+    1.5,
+)  # the longest step; a dual over its central value; a price over it
+EQUALITY_ROOM = 0.1  # of the tolerance, on each side of an equality
+LEAST_REGULARISATION, FIRST_REGULARISATION, REGULARISATION_GROWTH = 1e-8, 1e-5, 4
+CONVERGENCE_RATIOS = (2, 8)  # the least and most that halving a mesh is believed to divide the error by
 
 # Rounding: what cannot be told from zero, or from its neighbour.
 SMALLEST_VALUE = 1e-305  # just above the range in which floats lose digits

@@ -3,7 +3,9 @@
 from functools import cache
 from itertools import pairwise
 
+import casadi as ca
 import numpy as np
+import pandas as pd
 from scipy.integrate import solve_ivp
 
 import ocp
@@ -82,3 +84,32 @@ def seir(beta):
     model.flow(I, R, gamma * I)
     model.mark_infected(E, I)
     return ocp.Problem(model, 365), I, u
+
+
+AGES = ["0-19", "20-64", "65+"]
+SIZES = pd.Series([3000.0, 5000, 2000], AGES)
+CONTACTS = pd.DataFrame([[8.0, 4, 1], [2.4, 7, 1.2], [1.5, 3, 2]], AGES, AGES)
+
+
+def by_age(contacts=CONTACTS):
+    model = ocp.Model("ages")
+    S, I, R = model.compartments(S=SIZES - 10, I=10, R=0)
+    N, C, beta = model.parameters(N=SIZES, C=contacts, beta=0.05)
+    model.infection(S, I, beta * S * (C @ (I / N)), name="infection")
+    model.flow(I, R, 0.25 * I)
+    model.mark_infected(I)
+    problem = ocp.Problem(model, 60)
+    problem.minimize(ca.sum1(I))
+    return problem.with_interventions(ocp.Transfer("v", S, R, 0.05, 300))
+
+
+def by_age_in_scalars():
+    model, sizes, contacts = ocp.Model("scalars"), SIZES.tolist(), CONTACTS.to_numpy()
+    groups = [model.compartments(**{f"S{i}": size - 10, f"I{i}": 10, f"R{i}": 0}) for i, size in enumerate(sizes)]
+    for i, (S, I, R) in enumerate(groups):
+        model.infection(S, I, 0.05 * S * sum(contacts[i, j] * groups[j][1] / sizes[j] for j in range(3)))
+        model.flow(I, R, 0.25 * I)
+        model.mark_infected(I)
+    problem = ocp.Problem(model, 60)
+    problem.minimize(sum(I for _, I, _ in groups))
+    return problem.with_interventions(*(ocp.Transfer(f"v{i}", S, R, 0.05, 300) for i, (S, _, R) in enumerate(groups)))

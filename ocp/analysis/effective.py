@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ocp import tuning
 from ocp.analysis.disease_free import refuse_unmarked
 from ocp.analysis.field import as_model, infected_states
 from ocp.analysis.linearisation import NewInfections, incidence, spectral_radius
@@ -57,6 +58,8 @@ def effective_r(
         form = to_canonical(Problem(as_model(model).with_values(**solution.values), solution.t[-1]))
     if form is None:
         raise ModelError("A loaded solution does not hold its equations: pass model= as well.")
+    if form.nx >= tuning.MANY_STATES:
+        form = to_canonical(form.problem, all_parameters=True)
     when = solution.t if times is None else solution.checked_times(times)
     flat = when.ravel()
     points = form.points(flat, solution.state_series.curve(flat), policy_of(form, solution)(flat))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocp.analysis import disease_free
-from ocp.analysis.field import Controls, Field, implied_equations, reachable
+from ocp.analysis.field import Controls, Field, as_model, implied_equations, reachable
 from ocp.errors import ModelError
 from ocp.modeling import slips
 from ocp.modeling.model import Model
@@ -16,6 +16,7 @@ from ocp.modeling.problem import Problem
 from ocp.numerics.arrays import Array, finite
 
 _NEWTON_STEPS = 70
+_MOST_STATES = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,6 +182,8 @@ def equilibria(model: Model | Problem, controls: Controls = None) -> list[Equili
         First the disease-free state that R0 is taken at, then any others, then the endemic ones by rising infection.
         A line of equilibria appears once.
     """
+    if (count := len(as_model(model).state_names)) > _MOST_STATES:
+        raise ModelError(f"Equilibria are sought for at most {_MOST_STATES} states, and this model has {count:,}.")
     field = Field(model, controls)
     slips.warn_of_states_without_equation(field.model.spec)
     with np.errstate(all="ignore"):

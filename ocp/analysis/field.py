@@ -50,7 +50,7 @@ def infected_states(model: Model, found: Transmission) -> list[int]:
 def reachable(moves: Array) -> Array:
     """Return which states can be reached from which, in one move or more."""
     reach = moves.copy()
-    while (wider := reach | (reach.astype(float) @ reach > 0)).sum() > reach.sum():
+    while (wider := reach | (np.linalg.matrix_power(reach.astype(np.float32), 2) > 0)).sum() > reach.sum():
         reach = wider
     return reach
 
@@ -90,7 +90,7 @@ class Field:
 
     def __init__(self, model: Model | Problem, controls: Controls = None, period: float | None = None) -> None:
         self.model, self.period = as_model(model), period
-        self.form = form = to_canonical(Problem(self.model, period or 1.0))
+        self.form = form = to_canonical(Problem(self.model, period or 1.0), all_parameters=True)
         self.transmission = transmission(self.model.spec)
         self.names, self.infected = form.states.names, np.array(infected_states(self.model, self.transmission))
         self.controls = constant_controls(form, controls)
@@ -166,7 +166,7 @@ class Field:
 
     def conserved(self, among: Array) -> Array:
         """Return the weights, over the states `among`, of the totals that never change."""
-        rates = self(self.samples)[0][:, among]
+        rates = Batch([self.form.x], self.form.p, [dense(self.rates)])(self.samples, self.form.values)[0][:, among]
         return null_rows(rates[np.isfinite(rates).all(axis=1)].T)
 
     def with_counters(self, state: Array, start: Array, scale: Array) -> Array:

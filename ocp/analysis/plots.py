@@ -90,7 +90,7 @@ def plot_bifurcation(
     model = as_model(model)
     spec = model.spec
     parameter = checks.name_of(parameter, spec, spec.parameters, "parameter")
-    summed = infected_names(spec) if state is None else [checks.name_of(state, spec, spec.states, "state")]
+    summed = infected_names(spec) if state is None else checks.names_of(state, spec, spec.states, "state")
     found = [
         (value, item)
         for value in np.ravel(values)

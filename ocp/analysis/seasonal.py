@@ -37,7 +37,7 @@ _MAGNUS = 0.25 + np.array([[1, -1], [-1, 1]]) * math.sqrt(3) / 6
 
 def find_period(model: Model) -> float | None:
     """Return the common period of the sines, cosines and remainders of time, if the equations repeat with it."""
-    form = to_canonical(Problem(model, 1.0))
+    form = to_canonical(Problem(model, 1.0), all_parameters=True)
     rates, periods = ca.substitute(form.rates, form.p, column(form.values.tolist())), []
     for node in walk(rates):
         if node.op() in (ca.OP_SIN, ca.OP_COS, ca.OP_FMOD, ca.OP_REMAINDER, ca.OP_FLOOR):

@@ -6,16 +6,28 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
+from ocp import tuning
 from ocp.analysis.equilibria import Equilibrium, equilibria
 from ocp.analysis.field import Controls
 from ocp.analysis.formula import closed_form
 from ocp.analysis.linearisation import NextGeneration
 from ocp.analysis.reproduction import linearise
 from ocp.errors import ModelError
+from ocp.io.names import grouped
 from ocp.io.tables import Table
 from ocp.modeling.model import Model
 
 _Part = TypeVar("_Part")
+_MOST_ELEMENTS = 6
+
+
+def _shortened(table: Table) -> Table:
+    """Keep the first rows of each vector's elements."""
+    names = [str(row[0]) for row in table.rows]
+    kept = {name for elements in grouped(names).values() for name in elements[:_MOST_ELEMENTS]}
+    rows = [row for row, name in zip(table.rows, names, strict=True) if name in kept]
+    left = len(names) - len(rows)
+    return replace(table, rows=rows, notes=[*table.notes, f"{left:,} more rows are left out."]) if left else table
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +57,11 @@ class Summary:
         if found := attempt("R0", lambda: linearise(model, controls)):
             generation, indices = found.working(), attempt("R0 sensitivity", found.sensitivity)
             formula = attempt("R0 formula", lambda: closed_form(found))
-        resting = attempt("Equilibria", lambda: equilibria(model, controls))
+        resting = None
+        if len(model.state_names) > tuning.MANY_STATES and model.spec.groups:
+            refused["Equilibria"] = "The search is slow for so many states. ocp.equilibria runs it."
+        else:
+            resting = attempt("Equilibria", lambda: equilibria(model, controls))
         return cls(generation, indices, formula, resting, refused, found.warnings if found else [])
 
     def tables(self, with_formula: bool = True) -> list[Table]:
@@ -78,7 +94,9 @@ class Summary:
             )
         if self.equilibria is not None:
             tables.append(self._equilibria_table(self.equilibria))
-        return tables + [Table(f"{name}: not available", (), (), [reason]) for name, reason in self.refused.items()]
+        return [_shortened(table) for table in tables] + [
+            Table(f"{name}: not available", (), (), [reason]) for name, reason in self.refused.items()
+        ]
 
     @staticmethod
     def _equilibria_table(found: list[Equilibrium]) -> Table:

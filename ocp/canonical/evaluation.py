@@ -89,6 +89,21 @@ def control_derivatives(form: Canonical, points: Array, multipliers: Array) -> t
     return gradients, pattern.dense(hessians)
 
 
+def control_curvatures(form: Canonical, points: Array, multipliers: Array) -> tuple[Array, Array]:
+    """Evaluate the Hamiltonian's gradient in the controls, and the diagonal of its Hessian."""
+    batch, pattern = _control_derivatives(form)
+    (gradients, hessians), own = batch(points, multipliers, form.values), pattern.rows == pattern.columns
+    curvatures = np.zeros_like(gradients)
+    curvatures[..., pattern.rows[own]] = hessians[..., own]
+    return gradients, curvatures
+
+
+def has_coupled_controls(form: Canonical) -> bool:
+    """Tell whether the Hamiltonian's slope in one control can depend on another."""
+    pattern = _control_derivatives(form)[1]
+    return bool((pattern.rows != pattern.columns).any())
+
+
 def with_tight_slacks(form: Canonical, points: Array) -> Array:
     """Return `points` with each slack variable equal to the term that it stands for."""
     if not form.slacks:

@@ -149,6 +149,8 @@ class Canonical:
         The final time: a number or a static variable.
     clock : casadi.SX
         The user's time, which is `t` unless a transform has stretched it.
+    fixed_matrices : tuple of str
+        The matrix parameters that are in the expressions as numbers, and so not among the `parameters`.
     slacks : dict
         The nonsmooth term that each slack variable stands for, by name.
     smoothed : list
@@ -175,6 +177,7 @@ class Canonical:
     inputs: list[Input]
     end: float | ca.SX
     phases: Phases = field(default_factory=Phases)
+    fixed_matrices: tuple[str, ...] = ()
     rates: ca.SX
     running_cost: ca.SX
     effort: ca.SX
@@ -240,7 +243,7 @@ class Canonical:
             return self.statics[self.parameters.index[self.end.name()]]
         return self.end, self.end
 
-    @property
+    @cached_property
     def stated_path(self) -> list[Row]:
         """The path rows other than the states' own bounds."""
         return [row for row in self.path if row.state is None]

@@ -6,9 +6,10 @@ import casadi as ca
 import numpy as np
 
 from ocp import tuning
-from ocp.canonical.evaluation import control_derivatives, multiplier_symbols, rates_at
+from ocp.canonical.evaluation import control_curvatures, multiplier_symbols, rates_at
 from ocp.canonical.form import Canonical
-from ocp.numerics.arrays import Array, sizes
+from ocp.numerics.arrays import Array, finite, sizes
+from ocp.numerics.batch import Pattern
 
 
 def typical_states(form: Canonical) -> Array:
@@ -22,10 +23,12 @@ def control_sizes(form: Canonical) -> Array:
     if np.isfinite(span).all():
         return np.where(span > 0, span, 1.0)
     point = form.points(np.array([end / 2]), form.initial, form.baseline)
-    (effect,) = form.evaluate("effect", lambda: [ca.vec(ca.jacobian(form.rates, form.u))], point)
+    jacobian = form.built("control jacobian", lambda: ca.jacobian(form.rates, form.u))
+    pattern, leverage = Pattern(jacobian), np.zeros(form.nu)
+    (effects,) = form.evaluate("effect", lambda: [ca.vec(jacobian.nz[:])], point)
     with np.errstate(all="ignore"):
-        leverage = np.abs(effect.reshape(form.nu, form.nx) / form.initial)
-    leverage = sizes(np.nan_to_num(leverage, posinf=0).T * end, 1.0)
+        np.maximum.at(leverage, pattern.columns, finite(np.abs(effects[0] / form.initial[pattern.rows])) * end)
+    leverage = sizes(leverage[None], 1.0)
     return np.where(np.isfinite(span) & (span > 0), span, np.maximum(1 / leverage, np.abs(form.baseline)))
 
 
@@ -54,7 +57,7 @@ def linear_controls(form: Canonical) -> Array:
         points, random = random_points(form, typical_states(form), np.ones(form.nu)), np.random.default_rng(0)
         magnitudes = tuning.PROBE_COSTATE_RANGE ** random.uniform(-1, 1, (len(points), 1))
         costates = random.normal(size=(len(points), multiplier_symbols(form).numel())) * magnitudes
-        convex = (np.einsum("...ii->...i", control_derivatives(form, points, costates)[1]) > 0).any(axis=0)
+        convex = (control_curvatures(form, points, costates)[1] > 0).any(axis=0)
         return ~convex & ~is_slack(form) & (form.controls.lower < form.controls.upper)
 
     # Only the signs of the values matter: a weight of 0 makes its control linear.
@@ -68,9 +71,13 @@ def invariant_bounds(form: Canonical, state_sizes: Array, control_sizes: Array) 
     for bound, inward in ((form.states.lower, 1), (form.states.upper, -1)):
         bounded = np.flatnonzero(np.isfinite(bound) & ~form.free_initial)
         if bounded.size:
-            probes, each = np.tile(points, (len(bounded), 1, 1)), np.arange(len(bounded))
+            count = len(bounded) if form.nx < tuning.MANY_STATES else tuning.PROBE_CLASSES
+            probes, each = np.tile(points, (count, 1, 1)), np.arange(len(bounded)) % count
+            each = each if count == len(bounded) else np.random.default_rng(0).permutation(each)
             probes[each, :, bounded] = bound[bounded, None]
-            invariant[bounded] &= (inward * rates_at(form, probes)[each, :, bounded] >= 0).all(axis=1)
+            rates = inward * rates_at(form, probes)[each, :, bounded]
+            # Where several states are on their bounds at once, a total that divides may vanish.
+            invariant[bounded] &= ((rates >= 0) | (np.isnan(rates) & (count < len(bounded)))).all(axis=1)
     return invariant
 
 

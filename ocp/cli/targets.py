@@ -114,7 +114,12 @@ def load(
             raise ModelError(f"--set changes parameters and initial values, but {name!r} is a control.")
     changes = ocp.read_values(values, problem, decimal=decimal, sheet=sheet) if values else {}
     problem = problem.with_values(
-        **(changes | numbers(settings, problem.model.values, "--set", "parameter or state", decimal))
+        **(
+            changes
+            | numbers(
+                settings, [*problem.model.values, *problem.model.spec.groups], "--set", "parameter or state", decimal
+            )
+        )
     )
     return Loaded(problem if horizon is None else problem.with_horizon(horizon), loaded.formulas)
 

@@ -101,7 +101,8 @@ class Descent:
 
     screened = False
 
-    def __init__(self, original: Canonical, starts: Sequence[Start], recorder: Recorder) -> None:
+    def __init__(self, original: Canonical, starts: Sequence[Start], recorder: Recorder, brief: bool = False) -> None:
+        self.brief = brief
         self._original, self._recorder = original, recorder
         self._form = form = with_stretched_horizon(original)
         self._rows = enforced_rows(form, typical_states(form), control_sizes(form))
@@ -127,7 +128,7 @@ class Descent:
         steps, implicit, shots = 0.0, False, []
         for _ in range(tuning.SEARCH_GRID_ROUNDS):
             needed = end * np.abs(eigenvalues(form, points)) / tuning.SEARCH_STEP
-            stiff = needed > tuning.WASTEFUL_STEPS
+            stiff = (needed > tuning.WASTEFUL_STEPS) & (form.nx < tuning.WASTEFUL_STATES)
             wanted = needed[~stiff].max(initial=tuning.SEARCH_LEAST_STEPS)
             if wanted <= steps and implicit >= stiff.any():
                 break
@@ -136,7 +137,7 @@ class Descent:
             jumps = form.phases.jumps[:: 1 + len(form.phases.jumps) // tuning.SEARCH_PIECES[1]]
             nodes = merge_times(np.concatenate([[0], jumps, [end]]), np.linspace(0, end, pieces + 1), end / pieces / 2)
             grid = split_at_breakpoints(form, subdivide(nodes, np.ceil(np.diff(nodes) * steps / end).astype(int)))
-            self._shooting = SingleShooting(form, grid, self._rows, implicit)
+            self._shooting = SingleShooting(form, grid, self._rows, "implicit" if implicit else "explicit")
             self._parametrisation = Parametrisation(form, nodes, grid)
             shots = [self._shoot(self._variables(start)) for start in starts]
             points = np.vstack([self._probes(shot) for shot in shots])

@@ -8,12 +8,14 @@ from dataclasses import replace
 import numpy as np
 
 from ocp import tuning
+from ocp.canonical import memory
 from ocp.canonical.closest import closest_feasible
 from ocp.canonical.form import Canonical
 from ocp.canonical.structure import control_sizes, enforced_rows
 from ocp.direct.collocation import Collocation
 from ocp.direct.descent import Descent
 from ocp.direct.planning import most_intervals
+from ocp.direct.reduced import METHOD, ReducedAttempt
 from ocp.direct.refinement import Refinement
 from ocp.direct.shooting import Shooting
 from ocp.errors import ModelError
@@ -21,8 +23,21 @@ from ocp.options import Options
 from ocp.record import Recorder
 from ocp.simulation.candidate import Candidate, Start
 from ocp.simulation.feasibility import Feasibility, Scales, Violation
+from ocp.simulation.stiffness import Stiffness
 from ocp.simulation.trajectory import unverified
 from ocp.simulation.verification import Answer, AttemptError
+
+
+def _is_wasteful(form: Canonical, fits: bool) -> bool:
+    """Tell whether multiple shooting would spend most of its time on what single shooting never forms."""
+    blocks = form.nx + form.nu > tuning.WASTEFUL_BLOCK and form.nu >= tuning.SEVERAL_CONTROLS
+    corners = len(form.phases.breakpoints) - len(form.phases.jumps)
+    return not fits or blocks or form.nx > tuning.WASTEFUL_STATES or corners > tuning.WASTEFUL_BREAKPOINTS
+
+
+def _needs_nodes(form: Canonical, candidate: Candidate) -> bool:
+    """Tell whether only a method with the states as variables can start from a candidate."""
+    return not candidate.consistent or Stiffness(form, candidate.states, candidate.controls).is_stiff
 
 
 class DirectMethod:
@@ -34,22 +49,44 @@ class DirectMethod:
         self._options = options
         most = most_intervals(form, Collocation if options.method == "collocation" else Shooting)
         needed = max(options.intervals or 0, len(form.phases.breakpoints), tuning.SEARCH_PIECES[0])
+        blocks = tuning.BYTES_A_BLOCK_ENTRY * (form.nx + form.nu) ** 2
+        self._fits = needed <= most and memory.fits(blocks)
+        self._reduced = options.method == METHOD or (options.method == "auto" and _is_wasteful(form, self._fits))
+        if options.method == METHOD and (form.is_free or options.ipopt):
+            raise ModelError("Single shooting takes neither a free horizon nor ipopt=. Use method='shooting'.")
+        self._reduced &= not (form.is_free or options.ipopt)
+        if self._reduced:
+            most = tuning.MOST_INTERVALS
+            needed = max(options.intervals or 0, len(form.phases.jumps))
+            curves = tuning.BYTES_A_NODE * max(needed, len(form.phases.breakpoints)) * (form.nx + form.nu)
         if needed > most:
             raise ModelError(
                 f"The problem is too large: it needs {needed:,.0f} intervals, and the limit for {form.nx} states and "
                 f"{form.nu} controls is {most:,}. Ask for fewer intervals, a longer hold or coarser inputs."
+                + " method='single-shooting' takes larger models, on a fixed horizon."
+                * (most < tuning.MOST_INTERVALS)
             )
+        if self._reduced:
+            memory.require(curves, "its mesh", "Ask for fewer intervals, a longer hold or coarser inputs.")
+        else:
+            what = f"multiple shooting on {form.nx:,} states and {form.nu:,} controls"
+            memory.require(blocks, what, "Use method='single-shooting' with a fixed horizon.")
 
     def descent(self, form: Canonical, starts: Sequence[Start], recorder: Recorder) -> Descent:
         """Return the function that takes a start to a coarse local optimum."""
-        return Descent(form, starts, recorder)
+        return Descent(form, starts, recorder, brief=self._reduced and form.nx + form.nu > tuning.WASTEFUL_BLOCK)
 
-    def attempt(self, form: Canonical, candidate: Candidate, recorder: Recorder) -> Refinement:
+    def attempt(self, form: Canonical, candidate: Candidate, recorder: Recorder) -> Refinement | ReducedAttempt:
         """Begin to solve from a candidate."""
+        if self._reduced and not (self._options.method == "auto" and self._fits and _needs_nodes(form, candidate)):
+            return ReducedAttempt(form, self._options, recorder, candidate)
         return Refinement(form, self._options, recorder, candidate)
 
     def resume(self, form: Canonical, first: Answer, last: Answer, recorder: Recorder) -> Answer:
         """Solve from the `last` answer for other values. Meshes only grow, so go back to the `first` at times."""
+        if METHOD in (first.method, last.method):
+            start = replace(Candidate.of("the last answer", last.trajectory), multipliers=last.multipliers)
+            return ReducedAttempt(form, self._options, recorder, start).refine()
         home, warm = first.warm_start, last.warm_start
         if not np.array_equal(warm.formulation.original.phases.breakpoints, form.phases.breakpoints):
             raise AttemptError("optimiser", "the new values move the breakpoints", None)
@@ -58,10 +95,16 @@ class DirectMethod:
             warm = replace(warm, transcription=home.transcription)
         found = last.trajectory
         start = Candidate("the last answer", found.states, found.controls, found.objective, 0.0, warm.reference)
-        return self.attempt(form, start, recorder).resume(warm)
+        return Refinement(form, self._options, recorder, start).resume(warm)
 
     def closest(self, form: Canonical, candidate: Candidate, recorder: Recorder) -> tuple[Candidate, list[Violation]]:
         """Return the policy near a candidate that comes closest to the constraints, and what it still breaches."""
+        if self._reduced and form.nx + form.nu > tuning.WASTEFUL_BLOCK:
+            # The search has minimised the breach already, but so coarsely that only a large one is evidence.
+            if candidate.violation < tuning.GROSSLY_BREACHED:
+                raise AttemptError("optimiser", "single shooting does not look for the closest policy", candidate)
+            trajectory = unverified(form, candidate.states, candidate.controls)
+            return candidate, Feasibility(form, trajectory).beyond(tuning.NEARLY_FEASIBLE)
         times = candidate.states.nodes
         scales = Scales.along(form, form.points(times, candidate.states(times), candidate.controls(times)))
         rows = [*form.path, *form.terminal.rows, *form.integral]

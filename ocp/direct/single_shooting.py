@@ -1,8 +1,9 @@
-"""Single shooting: integrate once under piecewise constant controls, and get the gradient from one reverse pass."""
+"""Single shooting: integrate once under given controls, and get the gradient from one reverse pass."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal
 
 import casadi as ca
 import numpy as np
@@ -12,6 +13,9 @@ from ocp.canonical.form import Canonical, built_once, residuals
 from ocp.numerics.arrays import Array, inside
 from ocp.numerics.batch import gradient
 from ocp.numerics.recurrence import Recurrence
+
+Kind = Literal["explicit", "implicit", "linear"]
+SAMPLES = (0.0, 0.5, 1.0)
 
 
 def _rk4_step(rates: ca.Function, y: ca.SX, t: ca.SX, h: ca.SX) -> ca.SX:
@@ -48,16 +52,40 @@ def _step(form: Canonical, rows: tuple[int, ...], implicit: bool) -> tuple[ca.SX
 
 
 @built_once
-def _forward(form: Canonical, rows: tuple[int, ...], implicit: bool) -> Recurrence:
-    data, following, outputs = _step(form, rows, implicit)
+def _linear_step(form: Canonical, rows: tuple[int, ...]) -> tuple[ca.SX, ca.SX, ca.SX]:
+    """Return the same for an RK4 step whose controls go linearly to a second value, with the rows at `SAMPLES`."""
+    nx, t, h, last = form.nx, form.t, ca.SX.sym("h"), ca.SX.sym("last", form.nu)
+    arguments = [form.x, form.u, t, form.w, form.p]
+    rates = ca.Function("rates", arguments, [ca.vertcat(form.rates, form.integrands)])
+    path = ca.Function("path", arguments, [residuals([form.path[row] for row in rows])])
+    start, middle, end = ([(1 - share) * form.u + share * last, t + share * h, form.w, form.p] for share in SAMPLES)
+    first = rates(form.x, *start)
+    second = rates(form.x + h / 2 * first[:nx], *middle)
+    third = rates(form.x + h / 2 * second[:nx], *middle)
+    fourth = rates(form.x + h * third[:nx], *end)
+    change = h / 6 * (first + 2 * (second + third) + fourth)
+    following = form.x + change[:nx]
+    halfway = form.x + h / 24 * (5 * first + 4 * (second + third) - fourth)[:nx]  # RK4's continuous extension
+    outputs = ca.vertcat(change[nx:], path(form.x, *start), path(halfway, *middle), path(following, *end))
+    return ca.vertcat(form.u, last, t, h, form.w), following, outputs
+
+
+def _any_step(form: Canonical, rows: tuple[int, ...], kind: Kind) -> tuple[ca.SX, ca.SX, ca.SX]:
+    return _linear_step(form, rows) if kind == "linear" else _step(form, rows, kind == "implicit")
+
+
+@built_once
+def _forward(form: Canonical, rows: tuple[int, ...], kind: Kind) -> Recurrence:
+    data, following, outputs = _any_step(form, rows, kind)
     return Recurrence(form.x, data, form.p, following, outputs)
 
 
 @built_once
-def _backward(form: Canonical, rows: tuple[int, ...], implicit: bool) -> Recurrence:
-    data, following, outputs = _step(form, rows, implicit)
+def _backward(form: Canonical, rows: tuple[int, ...], kind: Kind) -> Recurrence:
+    data, following, outputs = _any_step(form, rows, kind)
+    controls = data[: form.nu * (1 + (kind == "linear"))]
     costate, weights = ca.SX.sym("costate", form.nx), ca.SX.sym("weights", outputs.numel())
-    pulled = gradient(ca.dot(costate, following) + ca.dot(weights, outputs), ca.vertcat(form.x, form.u))
+    pulled = gradient(ca.dot(costate, following) + ca.dot(weights, outputs), ca.vertcat(form.x, controls))
     return Recurrence(costate, ca.vertcat(form.x, data, weights), form.p, pulled[: form.nx], pulled[form.nx :])
 
 
@@ -76,24 +104,29 @@ class SingleShooting:
     """The objective and constraints as functions of the controls on each step of a grid, and of the initial state.
 
     The constraints are the integral rows, then the terminal rows, then the path `rows` at the end of each step.
+    Controls are constant on a step unless its `kind` is linear. Then each step has their first and last values, and
+    the path rows at each of `SAMPLES`.
     """
 
-    def __init__(self, form: Canonical, grid: Array, rows: tuple[int, ...], implicit: bool) -> None:
+    def __init__(self, form: Canonical, grid: Array, rows: tuple[int, ...], kind: Kind) -> None:
         self.form, self.grid, self.rows = form, grid, rows
-        self._kind = form, rows, implicit
+        self._kind = form, rows, kind
+        self._width, self._samples = (2 * form.nu, len(SAMPLES)) if kind == "linear" else (form.nu, 1)
         start, end = inside(grid, np.array([0.0, 1.0])).T
-        self._data = np.column_stack([np.zeros((len(start), form.nu)), start, end - start, form.input_pieces(start)])
+        self._data = np.column_stack(
+            [np.zeros((len(start), self._width)), start, end - start, form.input_pieces(start)]
+        )
         self._end = form.points(grid[-1:], form.initial, form.baseline)
         self._has_end = bool(form.terminal.rows) or not form.terminal.cost.is_zero()
 
     def spread(self, integral: Array, terminal: Array, path: Array) -> Array:
         """Lay out a value for each of the form's rows in the order of the constraints."""
-        return np.concatenate([integral, terminal, np.tile(path[list(self.rows)], len(self._data))])
+        return np.concatenate([integral, terminal, np.tile(path[list(self.rows)], self._samples * len(self._data))])
 
     def shoot(self, initial: Array, controls: Array) -> Shot:
         """Integrate from `initial` under `controls` (steps, controls)."""
         form, data = self.form, self._data.copy()
-        data[:, : form.nu] = controls
+        data[:, : self._width] = controls
         states, outputs = _forward(*self._kind)(initial, data, form.values)
         count = 1 + len(form.integral)
         totals, ends = outputs[:, :count].sum(axis=0), self._ends(states[-1])
@@ -105,9 +138,9 @@ class SingleShooting:
         """Differentiate the objective plus the weighted constraints, in the states on the grid and in the controls."""
         form, steps = self.form, len(shot.data)
         budgets, ends = len(form.integral), len(form.integral) + len(form.terminal.rows)
-        seeds = np.empty((steps, 1 + budgets + len(self.rows)))
+        seeds = np.empty((steps, 1 + budgets + self._samples * len(self.rows)))
         seeds[:, 0], seeds[:, 1 : 1 + budgets] = 1, weights[:budgets]
-        seeds[:, 1 + budgets :] = weights[ends:].reshape(steps, len(self.rows))
+        seeds[:, 1 + budgets :] = weights[ends:].reshape(steps, self._samples * len(self.rows))
         costate = self._final_costate(shot.states[-1], np.append(1, weights[budgets:ends]))
         costates, gradients = _backward(*self._kind)(
             costate, np.hstack([shot.states[:-1], shot.data, seeds])[::-1], form.values

@@ -13,6 +13,7 @@ from ocp.canonical.structure import linear_controls
 from ocp.errors import ModelError
 from ocp.indirect import laws
 from ocp.io.equations import Equations
+from ocp.io.names import grouped
 from ocp.modeling import checks
 from ocp.modeling.model import Named
 from ocp.modeling.problem import Problem
@@ -53,7 +54,7 @@ class Conditions:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.form = to_canonical(problem)
+        self.form = to_canonical(problem, all_parameters=True)
         require_objective(self.form)
         self.model, self.spec = model, spec = self.form.problem.model.spec, self.form.problem.spec
         running = [item for item in spec.constraints.values() if item.kind != "terminal"]
@@ -71,28 +72,34 @@ class Conditions:
 
     def costate(self, name: Named) -> ca.SX:
         """Return the symbol of a state's costate."""
-        return self.model.states[self._state(name)].costate
+        return column([self.model.states[element].costate for element in self._states(name)])
 
     def multiplier(self, name: str) -> ca.SX:
         """Return the symbol of a constraint's multiplier. Its value is minus the shadow price."""
-        return self.spec.constraints[checks.name_of(name, self.model, self.spec.constraints, "constraint")].multiplier
+        constraints = self.spec.constraints
+        names = grouped(constraints).get(name) or [checks.name_of(name, self.model, constraints, "constraint")]
+        return column([constraints[element].multiplier for element in names])
 
     def adjoint(self, name: Named) -> ca.SX:
         """Return the time derivative of a state's costate."""
-        return -gradient(self.hamiltonian, self.model.symbols[self._state(name)])
+        return -gradient(self.hamiltonian, self._symbols(name))
 
     def transversality(self, name: Named) -> ca.SX:
         """Return the value of a state's costate at the final time."""
-        return gradient(self.model.expand(self.final), self.model.symbols[self._state(name)])
+        return gradient(self.model.expand(self.final), self._symbols(name))
 
     def switching_function(self, name: Named) -> ca.SX:
         """Return dH/du for a control. Where H is linear in it, the sign of this decides the bound."""
-        return gradient(self.hamiltonian, self.form.u[self.control_index(name)])
+        names = checks.names_of(name, self.model, self.model.controls, "control")
+        return gradient(self.hamiltonian, column([self.model.symbols[element] for element in names]))
 
     def kind(self, name: Named) -> str:
         """Return the form of a control's law: ``"projection"``, ``"switching"`` or ``"numerical"``."""
+        if len(names := checks.names_of(name, self.model, self.model.controls, "control")) > 1:
+            kinds = {self.kind(element) for element in names}
+            return kinds.pop() if len(kinds) == 1 else "numerical"
         index = self.control_index(name)
-        parts = self.parts[index]
+        parts = self.parts(index)
         if parts is not None and self._numeric(parts[1]) == 0:
             return "switching"
         concave = linear_controls(self.form)[index]
@@ -104,9 +111,11 @@ class Conditions:
         A projection is ``min(upper, max(lower, ...))``. A switching law picks a bound by the sign of the
         `switching_function`, and says nothing where that is zero. A numerical law unrolls a pointwise search.
         """
+        if len(names := checks.names_of(name, self.model, self.model.controls, "control")) > 1:
+            return column([self.law(element) for element in names])
         index = self.control_index(name)
         control = self.model.controls[self.form.controls.names[index]]
-        parts, kind = self.parts[index], self.kind(name)
+        parts, kind = self.parts(index), self.kind(name)
         if parts is None or kind == "numerical":
             law = self._searched[index]
         elif kind == "projection" and (self._numeric(parts[1]) or 0) > 0:
@@ -125,7 +134,10 @@ class Conditions:
     def __repr__(self) -> str:
         from ocp.indirect.typesetting import plain_text
 
-        return plain_text(self)
+        try:
+            return plain_text(self)
+        except ModelError as error:
+            return str(error)
 
     def _repr_latex_(self) -> str:
         return self.equations.display()
@@ -137,8 +149,11 @@ class Conditions:
 
         return equations(self)
 
-    def _state(self, name: Named) -> str:
-        return checks.name_of(name, self.model, self.model.states, "state")
+    def _states(self, name: Named) -> list[str]:
+        return checks.names_of(name, self.model, self.model.states, "state")
+
+    def _symbols(self, name: Named) -> ca.SX:
+        return column([self.model.symbols[element] for element in self._states(name)])
 
     def control_index(self, name: Named) -> int:
         """Return the position of a control."""
@@ -151,10 +166,11 @@ class Conditions:
         except RuntimeError:
             return None
 
-    @cached_property
-    def parts(self) -> list[tuple[ca.SX, ca.SX] | None]:
-        """For each control, ``(a, b)`` with ``dH/du = a + b*u``; ``None`` where H is not quadratic in it."""
-        return [laws.quadratic_parts(self.spec.sign * self.hamiltonian, u) for u in self.form.u.nonzeros()]
+    def parts(self, index: int) -> tuple[ca.SX, ca.SX] | None:
+        """Return ``(a, b)`` with ``dH/du = a + b*u`` for a control; ``None`` where H is not quadratic in it."""
+        return self.form.built(
+            ("parts", index), lambda: laws.quadratic_parts(self.spec.sign * self.hamiltonian, self.form.u[index])
+        )
 
     @cached_property
     def _coupled(self) -> np.ndarray:

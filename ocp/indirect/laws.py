@@ -9,7 +9,7 @@ from ocp import tuning
 from ocp.canonical.evaluation import control_expressions
 from ocp.canonical.form import Canonical
 from ocp.numerics.arrays import Array
-from ocp.numerics.batch import Batch, column, gradient
+from ocp.numerics.batch import Batch, column, dense, gradient
 from ocp.numerics.graphs import walk
 from ocp.numerics.operations import KINDS, Kind, may_contain
 
@@ -36,8 +36,8 @@ def _has_branch(slope: ca.SX, control: ca.SX) -> bool:
 
 def are_coupled(hamiltonian: ca.SX, controls: ca.SX) -> Array:
     """Tell for each control whether its slope depends on another control."""
-    pattern = np.array(ca.DM(ca.jacobian_sparsity(gradient(hamiltonian, controls), controls), 1)) > 0
-    return np.asarray((pattern & ~np.eye(len(pattern), dtype=bool)).any(axis=1))
+    rows, columns = np.array(ca.jacobian_sparsity(gradient(hamiltonian, controls), controls).get_triplet(), dtype=int)
+    return np.isin(np.arange(controls.numel()), rows[rows != columns])
 
 
 def projection(slope: ca.SX, curvature: ca.SX, lower: ca.SX, upper: ca.SX) -> ca.SX:
@@ -50,9 +50,12 @@ def projection(slope: ca.SX, curvature: ca.SX, lower: ca.SX, upper: ca.SX) -> ca
 
 def has_closed_form(form: Canonical) -> bool:
     """Tell whether H is at most quadratic in each control, with no two of them coupled."""
-    gradients, curvature = control_expressions(form)
-    rows, columns = curvature.sparsity().get_triplet()
-    return bool(rows == columns and not ca.depends_on(curvature, form.u) and not _has_branch(gradients, form.u))
+    return _is_separable(*control_expressions(form), form.u)
+
+
+def _is_separable(slopes: ca.SX, hessian: ca.SX, controls: ca.SX) -> bool:
+    rows, columns = hessian.sparsity().get_triplet()
+    return bool(rows == columns and not ca.depends_on(hessian, controls) and not _has_branch(slopes, controls))
 
 
 def project(controls: Array, gradients: Array, curvatures: Array, lower: Array, upper: Array) -> Array:
@@ -94,6 +97,9 @@ def _search(hamiltonian: ca.SX, control: ca.SX, lower: ca.SX, upper: ca.SX, boun
 
 def coordinate_pass(hamiltonian: ca.SX, controls: ca.SX, lower: ca.SX, upper: ca.SX, bounded: Array) -> ca.SX:
     """Minimise over each control in turn. One pass is exact unless the controls are coupled."""
+    slopes = gradient(hamiltonian, controls)
+    if _is_separable(slopes, hessian := ca.jacobian(slopes, controls), controls):
+        return projection(ca.substitute(slopes, controls, 0 * controls), dense(ca.diag(hessian)), lower, upper)
     results: list[ca.SX] = []
     for index in range(controls.numel()):
         control, limits = controls[index], (lower[index], upper[index])

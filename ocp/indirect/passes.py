@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ocp.canonical.evaluation import control_derivatives, hamiltonian, multiplier_symbols, terminal_cost_at
+from ocp.canonical.evaluation import control_curvatures, hamiltonian, multiplier_symbols, terminal_cost_at
 from ocp.canonical.form import Canonical
 from ocp.indirect.laws import Minimiser, has_closed_form, project
 from ocp.numerics.arrays import Array, inside
@@ -114,11 +114,10 @@ class Grid:
     def gradients(self, forward: Forward, costates: Pass, multipliers: Array) -> tuple[Array, Callable[[Array], Array]]:
         """Return dH/du, and the function from a damping to the controls that minimise the Hamiltonian under it."""
         form, weights = self.form, self._weights(costates, multipliers)
-        gradients, curvature = control_derivatives(form, forward.points, weights)
+        gradients, curvatures = control_curvatures(form, forward.points, weights)
         if not self._closed_form:
             minimiser = form.built("minimiser", lambda: Minimiser(form, hamiltonian(form), multiplier_symbols(form)))
             return gradients, lambda damping: minimiser(form, forward.points, weights, self.bounds, damping)
-        curvatures = np.einsum("...ii->...i", curvature)
         return gradients, lambda damping: project(forward.controls, gradients, curvatures + damping, *self.bounds)
 
     def _weights(self, costates: Pass, multipliers: Array) -> Array:

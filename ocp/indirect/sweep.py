@@ -90,6 +90,7 @@ class SweepDescent:
 
     def __init__(self, form: Canonical, options: Options, recorder: Recorder) -> None:
         self._form, self._options, self._recorder = form, options, recorder
+        self.brief = form.nx >= tuning.MANY_STATES
         self._shared: SweepAttempt | None = None
 
     def __call__(self, start: Start, joins: Callable[[Candidate], bool]) -> Candidate | None:

@@ -8,8 +8,11 @@ from collections.abc import Callable
 import casadi as ca
 import sympy as sp
 
+from ocp import tuning
 from ocp.canonical.structure import linear_controls
+from ocp.errors import ModelError
 from ocp.indirect.conditions import Conditions, derivative_parts, total_derivative
+from ocp.indirect.vector_conditions import VectorConditions
 from ocp.io.equations import Equation, Equations
 from ocp.io.names import latex_name
 from ocp.modeling.formulas import Printer, definitions, dotted, to_sympy
@@ -93,7 +96,7 @@ class Formulas:
         """Return the root of dH/du, if H is quadratic and convex in the control."""
         conditions, control = self._conditions, self._model.symbols[name]
         index = conditions.control_index(name)
-        if conditions.parts[index] is None or linear_controls(conditions.form)[index]:
+        if conditions.parts(index) is None or linear_controls(conditions.form)[index]:
             return None
         slopes = self._slopes(name)
         hidden = [
@@ -141,8 +144,23 @@ def _plain(value: sp.Expr) -> str:
     return str(sp.sstr(value, full_prec=False))
 
 
+def _for_vectors(conditions: Conditions) -> VectorConditions | None:
+    """Return the conditions in vector form, if the model has groups and they are alike."""
+    if not conditions.model.groups:
+        return None
+    vectors = VectorConditions(conditions)
+    if not vectors.is_whole and conditions.form.nx > tuning.MANY_STATES:
+        raise ModelError(
+            "The groups have equations of different forms, and are too many to print one by one. Declare arrays as "
+            "parameters, or ask for one element, as in conditions.adjoint(name)."
+        )
+    return vectors if vectors.is_whole else None
+
+
 def equations(conditions: Conditions) -> Equations:
     """Typeset the conditions."""
+    if vectors := _for_vectors(conditions):
+        return vectors.equations()
     formulas, model = Formulas(conditions), conditions.model
     printer = formulas.printer
     costates = {name: printer.doprint(formulas.costate(name)) for name in model.states}
@@ -173,6 +191,8 @@ def equations(conditions: Conditions) -> Equations:
 
 def plain_text(conditions: Conditions) -> str:
     """Write the conditions for a terminal."""
+    if vectors := _for_vectors(conditions):
+        return vectors.text()
     formulas, model = Formulas(conditions), conditions.model
 
     def summed(left: str, terms: list[sp.Expr]) -> str:

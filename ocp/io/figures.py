@@ -18,7 +18,9 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from ocp.errors import ModelError
+from ocp.io.names import grouped
 from ocp.io.storage import write_atomically
+from ocp.numerics.arrays import Array
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"
@@ -26,6 +28,7 @@ GREY = "#666666"
 LINES = [(BLUE, "-"), (VERMILION, "--"), (GREEN, "-."), (PURPLE, ":"), (ORANGE, "-"), (SKY, "--")]
 COLUMN, PAGE = 3.5, 7.0  # a journal's widths, in inches
 FONT = 9
+_MAP_COLUMNS, _MAP_TICKS = 300, 6
 
 Descriptions = Mapping[str, Mapping[str, str]]
 
@@ -35,8 +38,13 @@ def literal(text: str) -> str:
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", " ", text).replace("$", r"\$")
 
 
-def panels(count: int, axes: Sequence[Axes] | Axes | None, height: float = 2.7) -> tuple[Figure, list[Axes]]:
-    """Return a figure and `count` axes: the given ones, or a grid that fits a column or a page."""
+def panels(
+    count: int, axes: Sequence[Axes] | Axes | None, height: float = 2.7, paired: bool = False
+) -> tuple[Figure, list[Axes]]:
+    """Return a figure and `count` axes: the given ones, or a grid that fits a column or a page.
+
+    `paired` panels stay side by side.
+    """
     if axes is not None:
         given = list(np.ravel(np.asarray(axes, dtype=object)))
         if len(given) < count or not count:
@@ -45,6 +53,7 @@ def panels(count: int, axes: Sequence[Axes] | Axes | None, height: float = 2.7) 
     if not count:
         raise ModelError("There is nothing to plot: give at least one name.")
     columns = 1 if count == 1 else 2 if count in (2, 4) else 3 if count <= 18 else 4
+    columns = (2 if count <= 12 else 4) if paired else columns
     rows = math.ceil(count / columns)
     size = (
         (COLUMN, height)
@@ -83,6 +92,28 @@ def finish_in_time(axes: Axes, descriptions: Descriptions, name: str) -> None:
     axes.ticklabel_format(axis="y", scilimits=(-3, 5), useOffset=False)
     axes.margins(x=0)
     finish(axes, axis_label(descriptions, "t"), with_unit(name, description), description.get("label", ""))
+
+
+def panel_names(names: Sequence[str]) -> dict[str, list[str]]:
+    """Return what gets a panel: each scalar, and each vector as a whole."""
+    found: dict[str, list[str]] = {}
+    for group, elements in grouped(names).items():
+        found |= {name: [name] for name in elements} if group in elements else {group: elements}
+    return found
+
+
+def heat_map(axes: Axes, times: Array, values: Array, labels: list[str], descriptions: Descriptions, name: str) -> None:
+    """Draw a vector's `values` (times, groups) as a row of colours for each group."""
+    even = np.linspace(0, times[-1], _MAP_COLUMNS)
+    rows = np.array([np.interp(even, times, group) for group in values.T])
+    image = axes.imshow(
+        rows, aspect="auto", origin="lower", extent=(0, times[-1], -0.5, len(rows) - 0.5), interpolation="nearest"
+    )
+    bar = axes.figure.colorbar(image, ax=axes, pad=0.03)
+    bar.ax.tick_params(labelsize=FONT - 2)
+    ticks = range(0, len(labels), math.ceil(len(labels) / _MAP_TICKS))
+    axes.set_yticks(ticks, [literal(labels[tick][:16]) for tick in ticks])
+    finish(axes, axis_label(descriptions, "t"), "", f"{name} by group")
 
 
 def legend(figure: Figure, axes: Sequence[Axes], entries: Mapping[str, Any], own_figure: bool) -> None:

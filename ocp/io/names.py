@@ -85,3 +85,22 @@ class Matcher:
         if len(found) > 1:
             raise ModelError(f"The name {text.strip()!r} is ambiguous: it could be {' or '.join(map(repr, found))}.")
         return found[0]
+
+
+def element_name(group: str, label: str) -> str:
+    """Return the name of one element of a vector or matrix."""
+    return f"{group}[{label}]"
+
+
+def split_name(name: str) -> tuple[str, str | None]:
+    """Return an element's group and label. Any other name has no label."""
+    group, bracket, rest = name.partition("[")
+    return (group, rest[:-1]) if group and bracket and rest.endswith("]") else (name, None)
+
+
+def grouped(names: Iterable[str]) -> dict[str, list[str]]:
+    """Return the elements of each group among `names`, in order. Any other name is a group of itself."""
+    groups: dict[str, list[str]] = {}
+    for name in names:
+        groups.setdefault(split_name(name)[0], []).append(name)
+    return groups

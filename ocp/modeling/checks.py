@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Collection
-from typing import Any, NoReturn
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ocp.errors import ModelError, unknown_name
+from ocp.io.names import grouped
+from ocp.modeling import groups
 from ocp.modeling.spec import ModelSpec
 from ocp.numerics.arrays import Array, read_only
-from ocp.numerics.batch import dense
+from ocp.numerics.batch import column, dense
 from ocp.numerics.graphs import walk
+
+_NOT_FINITE = re.compile(r"(nan|inf)\b")
 
 
 def number(value: Any, what: str) -> float:
@@ -104,8 +109,32 @@ def name_of(item: Any, spec: ModelSpec, options: Collection[str], kind: str) -> 
     if not isinstance(item, str):
         raise ModelError(f"Expected a {kind} or its name, not {item!r}.")
     if item not in options:
-        raise unknown_name(item, options, kind)
+        if item in spec.groups and spec.groups[item].elements[0] in options:
+            raise ModelError(f"{item!r} is a vector. Name one of its elements, such as {spec.elements(item)[0]!r}.")
+        raise unknown_name(item, [*grouped(options), *options], kind)
     return item
+
+
+def names_of(item: Any, spec: ModelSpec, options: Collection[str], kind: str) -> list[str]:
+    """Return the name of `item` as `name_of` does, or the names of its elements if it is a vector."""
+    if isinstance(item, str) and spec.elements(item)[0] in options:
+        return list(spec.elements(item))
+    if isinstance(item, ca.SX) and not item.is_scalar() and item.is_valid_input():
+        return [name_of(element, spec, options, kind) for element in item.nonzeros()]
+    return [name_of(item, spec, options, kind)]
+
+
+def expressions(value: Any, spec: ModelSpec, what: str) -> ca.SX:
+    """Return `value` as an `expression`, or as a column of them in the order of the model's labels."""
+    if isinstance(value, ca.SX) and value.is_vector() and value.numel() > 1:
+        items = dense(ca.vec(value))
+    elif groups.as_vector(value, what):
+        (listed,) = groups.broadcast(spec, {what: value})[1]
+        items = column([expression(item, spec, what) for item in listed])
+    else:
+        return expression(value, spec, what)
+    groups.require_same_labels(spec, groups.elementwise(spec, items.nonzeros()), what)
+    return _own_and_finite(items, spec, what, ())
 
 
 def expression(value: Any, spec: ModelSpec, what: str, extra: Collection[ca.SX] = ()) -> ca.SX:
@@ -118,15 +147,21 @@ def expression(value: Any, spec: ModelSpec, what: str, extra: Collection[ca.SX] 
                 f"{what} must be a number or an expression of the model's symbols, not {value!r}."
             ) from None
     if not value.is_scalar():
-        raise ModelError(f"{what} must be a single expression, not a {value.size1()} by {value.size2()} matrix.")
-    value = dense(value)
+        raise ModelError(
+            f"{what} must be a single expression, not a {value.size1()} by {value.size2()} matrix."
+            + " To add up over groups, use casadi.sum1." * value.is_vector()
+        )
+    return _own_and_finite(dense(value), spec, what, extra)
+
+
+def _own_and_finite(value: ca.SX, spec: ModelSpec, what: str, extra: Collection[ca.SX]) -> ca.SX:
     for symbol in () if value.is_constant() else ca.symvar(value):
         if not spec.owns(symbol) and not any(ca.is_equal(symbol, other) for other in extra):
             raise ModelError(
                 f"{what} uses the symbol {symbol.name()!r}, which belongs to another model, not to {spec.name!r}."
             )
-    text = str(value)  # far quicker than a walk, which only has to rule out names such as 'infection'
-    if ("nan" in text or "inf" in text) and any(node.is_constant() and not node.is_regular() for node in walk(value)):
+    suspect = _NOT_FINITE.search(str(value))  # far quicker than a walk, which only has to rule out such names
+    if suspect and any(node.is_constant() and not node.is_regular() for node in walk(value)):
         raise ModelError(
             f"{what} contains NaN or an infinite value. Python's math.exp, math.log and float() turn a symbol "
             "into NaN: use casadi.exp, casadi.log and so on."
@@ -139,34 +174,3 @@ def depends_only_on(value: ca.SX, spec: ModelSpec, allowed: Collection[str], wha
     for symbol in ca.symvar(spec.expand(value)):
         if symbol.name() not in allowed:
             raise ModelError(f"{what} depends on {symbol.name()!r}, but {rule}.")
-
-
-class TruthValueError(ModelError, RuntimeError):
-    """Python needed a symbol to be true or false. Also a `RuntimeError`, which is what CasADi raises."""
-
-
-class PowerError(ModelError, TypeError):
-    """A symbol met ``^``. Also a `TypeError`, which is what Python raises."""
-
-
-def _refuse_caret(value: ca.SX, other: Any) -> NoReturn:
-    raise PowerError("In Python, ^ is not a power. Write ** instead, as in u**2.")
-
-
-def explain_operator_errors() -> None:
-    """Reword the errors for ``if x > 0``, ``max(x, 0)`` and ``x^2`` on a symbol; nothing else changes."""
-    original = ca.SX.__bool__
-
-    def truth_value(value: ca.SX) -> bool:
-        try:
-            return bool(original(value))
-        except RuntimeError as error:
-            if "truth value" not in str(error) or not value.is_scalar():
-                raise
-            raise TruthValueError(
-                f"Cannot compute the truth value of the symbolic expression {value}, which Python's if, and, or, max "
-                "and min need. Use casadi.if_else, casadi.logic_and, casadi.logic_or, casadi.fmax or casadi.fmin."
-            ) from None
-
-    ca.SX.__bool__ = truth_value
-    ca.SX.__xor__ = ca.SX.__rxor__ = _refuse_caret

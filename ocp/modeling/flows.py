@@ -8,6 +8,7 @@ loss covers it, whatever the parameters' values. Any other gain is made from not
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import casadi as ca
@@ -72,8 +73,8 @@ def _multiplied_out(model: ModelSpec, expressions: ca.SX) -> list[list[ca.SX]]:
     return [items for items, _ in fold(expressions, terms)]
 
 
-def at_drawn_values(model: ModelSpec, expressions: ca.SX, states: Array) -> Array:
-    """Evaluate at `states` (cases, states): an array (cases, draws of everything else, expressions)."""
+def at_drawn_values(model: ModelSpec, expressions: ca.SX, draws: int = _DRAWS) -> Callable[[Array], Array]:
+    """Return a function from states (cases, states) to values (cases, draws of everything else, expressions)."""
     random, symbols = np.random.default_rng(0), [item.symbol for item in model.states.values()]
     others = [symbol for symbol in ca.symvar(expressions) if symbol.name() not in model.states]
 
@@ -87,11 +88,13 @@ def at_drawn_values(model: ModelSpec, expressions: ca.SX, states: Array) -> Arra
 
     # The first draw is near the stated values, so that it shows each term's sign.
     shares = _SPREAD ** (random.uniform(size=(_DRAWS, len(others))) * np.append(0.01, np.ones(_DRAWS - 1))[:, None])
-    values = np.array([typical(symbol.name()) for symbol in others]) * shares
-    batch, shape = Batch([column(symbols), column(others)], column([]), [expressions]), (len(states), _DRAWS)
-    at = np.broadcast_to(states[:, None], (*shape, len(symbols))), np.broadcast_to(values, (*shape, len(others)))
-    with np.errstate(all="ignore"):
-        return finite(batch(*at, np.empty(0))[0])
+    values = np.array([typical(symbol.name()) for symbol in others]) * shares[:draws]
+    batch = Batch([column(symbols)], column(others), [expressions])
+
+    def evaluate(states: Array) -> Array:
+        return finite(np.stack([batch(states, draw)[0] for draw in values], axis=1))
+
+    return evaluate
 
 
 def some_states(model: ModelSpec, count: int) -> Array:
@@ -105,7 +108,7 @@ def _like_terms(model: ModelSpec, loose: list[Flow]) -> list[list[_Part]]:
     expanded = _multiplied_out(model, column([flow.rate for flow in loose]))
     owners = [str(flow.target) for flow, items in zip(loose, expanded, strict=True) for _ in items]
     terms = [item for items in expanded for item in items]
-    here, there = at_drawn_values(model, column(terms), some_states(model, 2))
+    here, there = at_drawn_values(model, column(terms))(some_states(model, 2))
     groups = defaultdict(list)
     for index in np.flatnonzero(here[0]):
         groups[f"{there[0, index] / here[0, index]:.9e}"].append(_Part(owners[index], terms[index], here[:, index]))

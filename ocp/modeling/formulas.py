@@ -6,6 +6,7 @@ import math
 import operator
 from collections.abc import Callable, Iterable
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -61,29 +62,30 @@ _OPERATIONS: dict[int, Callable[..., Any]] = {
 
 def to_sympy(value: Expression, *, exact: bool = False) -> sp.Expr:
     """Convert an expression, symbol by name. If `exact`, decimals become fractions so that terms cancel."""
+    return fold(ca.SX(value), partial(converted, exact=exact))[0]
 
-    def convert(node: ca.SX, operands: list[sp.Expr]) -> sp.Expr:
-        if node.is_symbolic():
-            return sp.Symbol(node.name())
-        if node.is_constant():
-            number = float(node)
-            if not math.isfinite(number):
-                return sp.sympify(number)
-            simple = Fraction(number).limit_denominator(10**6 if exact else 3)
-            if math.isclose(simple, number, rel_tol=1e-14):
-                return sp.Rational(simple.numerator, simple.denominator)
-            return sp.Rational(f"{number:.14g}") if exact else sp.Float(number)
-        if node.is_output():
-            return operands[0]
-        if node.is_call():
-            return sp.Function(call_name(node))(*operands)
-        for index in range(_CONDITIONS.get(node.op(), 0)):
-            if node.dep(index).op() not in BOOLEAN:  # CasADi takes any value but zero as true
-                operands[index] = _UNEQUAL(operands[index], 0)
-        name = call_name(node)
-        return (_OPERATIONS.get(node.op()) or getattr(sp, name, None) or sp.Function(name))(*operands)
 
-    return fold(ca.SX(value), convert)[0]
+def converted(node: ca.SX, operands: list[sp.Expr], exact: bool = False) -> sp.Expr:
+    """Apply one node's operation to SymPy operands."""
+    if node.is_symbolic():
+        return sp.Symbol(node.name())
+    if node.is_constant():
+        number = float(node)
+        if not math.isfinite(number):
+            return sp.sympify(number)
+        simple = Fraction(number).limit_denominator(10**6 if exact else 3)
+        if math.isclose(simple, number, rel_tol=1e-14):
+            return sp.Rational(simple.numerator, simple.denominator)
+        return sp.Rational(f"{number:.14g}") if exact else sp.Float(number)
+    if node.is_output():
+        return operands[0]
+    if node.is_call():
+        return sp.Function(call_name(node))(*operands)
+    for index in range(_CONDITIONS.get(node.op(), 0)):
+        if node.dep(index).op() not in BOOLEAN:  # CasADi takes any value but zero as true
+            operands[index] = _UNEQUAL(operands[index], 0)
+    name = call_name(node)
+    return (_OPERATIONS.get(node.op()) or getattr(sp, name, None) or sp.Function(name))(*operands)
 
 
 class Printer(LatexPrinter):

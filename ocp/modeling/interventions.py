@@ -5,17 +5,19 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias, cast
 
 import casadi as ca
 
 from ocp.errors import ModelError
-from ocp.modeling import checks
-from ocp.modeling.model import Named
+from ocp.io.names import split_name
+from ocp.modeling import checks, groups
+from ocp.modeling.model import Named, Values
 from ocp.modeling.problem import Problem
 from ocp.modeling.spec import Expression
+from ocp.numerics.batch import column
 
-Amount: TypeAlias = Expression | str
+Amount: TypeAlias = Values | str
 
 
 class Applicable(Protocol):
@@ -44,6 +46,9 @@ class Intervention(ABC):
         The most that it can deliver per unit of time: the constraint ``<name>_capacity``.
     budget : float, optional
         The most that it can deliver in all: the constraint ``<name>_budget``.
+    shared : bool
+        On vectors, there is a control for each group unless this is true. Each group bears the `weight` either way,
+        and `capacity` and `budget` are totals over the groups.
     """
 
     name: str
@@ -52,6 +57,7 @@ class Intervention(ABC):
     window: tuple[float, float] | None = None
     capacity: Amount | None = None
     budget: Amount | None = None
+    shared: bool = False
 
     def __post_init__(self) -> None:
         checks.new_name(self.name, ())
@@ -59,13 +65,21 @@ class Intervention(ABC):
             raise ModelError(f"The cost of {self.name!r} must be 'quadratic' or 'linear', not {self.cost!r}.")
         for field in ("rate", "efficacy", "weight", "capacity", "budget"):
             value = getattr(self, field, None)
-            if value is not None and not isinstance(value, ca.SX | str):
-                what = f"The {field} of {self.name!r}"
-                checks.within(checks.number(value, what), 0, 1 if field == "efficacy" else float("inf"), what)
+            if value is None or isinstance(value, ca.SX | str):
+                continue
+            vector = groups.as_vector(value, what := f"The {field} of {self.name!r}")
+            if vector and field in ("capacity", "budget"):
+                raise ModelError(f"{what} is a total over the groups, so it must be one number.")
+            for item in vector.items if vector else [value]:
+                checks.within(checks.number(item, what), 0, 1 if field == "efficacy" else float("inf"), what)
 
     @abstractmethod
     def effect(self, problem: Problem, u: ca.SX) -> Expression:
         """Make `u` act on `problem`, and return what it delivers per unit of time, such as doses a day."""
+
+    def acts_on(self, problem: Problem) -> list[str]:
+        """Return the states, flows or parameters that it acts on, which say whether it has a control for each group."""
+        return []
 
     def amount(self, problem: Problem, field: str) -> ca.SX:
         """Return one of this intervention's fields as an expression of the problem's model."""
@@ -73,18 +87,34 @@ class Intervention(ABC):
         if isinstance(value, str):
             return model[value]
         if isinstance(value, ca.SX):
-            return checks.expression(value, model.spec, f"The {field} of {self.name!r}")
+            return checks.expressions(value, model.spec, f"The {field} of {self.name!r}")
         return model.parameter(f"{self.name}_{field}", value)
 
     def apply(self, problem: Problem) -> None:
         """Add the control, its effect, its effort and its limits to `problem`."""
-        u = problem.model.control(self.name, 0, 1, window=self.window)
-        delivered = self.effect(problem, u)
-        weight = self.amount(problem, "weight")
-        problem.add_effort(weight * u if self.cost == "linear" else weight / 2 * u**2)
+        labels = self._labels(problem)
+        for field in ("rate", "efficacy", "weight"):
+            value, what = getattr(self, field, None), f"The {field} of {self.name!r}"
+            vector = groups.as_vector(problem.model[value] if isinstance(value, str) else value, what)
+            if vector and labels is None:
+                raise ModelError(f"{what} has {len(vector.items)} elements, but what it acts on has 1.")
+            if vector and labels:
+                groups.aligned(vector, what, labels, repr(split_name(self.acts_on(problem)[0])[0]))
+        each = None if self.shared or labels is None else groups.Vector([1.0] * len(labels), labels)
+        u = problem.model.control(self.name, 0, cast("Any", each or 1), window=self.window)
+        delivered = ca.sum1(self.effect(problem, u))
+        weight, u = self.amount(problem, "weight"), ca.repmat(u, len(labels)) if labels and self.shared else u
+        problem.add_effort(ca.sum1(weight * u if self.cost == "linear" else weight / 2 * u**2))
         for field, constrain in (("capacity", problem.path_constraint), ("budget", problem.integral_constraint)):
             if getattr(self, field) is not None:
                 constrain(delivered, upper=self.amount(problem, field), name=f"{self.name}_{field}")
+
+    def _labels(self, problem: Problem) -> groups.Labels | None:
+        names = self.acts_on(problem)
+        if len(names) < 2:
+            return None
+        group = problem.model.spec.groups.get(split_name(names[0])[0])
+        return group.labels if group and group.columns else tuple(str(split_name(name)[1]) for name in names)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +128,10 @@ class Transfer(Intervention):
     target: Named
     rate: Amount
     weight: Amount
+
+    def acts_on(self, problem: Problem) -> list[str]:
+        """Return the source's elements."""
+        return _state_names(problem, self.source)
 
     def effect(self, problem: Problem, u: ca.SX) -> Expression:
         """Add the flow."""
@@ -115,6 +149,10 @@ class Removal(Intervention):
     sources: Named | Sequence[Named]
     rate: Amount
     weight: Amount
+
+    def acts_on(self, problem: Problem) -> list[str]:
+        """Return the elements of the sources."""
+        return _alike([_state_names(problem, item) for item in _listed(self.sources, self.name)], self.name)
 
     def effect(self, problem: Problem, u: ca.SX) -> Expression:
         """Add a flow out of each source."""
@@ -136,6 +174,13 @@ class Reduction(Intervention):
     efficacy: Amount
     weight: Amount
 
+    def acts_on(self, problem: Problem) -> list[str]:
+        """Return the elements of the targets."""
+        model = problem.model.spec
+        options = {*(name for name, item in model.quantities.items() if item.is_flow), *model.parameters}
+        listed = [checks.names_of(item, model, options, "flow or parameter") for item in _listed(self.of, self.name)]
+        return listed[0] if self.shared else _alike(listed, self.name)
+
     def effect(self, problem: Problem, u: ca.SX) -> Expression:
         """Scale each target."""
         factor = 1 - self.amount(problem, "efficacy") * u
@@ -144,9 +189,21 @@ class Reduction(Intervention):
         return u
 
 
+def _state_names(problem: Problem, item: Named) -> list[str]:
+    return checks.names_of(item, problem.model.spec, problem.model.spec.states, "state")
+
+
 def _state(problem: Problem, item: Named) -> ca.SX:
-    model = problem.model.spec
-    return model.symbols[checks.name_of(item, model, model.states, "state")]
+    return column([problem.model[name] for name in _state_names(problem, item)])
+
+
+def _alike(targets: list[list[str]], name: str) -> list[str]:
+    """Return the elements of the first target, if all have as many."""
+    for other in targets:
+        if len(other) != len(targets[0]):
+            first, second = (f"{split_name(names[0])[0]!r}, of size {len(names)}" for names in (targets[0], other))
+            raise ModelError(f"The intervention {name!r} acts on {first}, and on {second}. Give each its own.")
+    return targets[0]
 
 
 def _listed(items: Named | Sequence[Named], name: str) -> list[Named]:

@@ -2,27 +2,43 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Mapping
 from dataclasses import replace
+from itertools import cycle
 from typing import Any, TypeAlias
 
 import casadi as ca
 from numpy.typing import ArrayLike
 
 from ocp.errors import ModelError, unknown_name
-from ocp.modeling import checks, pickling, slips, text
-from ocp.modeling.spec import Control, Description, Expression, Input, ModelSpec, Parameter, Quantity, State, Term
+from ocp.io.names import split_name
+from ocp.modeling import checks, groups, operators, pickling, slips, text
+from ocp.modeling.spec import (
+    Control,
+    Description,
+    Expression,
+    Group,
+    Input,
+    ModelSpec,
+    Parameter,
+    Quantity,
+    State,
+    Term,
+)
 from ocp.modeling.values import checked_initial, set_values
+from ocp.numerics.batch import column
 
 Named: TypeAlias = ca.SX | str
+Values: TypeAlias = Expression | ArrayLike
 
-checks.explain_operator_errors()
+operators.explain_operator_errors()
 
 
 class Model:
     """A system of ordinary differential equations, stated by its flows.
 
-    Symbols are plain ``casadi.SX``. Wherever a state is expected, its name will do.
+    Symbols are plain ``casadi.SX``. Wherever a state is expected, its name will do. For age groups or regions, give an
+    array or a pandas Series in place of a number: the symbol is then a column, and flows act element by element.
 
     Parameters
     ----------
@@ -67,7 +83,7 @@ class Model:
         values = {name: item.value for name, item in self.spec.parameters.items()}
         return values | {name: item.value for name, item in self.spec.states.items()}
 
-    def state(self, name: str, initial: Expression, lower: float | None = None, upper: float | None = None) -> ca.SX:
+    def state(self, name: str, initial: Values, lower: Values | None = None, upper: Values | None = None) -> ca.SX:
         """Add a state.
 
         Parameters
@@ -84,39 +100,38 @@ class Model:
         casadi.SX
             The state's symbol.
         """
-        checks.new_name(name, self.spec.symbols)
-        low, high = checks.bounds(lower, upper, name)
-        return self._add_state(name, *checked_initial(self.spec, name, initial, low, high), low, high)
+        return self._add_states({checks.new_name(name, self.spec.names): initial}, lower, upper)[0]
 
-    def compartments(self, /, **initial: Expression) -> tuple[ca.SX, ...]:
-        """Add states that cannot be negative, and return their symbols in order."""
-        # All are checked before any is added, so that a corrected call can be repeated.
-        checked = {
-            name: checked_initial(self.spec, checks.new_name(name, self.spec.symbols), value, 0, math.inf)
-            for name, value in initial.items()
-        }
-        return tuple(self._add_state(name, *values, 0.0, math.inf) for name, values in checked.items())
+    def compartments(self, /, **initial: Values) -> tuple[ca.SX, ...]:
+        """Add states that cannot be negative, and return their symbols in order. If one is a vector, all are."""
+        return self._add_states(initial, 0.0, None)
 
-    def parameter(self, name: str, value: float) -> ca.SX:
-        """Add a constant that stays symbolic, so that it can be changed, scanned and differentiated."""
-        return self.parameters(**{checks.new_name(name, self.spec.symbols): value})[0]
+    def parameter(self, name: str, value: ArrayLike) -> ca.SX:
+        """Add a number, vector or matrix that stays symbolic, to be changed, scanned and differentiated."""
+        return self.parameters(**{checks.new_name(name, self.spec.names): value})[0]
 
-    def parameters(self, /, **values: float) -> tuple[ca.SX, ...]:
+    def parameters(self, /, **values: ArrayLike) -> tuple[ca.SX, ...]:
         """Add several parameters, and return their symbols in order."""
-        checked = {
-            checks.new_name(name, self.spec.symbols): checks.number(value, f"The parameter {name!r}")
-            for name, value in values.items()
-        }
-        for name, value in checked.items():
-            self.spec.parameters[name] = Parameter(self.spec.register(name), value)
-        return tuple(self.spec.symbols[name] for name in checked)
+        spec = self.spec.copy()  # nothing is added unless all are right, so that a corrected call can be repeated
+        for name, value in values.items():
+            checks.new_name(name, spec.names)
+            if groups.is_matrix(value):
+                matrix = groups.as_matrix(spec, name, value)
+                symbol = ca.SX(matrix.sparsity, _add_parameters(spec, matrix.entries))
+                spec.groups[name] = Group(symbol, tuple(matrix.entries), matrix.labels, matrix.columns)
+            else:
+                labels, (items,) = groups.broadcast(spec, {f"The parameter {name!r}": value})
+                _add_parameters(spec, dict(zip(groups.element_names(name, labels), items, strict=True)))
+                groups.joined(spec, name, labels)
+        vars(self.spec).update(vars(spec))
+        return tuple(self[name] for name in values)
 
     def control(
         self,
         name: str,
-        lower: float | None = None,
-        upper: float | None = None,
-        baseline: float | None = None,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        baseline: ArrayLike | None = None,
         *,
         window: tuple[float, float] | None = None,
     ) -> ca.SX:
@@ -127,7 +142,8 @@ class Model:
         name : str
             Unique in the model.
         lower, upper : float, optional
-            Its bounds. For a bound that depends on a parameter, a state or time, use a path constraint.
+            Its bounds; arrays give a control for each group. For a bound that depends on a parameter, a state or
+            time, use a path constraint.
         baseline : float, optional
             The value that means "no intervention"; by default the value within the bounds nearest 0.
         window : (float, float), optional
@@ -138,24 +154,26 @@ class Model:
         casadi.SX
             The control's symbol.
         """
-        checks.new_name(name, self.spec.symbols)
-        low, high = checks.bounds(lower, upper, name)
-        what = f"The baseline of {name!r}"
-        rest = min(max(0.0, low), high) if baseline is None else checks.number(baseline, what)
-        checks.within(rest, low, high, what)
+        given = {"lower bound": lower, "upper bound": upper, "baseline": baseline}
+        labels, items = groups.broadcast(self.spec, {f"The {key} of {name!r}": item for key, item in given.items()})
+        checked = {}
+        for element, *limits, idle in zip(self._new_names(name, labels), *items, strict=True):
+            (low, high), what = checks.bounds(limits[0], limits[1], element), f"The baseline of {element!r}"
+            rest = min(max(0.0, low), high) if idle is None else checks.number(idle, what)
+            checked[element] = low, high, checks.within(rest, low, high, what)
         if window is not None:
             if not isinstance(window, tuple | list) or len(window) != 2:
                 raise ModelError(f"The window of {name!r} must be a pair (start, end), not {window!r}.")
             window = checks.bounds(*window, f"the window of {name}")
             if window[0] == window[1]:
                 raise ModelError(f"The window of {name!r} is empty: it starts and ends at {window[0]:g}.")
-        symbol = self.spec.register(name)
-        self.spec.controls[name] = Control(symbol, low, high, rest, window)
-        return symbol
+        for element, numbers in checked.items():
+            self.spec.controls[element] = Control(self.spec.register(element), *numbers, window)
+        return groups.joined(self.spec, name, labels)
 
     def input(self, name: str, times: ArrayLike, values: ArrayLike) -> ca.SX:
         """Add a known series, such as rainfall: linear between its points and constant beyond them."""
-        checks.new_name(name, self.spec.symbols)
+        checks.new_name(name, self.spec.names)
         series = checks.series(times, values, name)
         symbol = self.spec.register(name)
         self.spec.inputs[name] = Input(symbol, *series)
@@ -163,16 +181,21 @@ class Model:
 
     def define(self, name: str, expression: Expression) -> ca.SX:
         """Name a quantity such as ``N_H``. Formulas show it by name, and solutions sample it like a state."""
-        return self._add_quantity(name, checks.expression(expression, self.spec, f"The quantity {name!r}"), False)
+        return self._add_quantity(name, checks.expressions(expression, self.spec, f"The quantity {name!r}"), False)
 
     def ode(self, state: Named, expression: Expression) -> None:
         """Add `expression` to the derivative of `state`."""
-        name = self._state_name(state)
-        term = checks.expression(expression, self.spec, f"The equation of {name!r}")
+        names = self._state_names(state)
+        shown = _shown(names)
+        terms = self._rates(expression, f"The equation of {shown!r}", names)
+        if len(names) < terms.numel():
+            raise ModelError(
+                f"The equation of {shown!r} has {terms.numel()} elements, but a single state takes a single expression."
+            )
         slips.note_statement(
-            self.spec.stated, f"equation of {name}", term, f"The same term in the equation of {name!r}"
+            self.spec.stated, f"equation of {names}", terms, f"The same term in the equation of {shown!r}"
         )
-        self.spec.terms.append(Term(None, name, term))
+        self.spec.terms += [Term(None, name, term) for name, term in zip(names, terms.nonzeros(), strict=True)]
 
     def flow(self, source: Named | None, target: Named | None, rate: Expression, name: str | None = None) -> ca.SX:
         """Move individuals from one state to another.
@@ -180,7 +203,7 @@ class Model:
         Parameters
         ----------
         source, target : state or None
-            ``None`` is outside the form: births and deaths.
+            ``None`` is outside the system: births and deaths.
         rate : expression
             The total moved per unit of time, not the rate per head.
         name : str, optional
@@ -195,44 +218,44 @@ class Model:
 
     def infection(self, source: Named | None, target: Named, rate: Expression, name: str | None = None) -> ca.SX:
         """Add a `flow` that counts as new infections in R0."""
-        self._state_name(target)
+        self._state_names(target)
         return self._add_flow(source, target, rate, name, True)
 
     def mark_infected(self, *states: Named) -> None:
         """Say which states carry the infection, latent ones included."""
-        names = [self._state_name(state) for state in states]
+        names = [name for state in states for name in self._state_names(state)]
         self.spec.infected = list(dict.fromkeys([*self.spec.infected, *names]))
 
     def describe(
         self, item: Named, label: str | None = None, *, unit: str | None = None, source: str | None = None
     ) -> None:
         """Attach a label, a unit or the source of a value to a name, for plots and reports."""
-        name = checks.name_of(item, self.spec, self.spec.symbols, "name")
+        name = _shown(checks.names_of(item, self.spec, self.spec.symbols, "name"))
         given = {"label": label, "unit": unit, "source": source}
         changes = {key: str(value) for key, value in given.items() if value is not None}
         self.spec.descriptions[name] = replace(self.spec.descriptions.get(name, Description()), **changes)
 
-    def with_values(self, /, **values: Expression) -> Model:
+    def with_values(self, /, **values: Values) -> Model:
         """Return a copy with other parameter or initial values. It shares this model's symbols."""
         twin = self.__copy__()
         set_values(twin.spec, values)
         return twin
 
     def __getitem__(self, name: str) -> ca.SX:
-        if not isinstance(name, str) or name not in self.spec.symbols:
-            raise unknown_name(name, self.spec.symbols, "name")
-        return self.spec.symbols[name]
+        if not isinstance(name, str) or name not in self.spec.names:
+            raise unknown_name(name, [*self.spec.groups, *self.spec.symbols], "name")
+        return ca.SX(self.spec.groups[name].symbol) if name in self.spec.groups else self.spec.symbols[name]
 
     def __contains__(self, name: object) -> bool:
-        return name in self.spec.symbols
+        return name in self.spec.names
 
     def __repr__(self) -> str:
         return text.model_text(self.spec)
 
     def _repr_latex_(self) -> str:
-        from ocp.modeling.formulas import model_equations
+        from ocp.modeling.vector_equations import typeset
 
-        return model_equations(self.spec).display()
+        return typeset(self.spec).display()
 
     def __copy__(self, memo: Any = None) -> Model:
         twin = object.__new__(type(self))
@@ -247,30 +270,81 @@ class Model:
     def __setstate__(self, state: tuple[bytes, str]) -> None:
         self.spec = pickling.unpack(state)
 
-    def _state_name(self, state: Named) -> str:
-        return checks.name_of(state, self.spec, self.spec.states, "state")
+    def _state_names(self, state: Named) -> list[str]:
+        return checks.names_of(state, self.spec, self.spec.states, "state")
 
-    def _add_state(self, name: str, initial: Expression, value: float, lower: float, upper: float) -> ca.SX:
-        symbol = self.spec.register(name)
-        self.spec.states[name] = State(symbol, ca.SX.sym(f"lambda_{name}"), initial, value, lower, upper)
-        return symbol
+    def _new_names(self, name: str, labels: groups.Labels | None) -> list[str]:
+        taken = self.spec.names
+        return [checks.new_name(item, taken) for item in groups.element_names(checks.new_name(name, taken), labels)]
 
-    def _add_quantity(self, name: str, expression: ca.SX, is_flow: bool) -> ca.SX:
-        symbol = self.spec.register(checks.new_name(name, self.spec.symbols))
-        self.spec.quantities[name] = Quantity(symbol, expression, is_flow)
-        return symbol
+    def _add_states(self, initial: Mapping[str, Values], lower: Any, upper: Any) -> tuple[ca.SX, ...]:
+        spec, first = self.spec, next(iter(initial), "")
+        given = {f"The initial value of {name!r}": value for name, value in initial.items()}
+        given |= {f"The lower bound of {first!r}": lower, f"The upper bound of {first!r}": upper}
+        labels, (*starts, lowers, uppers) = groups.broadcast(spec, given)
+        checked = {}  # all are checked before any is added, so that a corrected call can be repeated
+        for name, values in zip(initial, starts, strict=True):
+            for element, value, low, high in zip(self._new_names(name, labels), values, lowers, uppers, strict=True):
+                limits = checks.bounds(low, high, element)
+                checked[element] = *checked_initial(spec, element, value, *limits), *limits
+        for element, numbers in checked.items():
+            spec.states[element] = State(spec.register(element), ca.SX.sym(f"lambda_{element}"), *numbers)
+        return tuple(groups.joined(spec, name, labels) for name in initial)
+
+    def _add_quantity(self, name: str, expression: ca.SX, is_flow: bool, labels: groups.Labels | None = None) -> ca.SX:
+        labels = labels or groups.broadcast(self.spec, {f"The quantity {name!r}": expression})[0]
+        for element, item in zip(self._new_names(name, labels), expression.nonzeros(), strict=True):
+            self.spec.quantities[element] = Quantity(self.spec.register(element), item, is_flow)
+        return groups.joined(self.spec, name, labels)
+
+    def _rates(self, rate: Values, what: str, *ends: list[str]) -> ca.SX:
+        """Return a rate for each element of the states at its `ends`. A single state gives to, or takes from, all."""
+        spec, longest = self.spec, max(ends, key=len)
+        rates = checks.expressions(rate, spec, what)
+        count = len(longest) if len(longest) > 1 else rates.numel()
+        for names in ends:
+            if len(names) not in (0, 1, count):
+                raise ModelError(
+                    f"{what} joins {_shown(longest)!r}, of {count} elements, to {_shown(names)!r}, of {len(names)}."
+                )
+        if rates.numel() not in (1, count):
+            raise ModelError(f"{what} has {rates.numel()} elements, but {_shown(longest)!r} has {count}.")
+        if count > 1:
+            whole = [_shown(names) for names in ends if names and spec.elements(_shown(names)) == tuple(names)]
+            paired = [name for name in whole if name in spec.groups] + groups.elementwise(spec, rates.nonzeros())
+            if paired:  # which refuses a Series with other labels
+                groups.aligned(rate, what, spec.groups[paired[0]].labels, repr(paired[0]))
+            groups.require_same_labels(spec, paired, what)
+        return rates if rates.numel() == count else ca.repmat(rates, count)
 
     def _add_flow(
-        self, source: Named | None, target: Named | None, rate: Expression, name: str | None, is_infection: bool
+        self, source: Named | None, target: Named | None, rate: Values, name: str | None, is_infection: bool
     ) -> ca.SX:
-        origin, destination = (None if end is None else self._state_name(end) for end in (source, target))
-        what = f"The flow {name!r}" if name else f"The flow from {origin or 'outside'} to {destination or 'outside'}"
-        if origin == destination:
+        origins, destinations = ([] if end is None else self._state_names(end) for end in (source, target))
+        what = f"The flow {name!r}" if name else f"The flow from {_shown(origins)} to {_shown(destinations)}"
+        if origins == destinations:
             raise ModelError(f"{what} has the same source and target.")
-        rate = checks.expression(rate, self.spec, what)
+        rates = self._rates(rate, what, origins, destinations)
         if name is None:
-            slips.note_statement(self.spec.stated, what, rate, what)
+            slips.note_statement(self.spec.stated, f"{origins} to {destinations}", rates, what)
         else:
-            rate = self._add_quantity(name, rate, True)
-        self.spec.terms.append(Term(origin, destination, rate, is_infection))
-        return rate
+            labels = tuple(str(split_name(item)[1]) for item in max(origins, destinations, key=len))
+            rates = self._add_quantity(name, rates, True, labels if len(set(labels)) == rates.numel() > 1 else None)
+        ends = (cycle(names or [None]) for names in (origins, destinations))
+        self.spec.terms += [
+            Term(start, end, item, is_infection) for item, start, end in zip(rates.nonzeros(), *ends, strict=False)
+        ]
+        return rates
+
+
+def _add_parameters(spec: ModelSpec, values: Mapping[str, Any]) -> ca.SX:
+    taken = spec.names
+    for name, value in values.items():
+        number = checks.number(value, f"The parameter {checks.new_name(name, taken)!r}")
+        spec.parameters[name] = Parameter(spec.register(name), number)
+    return column([spec.symbols[name] for name in values])
+
+
+def _shown(names: list[str]) -> str:
+    """Return what to call a state, or the elements of a group."""
+    return "outside" if not names else names[0] if len(names) == 1 else split_name(names[0])[0]

@@ -5,15 +5,18 @@ from __future__ import annotations
 import copy
 import math
 from dataclasses import dataclass, replace
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import casadi as ca
 
 from ocp.errors import ModelError
-from ocp.modeling import checks, pickling, slips, text
-from ocp.modeling.model import Model, Named
+from ocp.io.names import grouped, split_name
+from ocp.modeling import checks, groups, pickling, slips, text
+from ocp.modeling.model import Model, Named, Values
 from ocp.modeling.spec import Constraint, Expression, ProblemSpec
 from ocp.modeling.values import set_values
+from ocp.numerics.batch import column
 
 if TYPE_CHECKING:
     from ocp.modeling.interventions import Applicable
@@ -84,8 +87,8 @@ class Problem:
     def path_constraint(
         self,
         expression: Expression,
-        lower: Expression | None = None,
-        upper: Expression | None = None,
+        lower: Values | None = None,
+        upper: Values | None = None,
         name: str | None = None,
     ) -> None:
         """Keep `expression` within bounds at all times.
@@ -93,7 +96,7 @@ class Problem:
         Parameters
         ----------
         expression : expression
-            Of states, controls, inputs and time.
+            Of states, controls, inputs and time. A vector gives a constraint for each of its elements.
         lower, upper : float or expression, optional
             At least one is needed. Equal bounds make an equality.
         name : str, optional
@@ -104,8 +107,8 @@ class Problem:
     def terminal_constraint(
         self,
         expression: Expression,
-        lower: Expression | None = None,
-        upper: Expression | None = None,
+        lower: Values | None = None,
+        upper: Values | None = None,
         name: str | None = None,
     ) -> None:
         """Keep `expression` within bounds at the final time. The arguments are those of `path_constraint`."""
@@ -114,8 +117,8 @@ class Problem:
     def integral_constraint(
         self,
         expression: Expression,
-        lower: Expression | None = None,
-        upper: Expression | None = None,
+        lower: Values | None = None,
+        upper: Values | None = None,
         name: str | None = None,
     ) -> None:
         """Keep the integral of `expression` within bounds: a budget. The arguments are those of `path_constraint`."""
@@ -128,26 +131,33 @@ class Problem:
         terms. This alters the problem's model in place.
         """
         model, spec = self.model.spec, self.spec
-        flows = [name for name, item in model.quantities.items() if item.is_flow]
-        name = checks.name_of(target, model, [*flows, *model.parameters], "flow or parameter")
-        factor = model.expand(checks.expression(factor, model, f"The factor on {name!r}"))
-        if name in flows:
-            flow = model.quantities[name]
-            model.quantities[name] = replace(flow, expression=factor * flow.expression)
+        flows = {name for name, item in model.quantities.items() if item.is_flow}
+        names = checks.names_of(target, model, flows | model.parameters.keys(), "flow or parameter")
+        shown, group = split_name(names[0])[0], model.groups.get(split_name(names[0])[0])
+        factors = model.expand(checks.expressions(factor, model, f"The factor on {shown!r}"))
+        if group and group.columns and factors.numel() == len(group.labels) and len(names) > 1:
+            factors = factors[group.symbol.sparsity().row()]  # each group scales its own row
+        if factors.numel() not in (1, len(names)):
+            raise ModelError(f"The factor on {shown!r} has {factors.numel()} elements, but {shown!r} has {len(names)}.")
+        if names[0] in flows:
+            for name, item in zip(names, cycle(factors.nonzeros()), strict=False):
+                flow = model.quantities[name]
+                model.quantities[name] = replace(flow, expression=item * flow.expression)
             return
 
+        symbols = column([model.symbols[name] for name in names])
         running = {key: item for key, item in spec.constraints.items() if item.kind != "terminal"}
         stated = [spec.running, spec.effort, *(term.rate for term in model.terms)]
         stated += [item.expression for item in model.quantities.values()] + [
             item.expression for item in running.values()
         ]
-        changed = iter(ca.substitute(stated, [model.symbols[name]], [factor * model.symbols[name]]))
+        changed = iter(ca.substitute(stated, [symbols], [factors * symbols]))
         spec.running, spec.effort = next(changed), next(changed)
         model.terms = [replace(term, rate=next(changed)) for term in model.terms]
         model.quantities = {key: replace(item, expression=next(changed)) for key, item in model.quantities.items()}
         spec.constraints |= {key: replace(item, expression=next(changed)) for key, item in running.items()}
 
-    def with_values(self, /, **values: Expression) -> Problem:
+    def with_values(self, /, **values: Values) -> Problem:
         """Return a copy with other parameter or initial values."""
         twin = self.__copy__()
         set_values(twin.model.spec, values)
@@ -172,9 +182,9 @@ class Problem:
         return text.problem_text(self.model.spec, self.spec)
 
     def _repr_latex_(self) -> str:
-        from ocp.modeling.formulas import problem_equations
+        from ocp.modeling.vector_equations import typeset
 
-        return problem_equations(self.model.spec, self.spec).display()
+        return typeset(self.model.spec, self.spec).display()
 
     def __copy__(self, memo: Any = None) -> Problem:
         twin = object.__new__(type(self))
@@ -199,42 +209,59 @@ class Problem:
     def _final_expression(self, value: Expression, what: str) -> ca.SX:
         model = self.model.spec
         value = checks.expression(value, model, what)
-        if value.is_constant():
-            return value
-        allowed = model.symbols.keys() - model.controls.keys()
-        checks.depends_only_on(value, model, allowed, what, "a control has no effect at the final instant")
+        self._refuse_controls(value, what)
         return value
 
+    def _refuse_controls(self, value: ca.SX, what: str) -> None:
+        if not value.is_constant():
+            model = self.model.spec
+            allowed = model.symbols.keys() - model.controls.keys()
+            checks.depends_only_on(value, model, allowed, what, "a control has no effect at the final instant")
+
     def _add_constraint(
-        self, kind: str, expression: Expression, lower: Expression | None, upper: Expression | None, name: str | None
+        self, kind: str, expression: Values, lower: Values | None, upper: Values | None, name: str | None
     ) -> None:
-        model, constraints = self.model.spec, self.spec.constraints
+        model, taken = self.model.spec, {*self.spec.constraints, *grouped(self.spec.constraints)}
         if name is None:
-            name = next(f"{kind}_{n}" for n in range(1, len(constraints) + 2) if f"{kind}_{n}" not in constraints)
-        what = f"The constraint {checks.new_name(name, constraints)!r}"
+            name = next(f"{kind}_{n}" for n in range(1, len(taken) + 2) if f"{kind}_{n}" not in taken)
+        what = f"The constraint {checks.new_name(name, taken)!r}"
+        expression = checks.expressions(expression, model, what)
+        labels = groups.broadcast(model, {what: expression})[0]
+        sides = []
+        for side, bound in (("lower", lower), ("upper", upper)):
+            about = f"The {side} bound of {name!r}"
+            if labels is None and (vector := groups.as_vector(bound, about)):
+                raise ModelError(f"{about} has {len(vector.items)} elements, but the constraint has 1.")
+            sides.append([bound] if labels is None else groups.aligned(bound, about, labels, "the constraint"))
+        if kind == "terminal":
+            self._refuse_controls(expression, what)
+        rows = zip(groups.element_names(name, labels), expression.nonzeros(), *sides, strict=True)
+        added = {checks.new_name(row[0], taken): self._constraint(kind, *row) for row in rows}
+        limits = [(item.lower, item.upper) for item in added.values()]
+        slips.note_statement(self.spec.stated, f"{kind} {limits}", expression, f"The {kind} constraint {name!r}")
+        self.spec.constraints |= added
 
-        def checked(value: Expression, what: str) -> ca.SX:
-            return self._final_expression(value, what) if kind == "terminal" else checks.expression(value, model, what)
-
-        expression = checked(expression, what)
+    def _constraint(self, kind: str, name: str, expression: ca.SX, lower: Any, upper: Any) -> Constraint:
+        model, what, given = self.model.spec, f"The constraint {name!r}", (lower, upper)
         if any(expression.is_op(comparison) for comparison in (ca.OP_LT, ca.OP_LE, ca.OP_EQ)):
             raise ModelError(f"{what} is a comparison. Pass the quantity alone, with lower= or upper= for its bounds.")
-        given = (lower, upper)
         symbolic = [isinstance(bound, ca.SX) and not bound.is_constant() for bound in given]
         limits: list[Expression] = list(
             checks.bounds(None if symbolic[0] else lower, None if symbolic[1] else upper, name)
         )
         for side in (0, 1):
             if symbolic[side]:
-                limits[side] = checked(given[side], f"A bound of {name!r}")
+                limits[side] = bound = checks.expression(given[side], model, about := f"A bound of {name!r}")
+                if kind == "terminal":
+                    self._refuse_controls(bound, about)
                 if kind == "integral":
                     rule = "a budget can only depend on parameters"
-                    checks.depends_only_on(limits[side], model, model.parameters, f"A bound of {name!r}", rule)
+                    checks.depends_only_on(bound, model, model.parameters, about, rule)
         if not any(symbolic) and limits == [-math.inf, math.inf]:
             raise ModelError(f"{what} needs a lower or an upper bound.")
-        slips.note_statement(self.spec.stated, f"{kind} {limits}", expression, f"The {kind} constraint {name!r}")
-        multiplier = ca.SX.sym(f"{'mu' if kind == 'path' else 'nu'}_{name}")
-        constraints[name] = Constraint(kind, expression, limits[0], limits[1], multiplier)
+        return Constraint(
+            kind, expression, limits[0], limits[1], ca.SX.sym(f"{'mu' if kind == 'path' else 'nu'}_{name}")
+        )
 
 
 def _horizon_bounds(horizon: float | Free) -> tuple[float, float]:

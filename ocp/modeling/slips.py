@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import warnings
+import zlib
 from pathlib import Path
 
 import casadi as ca
@@ -26,7 +27,7 @@ def warn(message: str, category: type[Warning] = ModelWarning) -> None:
 
 def note_statement(stated: dict[str, ca.SX], place: str, expression: ca.SX, what: str) -> None:
     """Remember that `expression` was stated in some `place`, and warn if it had been before."""
-    key = f"{place}: {expression}"
+    key = f"{place}: {zlib.crc32(str(expression).encode())}"
     if key in stated and not expression.is_zero() and ca.is_equal(stated[key], expression, _DEPTH):
         warn(
             f"{what} was added twice, and counts twice. If a notebook cell was run again, run it from where the "

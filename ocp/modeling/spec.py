@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import copy
+from collections import ChainMap
+from collections.abc import Iterable, Mapping
 from dataclasses import MISSING, dataclass, field, fields
 from typing import Any, Self, TypeAlias
 
 import casadi as ca
 
+from ocp.io.names import split_name
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import column
 
@@ -73,6 +76,24 @@ class Term:
     is_infection: bool = False
 
 
+@dataclass(frozen=True, eq=False)
+class Group:
+    """A vector or matrix of symbols. Each element is an ordinary state, parameter, control or quantity.
+
+    Attributes
+    ----------
+    elements : tuple of str
+        The names of the symbol's nonzeros, such as ``I[65+]`` or ``C[0-4,65+]``.
+    labels, columns : tuple of str
+        Along each axis. A vector has no `columns`.
+    """
+
+    symbol: ca.SX
+    elements: tuple[str, ...]
+    labels: tuple[str, ...]
+    columns: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True)
 class Description:
     """What a name means, for plots and reports."""
@@ -127,6 +148,23 @@ class ModelSpec(_Record):
     symbols: dict[str, ca.SX] = field(default_factory=dict)
     identities: dict[str, int] = field(default_factory=dict)
     stated: dict[str, ca.SX] = field(default_factory=dict)  # to notice what is stated twice
+    groups: dict[str, Group] = field(default_factory=dict)
+
+    @property
+    def names(self) -> Mapping[str, Any]:
+        """Every name that is in use: those of the symbols, and those of their groups."""
+        return ChainMap[str, Any](self.symbols, self.groups)
+
+    def elements(self, name: str) -> tuple[str, ...]:
+        """Return the elements of a group, or else the name itself."""
+        return self.groups[name].elements if name in self.groups else (name,)
+
+    def by_group(self, names: Iterable[str]) -> dict[str, list[str]]:
+        """Return the elements of each group among `names`. Any other name stands for itself."""
+        found: dict[str, list[str]] = {}
+        for name in names:
+            found.setdefault(group if (group := split_name(name)[0]) in self.groups else name, []).append(name)
+        return found
 
     def register(self, name: str) -> ca.SX:
         """Make the symbol for a new name."""
@@ -143,7 +181,8 @@ class ModelSpec(_Record):
 
     def described(self) -> dict[str, dict[str, str]]:
         """Return the label, unit and source of each described name, time included, as plain data."""
-        described = {name: dict(vars(item)) for name, item in self.descriptions.items()}
+        own = {name: dict(vars(item)) for name, item in self.descriptions.items()}
+        described = {element: own[name] for name in own for element in self.elements(name)} | own
         return {"t": vars(Description("Time", self.time_unit))} | described
 
     def rates(self) -> dict[str, ca.SX]:

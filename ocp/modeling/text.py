@@ -69,8 +69,17 @@ def _section(title: str, lines: list[str]) -> list[str]:
     return [f"  {title}", *(f"    {line}" for line in lines)] if lines else []
 
 
+def _vector_text(model: ModelSpec, problem: ProblemSpec | None) -> str:
+    from ocp.modeling.vector_equations import vector_text
+
+    sections = [_section(title, lines) for title, lines in vector_text(model, problem).items()]
+    return "\n".join([f"Model {model.name!r}", *(line for section in sections for line in section)])
+
+
 def model_text(model: ModelSpec) -> str:
     """List a model's names, values and equations."""
+    if model.groups:
+        return _vector_text(model, None)
 
     def labelled(name: str, line: str) -> str:
         label = model.descriptions[name].label if name in model.descriptions else ""
@@ -102,6 +111,8 @@ def model_text(model: ModelSpec) -> str:
 
 def problem_text(model: ModelSpec, problem: ProblemSpec) -> str:
     """List a problem's model, horizon, objective and constraints."""
+    if model.groups:
+        return _vector_text(model, problem)
     lower, upper = problem.horizon
     costs = {"running": problem.running, "terminal": problem.terminal, "effort": problem.effort}
     objective = [f"{kind}: {expression_text(cost)}" for kind, cost in costs.items() if not cost.is_zero()]

@@ -14,10 +14,11 @@ import numpy as np
 from ocp.modeling.flows import Flow, at_drawn_values, flows, some_states
 from ocp.modeling.spec import ModelSpec
 from ocp.numerics.arrays import Array
-from ocp.numerics.batch import Pattern, column
+from ocp.numerics.batch import column
 
 _RARE = 1e-6  # the share of a class that is all but absent
 _RISE = 1 + 1e-9
+_AT_ONCE = 96
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +37,11 @@ class Transmission:
 def transmission(model: ModelSpec) -> Transmission:
     """Work out how a model's infection is passed on."""
     found = flows(model)
+    stated = any(flow.is_infection for flow in found)
+    if stated and model.infected:
+        return Transmission(found, infected_names(model), [])
     drivers = _drivers(model, found)
     cycle = dict(zip(model.states, _cycles(model, found, drivers), strict=True))
-    stated = any(flow.is_infection for flow in found)
 
     def is_new(flow: Flow, driving: list[str]) -> bool:
         if stated or flow.source is None or flow.target is None:
@@ -66,9 +69,9 @@ def infected_names(model: ModelSpec) -> list[str]:
 def _drivers(model: ModelSpec, found: list[Flow]) -> list[list[str]]:
     """Return for each flow the states, other than its source, that raise its rate."""
     names, rates = list(model.states), column([flow.rate for flow in found])
-    used = Pattern(ca.jacobian(rates, column([model.symbols[name] for name in names]))).mask()
-    raised = np.zeros_like(used)
-    (typical,), each = some_states(model, 1), np.eye(len(names))
+    used, raised = np.zeros((2, len(found), len(names)), dtype=bool)
+    used[ca.jacobian_sparsity(rates, column([model.symbols[name] for name in names])).get_triplet()] = True
+    (typical,), evaluate = some_states(model, 1), at_drawn_values(model, rates, draws=1)
     # A rate may saturate, or be diluted by the class that drives it. So it is also tried where all classes are small,
     # and where all are but those that may be susceptible.
     exposed = [flow.source for flow, row in zip(found, used, strict=True) if row.sum() > 1 and flow.target]
@@ -77,8 +80,10 @@ def _drivers(model: ModelSpec, found: list[Flow]) -> list[list[str]]:
         typical * _RARE,
         typical * np.where(np.isin(names, np.array(exposed, dtype=str)), 1, _RARE),
     ):
-        values = at_drawn_values(model, rates, np.vstack([states, states * (1 + each)]))[:, 0]
-        raised |= ((values[1:] > _RISE * values[0]) & (values[0] > 0)).T
+        before = evaluate(states[None])[0, 0]
+        for first in range(0, len(names), _AT_ONCE):
+            doubled = states * (1 + np.eye(min(_AT_ONCE, len(names) - first), len(names), first))
+            raised[:, first : first + _AT_ONCE] |= ((evaluate(doubled)[:, 0] > _RISE * before) & (before > 0)).T
     return [
         [names[index] for index in np.flatnonzero(row) if names[index] != flow.source]
         for flow, row in zip(found, used & raised, strict=True)
@@ -87,6 +92,7 @@ def _drivers(model: ModelSpec, found: list[Flow]) -> list[list[str]]:
 
 def _cycles(model: ModelSpec, found: list[Flow], drivers: list[list[str]]) -> Array:
     """Label the states so that those which feed one another, by driving a flow or else by passing along it, agree."""
+    from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
 
     index = {name: position for position, name in enumerate(model.states)}
@@ -95,4 +101,4 @@ def _cycles(model: ModelSpec, found: list[Flow], drivers: list[list[str]]) -> Ar
         origins = driving or ([flow.source] if flow.source else [])
         if flow.target:
             feeds[[index[name] for name in origins], index[flow.target]] = True
-    return connected_components(feeds, connection="strong")[1]
+    return connected_components(csr_array(feeds), connection="strong")[1]

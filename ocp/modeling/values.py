@@ -8,19 +8,20 @@ from dataclasses import replace
 import casadi as ca
 
 from ocp.errors import unknown_name
-from ocp.modeling import checks
+from ocp.modeling import checks, groups
 from ocp.modeling.spec import Expression, ModelSpec
 from ocp.numerics.batch import column
 
 
 def set_values(spec: ModelSpec, values: Mapping[str, Expression]) -> None:
     """Change parameter and initial values in place."""
+    values = groups.by_element(spec, values)
     for name, value in values.items():
         if name in spec.parameters:
             checked = checks.number(value, f"The parameter {name!r}")
             spec.parameters[name] = replace(spec.parameters[name], value=checked)
         elif name not in spec.states:
-            raise unknown_name(name, [*spec.parameters, *spec.states], "parameter or state")
+            raise unknown_name(name, [*spec.groups, *spec.parameters, *spec.states], "parameter or state")
         if name in spec.descriptions and spec.descriptions[name].source:  # it no longer vouches for the value
             spec.descriptions[name] = replace(spec.descriptions[name], source="set by the user")
     for name, state in spec.states.items():

@@ -22,7 +22,8 @@ from ocp.io import figures
 from ocp.io.equations import Equation, Equations
 from ocp.io.storage import WriteError, write_atomically
 from ocp.io.tables import Table, write_csv
-from ocp.modeling.formulas import Printer, problem_equations
+from ocp.modeling import vector_equations
+from ocp.modeling.formulas import Printer
 from ocp.modeling.problem import Problem, as_problem
 from ocp.report.mathematics import typeset
 from ocp.results.simulation import simulate
@@ -43,6 +44,11 @@ class Section:
     blocks: list[tuple[str, Any]] = field(default_factory=list)
 
 
+def _summary(values: list[float]) -> float | str:
+    """Return a value, or the range of a vector's. values.csv has them all."""
+    return values[0] if min(values) == max(values) else f"{min(values):.6g} to {max(values):.6g}"
+
+
 class Report:
     """Builds the page. `failures` lists the solves and checks that failed."""
 
@@ -59,7 +65,7 @@ class Report:
     def write(self) -> Path:
         """Write all files, and return the page's path."""
         parts: dict[str, Callable[[], None]] = {
-            "Model": lambda: self._equations(problem_equations(self._model, self._problem.spec)),
+            "Model": lambda: self._equations(vector_equations.typeset(self._model, self._problem.spec)),
             "Values and sources": self._values,
             "R0 and equilibria": self._analysis,
             "Optimality system": lambda: self._equations(pontryagin(self._problem).equations),
@@ -133,8 +139,13 @@ class Report:
                 if key == "source" or any(about(name, key)[0] for name in names)
             ]
             rows = [
-                (name, values[name], *about(name, *keys)[:-1], about(name, "source")[0] or "not given")
-                for name in names
+                (
+                    name,
+                    _summary([values[item] for item in items]),
+                    *about(name, *keys)[:-1],
+                    about(name, "source")[0] or "not given",
+                )
+                for name, items in model.by_group(names).items()
             ]
             self._add("table", Table(title, ("name", "value", *keys), rows, ["There are none."] * (not rows)))
         if model.controls:
@@ -142,12 +153,13 @@ class Report:
                 (
                     name,
                     *about(name, "label"),
-                    item.lower,
-                    item.upper,
-                    item.baseline,
-                    "{:g} to {:g}".format(*item.window) if item.window else "always",
+                    *(
+                        _summary([getattr(model.controls[item], key) for item in items])
+                        for key in ("lower", "upper", "baseline")
+                    ),
+                    "{:g} to {:g}".format(*window) if (window := model.controls[items[0]].window) else "always",
                 )
-                for name, item in model.controls.items()
+                for name, items in model.by_group(model.controls).items()
             ]
             self._add("table", Table("Controls", ("name", "label", "lower", "upper", "baseline", "available"), rows))
         if model.inputs:
@@ -198,7 +210,7 @@ class Report:
         self._figure("crosscheck", "The controls by each method, and by their laws.", check.plot())
 
     def _strategies(self) -> None:
-        names = self._solved().control_names
+        names = tuple(self._model.by_group(self._solved().control_names))
         few = [*names, names] if len(names) > _MOST_CONTROLS else None
         table = compare_strategies(self._problem, few, **self._options)
         notes = ["Averted is the fall in the objective's non-effort part."] + [

@@ -43,13 +43,18 @@ def _compare(
     if not solutions:
         raise ModelError("There is nothing to plot: give at least one solution.")
     first = next(iter(solutions.values()))
-    names = (
-        [*first.state_names, *first.control_names] if names is None else [names] if isinstance(names, str) else names
-    )
+    everything = [*first.state_names, *first.control_names]
+    names = list(figures.panel_names(everything)) if names is None else [names] if isinstance(names, str) else names
     curves = [[solution[name] for solution in solutions.values()] for name in names]
-    figure, panels = figures.panels(len(names), axes)
+    # A vector has a panel for its total and, unless the user gave too few axes, one for its groups.
+    vectors = [name for name, values in zip(names, curves, strict=True) if values[0].ndim > 1]
+    mapped = vectors if axes is None or np.size(np.asarray(axes, dtype=object)) >= len(names) + len(vectors) else []
+    figure, panels = figures.panels(len(names) + len(mapped), axes, paired=bool(mapped))
     entries: dict[str, Any] = {}
-    for name, panel, values in zip(names, panels, curves, strict=True):
+    free = iter(panels)
+    for name, own in zip(names, curves, strict=True):
+        panel, is_control = next(free), name in first.control_series.places
+        values = [(item.mean if is_control else item.sum)(axis=1) if name in vectors else item for item in own]
         for index, (label, solution) in enumerate(solutions.items()):
             colour, dashes = figures.LINES[index % len(figures.LINES)]
             (entries[str(label)],) = panel.plot(
@@ -64,6 +69,10 @@ def _compare(
             for bound in filter(np.isfinite, (first.control_series.lower[index], first.control_series.upper[index])):
                 entries["bounds"] = panel.axhline(bound, color=figures.GREY, linestyle=":", linewidth=0.8, zorder=1)
         figures.finish_in_time(panel, first.descriptions, name)
+        if name in vectors:
+            panel.set_ylabel(f"{panel.get_ylabel()}, {'mean' if is_control else 'total'}")
+        if name in mapped:
+            figures.heat_map(next(free), first.t, own[0], first.labels(name), first.descriptions, name)
     if len(entries) > 1:
         figures.legend(figure, panels, entries, axes is None)
     return figure
@@ -83,4 +92,9 @@ def plot_overlay(
     """Plot the controls of both methods, and their laws as markers."""
     chosen = np.searchsorted(times, np.linspace(0, times[-1], 30))
     markers = {name: (times[chosen], values[chosen]) for name, values in laws.items() if np.isfinite(values).any()}
-    return _compare({item.method: item for item in (solution, other) if item}, solution.control_names, axes, markers)
+    return _compare(
+        {item.method: item for item in (solution, other) if item},
+        list(figures.panel_names(solution.control_names)),
+        axes,
+        markers,
+    )

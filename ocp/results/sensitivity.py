@@ -8,7 +8,7 @@ import numpy as np
 from ocp import tuning
 from ocp.canonical.evaluation import hamiltonian_at
 from ocp.canonical.form import Canonical, residuals
-from ocp.canonical.lowering import with_values
+from ocp.canonical.lowering import to_canonical, with_values
 from ocp.errors import ModelError
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import Batch, column, gradient
@@ -22,11 +22,14 @@ def parameter_derivatives(form: Canonical, trajectory: Trajectory, multipliers: 
     names = form.problem.model.parameter_names
     if not names:
         return {}
+    if form.fixed_matrices:
+        form = to_canonical(form.problem, all_parameters=True)
 
     def derivative(terms: ca.SX, points: Array, weights: Array) -> Array:
         symbols = ca.SX.sym("multiplier", terms.numel())
         batch = Batch([form.point, symbols], form.p, [gradient(ca.dot(symbols, terms), form.p)])
-        return batch(points, weights, form.values)[0].sum(axis=0)
+        chunks = np.array_split(np.arange(len(points)), 1 + len(points) * len(form.values) // tuning.CHUNK_NUMBERS)
+        return np.sum([batch(points[rows], weights[rows], form.values)[0].sum(axis=0) for rows in chunks], axis=0)
 
     times, widths = (values.ravel() for values in quadrature(trajectory.states.nodes))
     weights = np.column_stack([np.ones(len(times)), multipliers.weights(multipliers.costates(times))]) * widths[:, None]

@@ -6,10 +6,11 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from ocp.canonical import memory
 from ocp.canonical.form import Canonical
 from ocp.canonical.lowering import to_canonical
 from ocp.errors import AccuracyWarning, ModelError, unknown_name
-from ocp.modeling import checks, slips
+from ocp.modeling import checks, groups, slips
 from ocp.modeling.problem import Problem
 from ocp.numerics.arrays import Array, inside, merge_times, sizes, subdivide
 from ocp.numerics.curves import CUBIC_FRACTIONS, Curve
@@ -41,6 +42,7 @@ def simulate(problem: Problem, controls: Policy | Solution | None = None) -> Sol
         Constraints are not enforced: breached ones are listed in its `violations`.
     """
     form = to_canonical(problem)
+    memory.require_room_for(form, "simulate")
     slips.warn_of_states_without_equation(problem.model.spec)
     solution = simulated(form, policy_of(form, controls) if isinstance(controls, Solution) else _policy(form, controls))
     if np.isinf(solution.error_estimate):
@@ -51,22 +53,26 @@ def simulate(problem: Problem, controls: Policy | Solution | None = None) -> Sol
 def _policy(form: Canonical, controls: Policy | None) -> Curve:
     if controls is not None and not isinstance(controls, Mapping):
         raise ModelError(f"controls must be a dict of numbers or functions by name, not {type(controls).__name__}.")
-    functions = {name: value for name, value in (controls or {}).items() if callable(value)}
-    numbers = {name: value for name, value in (controls or {}).items() if name not in functions}
+    model = form.problem.model.spec
+    functions: dict[str, Callable[[float], float]] = {}
+    for name, value in (controls or {}).items():
+        if callable(value):
+            functions |= groups.functions_by_element(model, name, value)
+    numbers = {name: value for name, value in (controls or {}).items() if not callable(value)}
     policy = constant_policy(form, constant_controls(form, numbers), form.horizon[1])
     return _follow(form, functions, policy) if functions else policy
 
 
 def _control_index(form: Canonical, name: str) -> int:
-    if name not in form.controls.names:
+    if name not in form.controls.index:
         raise unknown_name(name, form.controls.names, "control")
-    return form.controls.names.index(name)
+    return form.controls.index[name]
 
 
 def constant_controls(form: Canonical, given: Mapping[str, object] | None) -> Array:
     """Return the baseline with the `given` values in place, checked against the bounds."""
     values = form.baseline.copy()
-    for name, value in (given or {}).items():
+    for name, value in groups.by_element(form.problem.model.spec, given or {}).items():
         index, what = _control_index(form, name), f"The control {name!r}"
         values[index] = checks.within(
             checks.number(value, what), form.controls.lower[index], form.controls.upper[index], what

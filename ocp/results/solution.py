@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from os import PathLike
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
@@ -13,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from ocp.errors import ModelError, unknown_name
 from ocp.io import storage
+from ocp.io.names import grouped, split_name
 from ocp.io.tables import Table, Tabular
 from ocp.numerics.arrays import Array, read_only
 from ocp.numerics.curves import Curve
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
 
 # The smallest jump, as a share of a control's range, that counts as a switch rather than as discretisation error.
 _SWITCH_SIZE = 1e-2
+_MOST_ELEMENTS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +47,19 @@ class Series:
         """Name curves that have no bounds."""
         return cls(tuple(names), curve, np.full(len(names), -np.inf), np.full(len(names), np.inf))
 
+    @cached_property
+    def places(self) -> dict[str, int | list[int]]:
+        """The position of each name, and the positions of each group's elements."""
+        own = {name: place for place, name in enumerate(self.names)}
+        return {group: [own[name] for name in names] for group, names in grouped(self.names).items()} | own
+
     def sample(self, name: str, times: Array) -> Array:
-        """Evaluate one curve; clipping only removes rounding and tolerated error."""
-        index = self.names.index(name)
-        return np.clip(self.curve.select([index])(times)[..., 0], self.lower[index], self.upper[index])
+        """Evaluate one curve, or a group's along a last axis. Clipping only removes rounding and tolerated error."""
+        place = self.places[name]
+        values = (
+            self.curve.select(place)(times) if isinstance(place, list) else self.curve.select([place])(times)[..., 0]
+        )
+        return np.clip(values, self.lower[place], self.upper[place])
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +86,7 @@ class Solution(Tabular):
     error_estimate : float
         The estimated relative error of `objective`; for a simulation, of the states too.
     method : str
-        ``"shooting"``, ``"collocation"``, ``"sweep"`` or ``"simulation"``.
+        ``"shooting"``, ``"collocation"``, ``"single-shooting"``, ``"sweep"`` or ``"simulation"``.
     t : numpy.ndarray
         The times on which ``solution[name]`` is given. ``t[-1]`` is the final time.
     name : str
@@ -141,25 +153,32 @@ class Solution(Tabular):
         Returns
         -------
         numpy.ndarray or float
-            In the shape of `times`.
+            In the shape of `times`, with a last axis over the groups for a vector.
         """
         return self._series(name).sample(name, self.checked_times(times))
+
+    def labels(self, name: str) -> list[str]:
+        """Return the labels of a vector's groups, in the order of its last axis."""
+        series = self._series(name)
+        return [str(split_name(element)[1]) for element in grouped(series.names).get(name, ()) if element != name]
 
     def costate(self, name: str, times: ArrayLike | None = None) -> Any:
         """Return d objective / d state, on `t` or at `times`, in the user's units and sign."""
         if self.costate_series is None:
             raise ModelError("A simulation has no costates; they belong to an optimum from ocp.solve.")
-        if not isinstance(name, str) or name not in self.state_names:
-            raise unknown_name(name, self.state_names, "state")
+        if not isinstance(name, str) or name not in self.state_series.places:
+            raise unknown_name(name, self.state_series.places, "state")
         return self.costate_series.sample(name, self.t if times is None else self.checked_times(times))
 
-    def multiplier(self, name: str) -> float:
-        """Return the shadow price of a constraint, or of a state's bound: d objective / d bound."""
+    def multiplier(self, name: str) -> Any:
+        """Return the shadow price of a constraint, or of a state's bound: d objective / d bound, for each element."""
         if self.costate_series is None:
             raise ModelError("A simulation has no multipliers; they belong to an optimum from ocp.solve.")
-        if name not in self.multipliers:
-            raise unknown_name(name, self.multipliers, "constraint")
-        return self.multipliers[name]
+        if name in self.multipliers:
+            return self.multipliers[name]
+        if name not in (groups := grouped(self.multipliers)):
+            raise unknown_name(name, [*groups, *self.multipliers], "constraint")
+        return np.array([self.multipliers[element] for element in groups[name]])
 
     def sensitivity(self) -> dict[str, float]:
         """Return d objective / d parameter for every parameter, from the multipliers and with no further solve."""
@@ -169,7 +188,10 @@ class Solution(Tabular):
         return dict(derivatives)
 
     def switching_times(self, name: str) -> Array:
-        """Return the times at which a control jumps, reaches a bound or leaves one."""
+        """Return the times at which a control, or any element of a vector, jumps, reaches a bound or leaves one."""
+        if isinstance(self.control_series.places.get(name), list):
+            elements = grouped(self.control_names)[name]
+            return np.unique(np.concatenate([self.switching_times(element) for element in elements]))
         if name not in self.control_names:
             raise unknown_name(name, self.control_names, "control")
         index = self.control_names.index(name)
@@ -216,11 +238,12 @@ class Solution(Tabular):
         if not isinstance(name, str):
             raise ModelError(f"Ask for a value by its name, such as {self.state_names[0]!r}, not by {name!r}.")
         for series in (self.state_series, self.control_series):
-            if name in series.names:
+            if name in series.places:
                 return series
         quantities = self.extras.quantities()
-        if name not in quantities.names:
-            raise unknown_name(name, [*self.state_names, *self.control_names, *quantities.names], "name")
+        if name not in quantities.places:
+            known = [*self.state_series.places, *self.control_series.places, *quantities.places]
+            raise unknown_name(name, known, "name")
         return quantities
 
     def checked_times(self, times: ArrayLike) -> Array:
@@ -252,9 +275,11 @@ class Solution(Tabular):
             rows.append(("J without control", f"{self.baseline.objective:.10g}" if self.baseline else "not defined"))
         rows += [("effort within J", self.effort), ("relative error estimate", f"{self.error_estimate:.1e}")]
         rows += [("final time", self.t[-1]), ("method", self.method), ("seconds", f"{self.stats['seconds']:.3g}")]
-        prices = {name: price for name, price in self.multipliers.items() if price or name not in self.state_names}
-        rows += [(f"shadow price of {name}", price) for name, price in prices.items()]
-        rows += [(f"{name} is breached by", amount) for name, amount in self.violations.items()]
+        prices = {
+            name: price for name, price in self.multipliers.items() if price or name not in self.state_series.places
+        }
+        rows += [(f"shadow price of {name}", price) for name, price in _largest(prices).items()]
+        rows += [(f"{name} is breached by", amount) for name, amount in _largest(self.violations).items()]
         notes = list(self.notes)
         if others := self.record.optima[1:]:
             notes.append(f"Other local optima were found, with J about {', '.join(f'{J:.4g}' for J in others)}.")
@@ -264,6 +289,18 @@ class Solution(Tabular):
         from ocp.results.saved import decode, encode
 
         return decode, (encode(self),)
+
+
+def _largest(values: Mapping[str, float]) -> dict[str, float]:
+    """Keep only the largest elements of each long vector, so that a summary stays short."""
+    kept: dict[str, float] = {}
+    for group, names in grouped(values).items():
+        if len(names) <= _MOST_ELEMENTS:
+            kept |= {name: values[name] for name in names}
+        else:
+            largest = max(names, key=lambda name: abs(values[name]))
+            kept[f"{largest} (the largest of {len(names)} in {group})"] = values[largest]
+    return kept
 
 
 def load(path: str | PathLike[str]) -> Solution:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import casadi as ca
 import numpy as np
 
 from ocp import tuning
 from ocp.canonical.form import Canonical
 from ocp.modeling.transmission import infected_names
-from ocp.numerics.arrays import Array
-from ocp.simulation.stiffness import state_jacobians
+from ocp.numerics.arrays import Array, finite
+from ocp.numerics.batch import Batch, dense
 from ocp.simulation.trajectory import Trajectory
 
 _LEAST_POPULATION = 50  # a smaller total is taken to be in shares or thousands, not in individuals
@@ -46,7 +47,9 @@ def underflow(form: Canonical, trajectory: Trajectory) -> list[str]:
         return []
     since = times[1:][(tiny[1:] & ~tiny[:-1])[:, lost].any(axis=1)][0]
     later = np.linspace(since, trajectory.end, tuning.LEAST_CELLS)
-    block = state_jacobians(form, trajectory.points(form, later))[:, lost][:, :, lost]
+    chosen = np.flatnonzero(lost)[: tuning.MANY_STATES].tolist()
+    batch = Batch([form.point], form.p, [dense(ca.jacobian(form.rates[chosen], form.x[chosen]))])
+    block = finite(batch(trajectory.points(form, later), form.values)[0]).reshape(len(later), len(chosen), -1)
     if np.cumsum(np.linalg.eigvals(block).real.max(axis=1)).max() <= 0:
         return []
     return [

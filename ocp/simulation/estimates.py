@@ -7,7 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocp import tuning
-from ocp.canonical.evaluation import all_rates, control_derivatives, hamiltonian_at, with_tight_slacks
+from ocp.canonical.evaluation import (
+    all_rates,
+    control_curvatures,
+    control_derivatives,
+    hamiltonian_at,
+    has_coupled_controls,
+    with_tight_slacks,
+)
 from ocp.canonical.form import Canonical
 from ocp.canonical.structure import is_slack
 from ocp.numerics.arrays import Array, inside, sizes
@@ -91,7 +98,9 @@ def local_errors(
     points = with_tight_slacks(form, form.points(times, states.at(FRACTIONS), u))
     (everything,) = all_rates(form)(points, form.values)
     rates, integrands = everything[..., : form.nx], everything[..., form.nx : -1]
-    gradients, curvature = control_derivatives(form, points, multipliers.weights(costates))
+    coupled = has_coupled_controls(form)
+    derivatives = control_derivatives if coupled else control_curvatures
+    gradients, curvature = derivatives(form, points, multipliers.weights(costates))
     with np.errstate(all="ignore"):
         defects = rates - states.derivative().at(FRACTIONS)
         residual = (costates * defects).sum(axis=-1)
@@ -101,11 +110,9 @@ def local_errors(
         rigid = (form.holds > 0) | is_slack(form)  # these are not free at each instant
         room = room[0] * ~rigid, room[1] * ~rigid
         curvature = np.nan_to_num(curvature, posinf=1 / tuning.SMALLEST_VALUE, neginf=0)
-        concave = np.einsum("...ii->...i", curvature) < 0
-        np.einsum("...ii->...i", curvature)[concave] = 0
-        gain, step = _possible_gain(
-            gradients, curvature, *room, coupled=bool(curvature[..., ~np.eye(form.nu, dtype=bool)].any())
-        )
+        diagonal = np.einsum("...ii->...i", curvature) if coupled else curvature
+        diagonal[concave := diagonal < 0] = 0
+        gain, step = _possible_gain(gradients, diagonal, curvature if coupled else None, *room)
         for index in np.flatnonzero(concave.any(axis=(0, 1))):  # a quadratic says little there: try the bounds
             trials = np.stack([points] * 3)
             trials[1:, ..., form.nx + index] += np.stack(room)[..., index]
@@ -123,15 +130,19 @@ def local_errors(
     )
 
 
-def _possible_gain(gradients: Array, curvature: Array, down: Array, up: Array, coupled: bool) -> tuple[Array, Array]:
-    """Minimise a quadratic model of H over the room that each control has; return the gain and the free step."""
-    diagonal = np.einsum("...ii->...i", curvature)
+def _possible_gain(
+    gradients: Array, diagonal: Array, curvature: Array | None, down: Array, up: Array
+) -> tuple[Array, Array]:
+    """Minimise a quadratic model of H over the room that each control has; return the gain and the free step.
+
+    `curvature` is the whole Hessian, which is needed only if the controls are coupled.
+    """
 
     def best(gradient: Array, second: Array, low: Array, high: Array) -> Array:
         end = np.where(gradient + second * (low + high) / 2 > 0, low, high)
         return np.where(second > 0, np.clip(-gradient / second, low, high), end)
 
-    if not coupled:
+    if curvature is None:
         step = best(gradients, diagonal, down, up)
         return -(step * (gradients + diagonal * step / 2)).sum(axis=-1), np.where(
             diagonal > 0, -gradients / diagonal, np.nan

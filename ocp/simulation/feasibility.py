@@ -11,7 +11,7 @@ import numpy as np
 from ocp import tuning
 from ocp.canonical import nonsmooth
 from ocp.canonical.evaluation import integral_bounds, path_values, terminal_values
-from ocp.canonical.form import Canonical, Row, limits
+from ocp.canonical.form import Canonical, Row, limits, residuals
 from ocp.numerics.arrays import Array, finite, inside, sizes
 from ocp.numerics.batch import column, dense
 from ocp.simulation.trajectory import Trajectory
@@ -112,6 +112,22 @@ class Violation:
 def excess(values: Array, lower: Array, upper: Array) -> Array:
     """Return how far values lie beyond their bounds: negative inside them, and infinite for NaN."""
     return np.where(np.isnan(values), np.inf, np.maximum(lower - values, values - upper))
+
+
+def path_excess(form: Canonical, rows: tuple[int, ...], trajectory: Trajectory, times: Array) -> Array:
+    """Return the `excess` of some path rows at `times` (steps, places), a few steps at a time."""
+    chosen, parts = [form.path[row] for row in rows], 1 + times.size * form.nx // tuning.CHUNK_NUMBERS
+    values = [
+        form.evaluate(("rows", rows), lambda: [residuals(chosen)], trajectory.points(form, part))[0]
+        for part in (np.array_split(times, parts) if rows else ())
+    ]
+    return excess(np.concatenate(values), *limits(chosen)) if rows else np.empty((*times.shape, 0))
+
+
+def end_excess(form: Canonical, trajectory: Trajectory) -> tuple[Array, Array]:
+    """Return the `excess` of the integral rows and of the terminal rows."""
+    final = terminal_values(form, trajectory.final_point(form))[0]
+    return excess(trajectory.integrals, *integral_bounds(form)), excess(final, *limits(form.terminal.rows))
 
 
 class Feasibility:

@@ -25,7 +25,12 @@ def state_jacobians(form: Canonical, points: Array) -> Array:
 
 
 def eigenvalues(form: Canonical, points: Array) -> Array:
-    """Return the eigenvalues of the equations' Jacobian at each of `points`, then the fastest decay near there."""
+    """Return the eigenvalues of the equations' Jacobian at each of `points`, then the fastest decay near there.
+
+    For a large model, only an estimate of the largest magnitude is returned.
+    """
+    if form.nx >= tuning.MANY_STATES:
+        return _spectral_radius(form, points)[:, None]
     batch, pattern = _state_jacobian(form)
     values = np.linalg.eigvals(state_jacobians(form, points))
     # A saturating term is fastest when its state runs out, and the optimiser may well go there.
@@ -34,6 +39,19 @@ def eigenvalues(form: Canonical, points: Array) -> Array:
     emptied[each, :, pattern.rows[own]] = form.states.lower[pattern.rows[own], None]
     decay = np.nan_to_num(-batch(emptied, form.values)[0][each, :, own], posinf=0).max(axis=0, initial=0)
     return np.column_stack([values, -np.minimum(decay, tuning.SATURATION_FACTOR * np.abs(values).max(axis=1))])
+
+
+def _spectral_radius(form: Canonical, points: Array) -> Array:
+    """Run the power iteration at all points at once. It needs only products with the Jacobian."""
+    direction = form.built("direction", lambda: ca.SX.sym("direction", form.nx))
+    vectors, growth = np.random.default_rng(0).normal(size=(len(points), form.nx)), []
+    for _ in range(tuning.POWER_STEPS):
+        (moved,) = form.evaluate(
+            "tangent", lambda: [ca.jtimes(form.rates, form.x, direction)], points, (direction, vectors)
+        )
+        growth.append(np.linalg.norm(finite(moved), axis=1) + tuning.SMALLEST_VALUE)
+        vectors = finite(moved) / growth[-1][:, None]
+    return np.exp(np.log(growth[tuning.POWER_STEPS // 2 :]).mean(axis=0))
 
 
 class Stiffness:

@@ -65,7 +65,7 @@ def integrate(form: Canonical, controls: Curve, rtol: float, *, dense: bool = Tr
 
     If `dense`, the grid is refined until the states can be sampled accurately at any time.
     """
-    nodes = split_at_breakpoints(form, controls.nodes)
+    nodes, given = split_at_breakpoints(form, controls.nodes), controls
     if len(nodes) > len(controls.nodes):
         controls = Curve.fit(nodes, controls)
     cells = _first_cells(nodes, tuning.LEAST_CELLS if dense else tuning.LEAST_CELLS // 4)
@@ -92,7 +92,7 @@ def integrate(form: Canonical, controls: Curve, rtol: float, *, dense: bool = Tr
     if not np.isfinite(terminal):
         raise BreakdownError(diagnosis.describe_value(form, "The terminal cost", form.terminal.cost, final[0]))
     totals = values[-1, form.nx :]
-    return Trajectory(Curve.hermite(grid, states, slopes), controls, totals[0] + terminal, totals[-1], totals[1:-1])
+    return Trajectory(Curve.hermite(grid, states, slopes), given, totals[0] + terminal, totals[-1], totals[1:-1])
 
 
 def _first_cells(nodes: Array, least: int) -> Array:

@@ -119,7 +119,8 @@ class Failures:
         best = ranked[0]
         error = best.error + abs(self._form.sign * solution.objective - best.objective) / best.size
         estimate = f"an estimated error of {error:.1e}" if np.isfinite(error) else "no estimated error yet"
-        breaches = "".join(f"; it breaches {name!r} by {amount:.2g}" for name, amount in solution.violations.items())
+        worst = list(solution.violations.items())[-tuning.MOST_LISTED :]
+        breaches = "".join(f"; it breaches {name!r} by {amount:.2g}" for name, amount in worst)
         found = f"The best verified J so far is {solution.objective:.7g}, with {estimate}{breaches}."
         return SolveError(f"{message} {found} {advice}", solution)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +12,8 @@ from numpy.typing import ArrayLike
 from ocp import tuning
 from ocp.canonical.form import Canonical
 from ocp.errors import ModelError, unknown_name
-from ocp.modeling import checks
+from ocp.modeling import checks, groups
+from ocp.modeling.spec import ModelSpec
 from ocp.numerics.arrays import Array, merge_times
 from ocp.numerics.curves import Curve
 from ocp.results.solution import Solution
@@ -36,7 +38,7 @@ class UserGuess:
     @classmethod
     def of(cls, form: Canonical, guess: GuessLike) -> UserGuess:
         """Read an earlier solution, or numbers, evenly spread values or functions of time by name."""
-        names = [*form.states.names, *form.controls.names]
+        names = form.states.index | form.controls.index
         if isinstance(guess, Solution):
             shared = [name for name in (*guess.state_names, *guess.control_names) if name in names]
             if not shared:
@@ -47,6 +49,7 @@ class UserGuess:
             return cls({name: _stretched(guess, name) for name in shared}, nodes / nodes[-1], float(nodes[-1]))
         if not isinstance(guess, Mapping):
             raise ModelError(f"guess must be a Solution or a dict by name, not {type(guess).__name__}.")
+        guess = _by_element(form.problem.model.spec, guess)
         for name in guess:
             if name not in names:
                 raise unknown_name(name, names, "state or control")
@@ -88,6 +91,20 @@ class UserGuess:
             return result
 
         return Curve.fit(merge_times(self.fractions, _EVEN, tuning.CORNERS_APART) * end, values)
+
+
+def _by_element(model: ModelSpec, guess: Mapping[str, Any]) -> dict[str, Any]:
+    """Split the guess for a group: one number, one for each element, a row of those for each time, or a function."""
+    spread: dict[str, Any] = {}
+    for name, value in guess.items():
+        if callable(value):
+            spread |= groups.functions_by_element(model, name, value)
+        elif name in model.groups and groups.is_matrix(value):
+            rows = [groups.by_element(model, {name: row}) for row in np.asarray(value)]
+            spread |= {element: [row[element] for row in rows] for element in model.elements(name)}
+        else:
+            spread |= groups.by_element(model, {name: value})
+    return spread
 
 
 def _stretched(solution: Solution, name: str) -> Callable[[Array, float], Array]:

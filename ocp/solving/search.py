@@ -25,9 +25,12 @@ class Descend(Protocol):
     ----------
     screened : bool
         Whether to pass over the starts that do not look like leading anywhere new.
+    brief : bool
+        Whether the problem is so large that the search must make do with few starts.
     """
 
     screened: bool
+    brief: bool
 
     def __call__(self, start: Start, joins: Joins) -> Candidate | None:
         """Descend, and stop as soon as the policy `joins` what is known. ``None`` if the equations break down."""
@@ -93,13 +96,16 @@ class Search:
         self.optima: list[Candidate] = []
         self._met: list[Candidate] = []
         self.contested = False
-        before = recorder.iterations
+        before, least, work = recorder.iterations, tuning.LEAST_STARTS, tuning.SEARCH_WORK
+        if descend.brief:
+            least, work = tuning.LARGE_SEARCH_STARTS, tuning.LARGE_SEARCH_WORK
         for number, start in enumerate(starts, 1):
             self._screening, self._passed_over = descend.screened and bool(self.optima) and not exhaustive, False
             self._add(start, descend(start, self._joins))
             if number == self._enough() and not exhaustive and not self._is_contested():
                 return
-            if number >= tuning.LEAST_STARTS and not exhaustive and recorder.iterations - before > tuning.SEARCH_WORK:
+            agreed = descend.brief and len(self.optima) == 1 and number >= tuning.AGREEING_IF_TIMED
+            if not exhaustive and number >= least and (agreed or recorder.iterations - before > work):
                 break
         self.contested = self._is_contested()
 

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from ocp import tuning
+from ocp.canonical import memory
 from ocp.canonical.form import Canonical
 from ocp.canonical.lowering import require_objective, to_canonical, with_values
 from ocp.direct.method import DirectMethod
 from ocp.direct.nlp import check_ipopt_options
-from ocp.errors import AccuracyWarning, ModelError, unknown_name
+from ocp.errors import AccuracyWarning, ModelError, SolveError, unknown_name
 from ocp.indirect.sweep import SweepMethod
 from ocp.modeling import checks, slips
 from ocp.modeling.problem import Problem
@@ -29,7 +30,7 @@ from ocp.solving.guess import GuessLike, UserGuess
 from ocp.solving.path import Method, Path
 from ocp.solving.search import are_unlike
 
-METHODS = ("auto", "shooting", "collocation", "sweep")
+METHODS = ("auto", "shooting", "collocation", "single-shooting", "sweep")
 
 
 class Solver:
@@ -57,6 +58,7 @@ class Solver:
         self._time_limit, self._verbose = checks.positive(time_limit, "time_limit"), verbose
         self._form = to_canonical(problem, options.hold)
         require_objective(self._form)
+        memory.require_room_for(self._form, "solve")
         slips.warn_of_states_without_equation(problem.model.spec)
         slips.warn_of_idle_controls(problem.model.spec, problem.spec)
         self._guess = None if guess is None else UserGuess.of(self._form, guess)
@@ -89,6 +91,10 @@ class Solver:
             try:
                 with limited_to(self._time_limit - recorder.seconds):
                     answer = self._follow(path, form)
+            except MemoryError:
+                raise SolveError(
+                    f"The solve of {form.nx:,} states and {form.nu:,} controls ran out of memory. {memory.REMEDY}"
+                ) from None
             except OutOfTimeError:
                 raise Failures(form, options, recorder).out_of_time(self._time_limit, path.seen()) from None
         recorder.build_seconds += form.built.seconds - built
@@ -97,7 +103,7 @@ class Solver:
         return assemble(form, answer.trajectory, used, *found)
 
     def _follow(self, path: Path, form: Canonical) -> Answer:
-        if self._home is not None and self._last is not None:
+        if self._home is not None and self._last is not None and self._home[0].built is form.built:
             path.resume(self._home[1], self._last)
         warm = path.answer
         if warm is None:
@@ -163,8 +169,8 @@ def solve(
     ----------
     problem : Problem
         What to solve.
-    method : {"auto", "shooting", "collocation", "sweep"}
-        ``"auto"`` is RK4 multiple shooting unless the problem is stiff.
+    method : {"auto", "shooting", "collocation", "single-shooting", "sweep"}
+        ``"auto"`` is RK4 multiple shooting unless the problem is stiff, or so large that single shooting is quicker.
     tol : float, optional
         The objective's relative error; constraints hold to this share of their size. By default it is 1e-6, but a
         policy that chatters may then come back with an error of up to 1e-4 and an `AccuracyWarning`.

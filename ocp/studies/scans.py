@@ -20,7 +20,7 @@ from rich.progress import MofNCompleteColumn, Progress
 from ocp.canonical.form import Canonical
 from ocp.canonical.lowering import to_canonical
 from ocp.errors import ModelError, unknown_name
-from ocp.modeling import checks
+from ocp.modeling import checks, groups
 from ocp.modeling.problem import Problem
 from ocp.readers.values import read_samples
 from ocp.solving.solver import Solver
@@ -114,14 +114,17 @@ def _rows(form: Canonical, samples: Any) -> list[dict[str, Any]]:
     limited(len(listed))
     if not all(isinstance(row, Mapping) and all(isinstance(name, str) for name in row) for row in listed):
         raise ModelError("samples must be a list of dicts of values by name. See ocp.grid and ocp.latin_hypercube.")
-    known = form.problem.model.values
+    model = form.problem.model
+    known = {*model.values, *model.spec.groups}
     for name in listed[0] if listed else ():
         if name not in known and all(name in row for row in listed):
-            raise unknown_name(name, known, "parameter or state")
-    return [
-        {name: float(value) if isinstance(value, numbers.Real) else value for name, value in row.items()}
-        for row in listed
-    ]
+            raise unknown_name(name, [*model.spec.groups, *model.values], "parameter or state")
+    rows = []
+    for row in listed:  # an array gets a column for each element; one number for a whole group keeps its own
+        single = {name: float(value) for name, value in row.items() if isinstance(value, numbers.Real)}
+        spread = groups.by_element(model.spec, {name: value for name, value in row.items() if name not in single})
+        rows.append(dict.fromkeys(name for name in row if name in single or name in spread) | spread | single)
+    return rows
 
 
 def _table(form: Canonical, rows: list[dict[str, Any]], records: list[working.Record]) -> pd.DataFrame:

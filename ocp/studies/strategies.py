@@ -15,6 +15,7 @@ import pandas as pd
 from ocp.canonical.form import Canonical
 from ocp.canonical.lowering import require_objective, to_canonical
 from ocp.errors import ModelError, SolveError
+from ocp.io.names import split_name
 from ocp.io.tables import Table, cell_text
 from ocp.modeling import checks
 from ocp.modeling.flows import flows
@@ -73,8 +74,9 @@ def compare_strategies(
         )
     model = form.problem.model.spec
     burdens = [
-        checks.name_of(name, model, [*model.quantities, *model.states], "flow")
+        element
         for name in ([averted] if isinstance(averted, str) else averted or ())
+        for element in checks.names_of(name, model, [*model.quantities, *model.states], "flow")
     ]
 
     def burden(solution: Solution) -> float:
@@ -126,7 +128,8 @@ def _cumulative(model: ModelSpec, baseline: Solution, names: list[str]) -> set[s
 
 
 def _subsets(form: Canonical, strategies: Iterable[Sequence[str] | str] | None) -> list[tuple[str, ...]]:
-    names, model = form.controls.names, form.problem.model.spec
+    model = form.problem.model.spec
+    names = list(model.by_group(model.controls))
     if strategies is None:
         if len(names) > MOST_CONTROLS:
             raise ModelError(
@@ -135,13 +138,16 @@ def _subsets(form: Canonical, strategies: Iterable[Sequence[str] | str] | None) 
         return [subset for size in range(1, len(names) + 1) for subset in combinations(names, size)]
     if isinstance(strategies, str):
         raise ModelError(f"strategies must be a list, such as [({strategies!r},)].")
-    chosen = [
-        {checks.name_of(name, model, names, "control") for name in ([item] if isinstance(item, str) else item)}
-        for item in strategies
-    ]
-    return sorted(
-        dict.fromkeys(tuple(name for name in names if name in subset) for subset in chosen if subset), key=len
-    )
+    subsets = []
+    for item in strategies:
+        given = [item] if isinstance(item, str) else item
+        chosen = {element for name in given for element in checks.names_of(name, model, model.controls, "control")}
+        whole = [name for name in names if chosen.issuperset(model.elements(name))]
+        parts = [
+            name for name in model.controls if name in chosen and name not in whole and split_name(name)[0] not in whole
+        ]
+        subsets.append((*whole, *parts))
+    return sorted(dict.fromkeys(subset for subset in subsets if subset), key=len)
 
 
 def _optimise(
@@ -149,8 +155,9 @@ def _optimise(
 ) -> Solution:
     """Solve for a subset. It cannot be worse than one of its own subsets, so start again from any that beats it."""
     problem = copy.copy(form.problem)
-    controls = problem.model.spec.controls
-    for name in controls.keys() - set(subset):
+    model = problem.model.spec
+    controls = model.controls
+    for name in controls.keys() - {element for item in subset for element in model.elements(item)}:
         controls[name] = replace(controls[name], lower=controls[name].baseline, upper=controls[name].baseline)
 
     def cost(solution: Solution) -> float:

@@ -93,13 +93,15 @@ def plot_bands(table: pd.DataFrame, *, axes: Sequence[Axes] | None = None) -> Fi
     from ocp.io import figures
 
     details, bands = _details(table), control_bands(table, (0.05, 0.25, 0.5, 0.75, 0.95))
-    figure, panels = figures.panels(len(details["controls"]), axes)
+    shown = figures.panel_names(details["controls"])
+    figure, panels = figures.panels(len(shown), axes)
     entries: dict[str, Any] = {}
-    for name, panel in zip(details["controls"], panels, strict=True):
-        (entries["median"],) = panel.plot(bands.index, bands[name, 0.5], color=figures.BLUE)
+    for (name, elements), panel in zip(shown.items(), panels, strict=True):
+        band = bands[elements].T.groupby("quantile").mean().T  # for a vector, the mean over its groups
+        (entries["median"],) = panel.plot(bands.index, band[0.5], color=figures.BLUE)
         for label, low, high, alpha in (("middle 50%", 0.25, 0.75, 0.4), ("middle 90%", 0.05, 0.95, 0.18)):
             entries[label] = panel.fill_between(
-                bands.index, bands[name, low], bands[name, high], color=figures.BLUE, alpha=alpha, linewidth=0
+                bands.index, band[low], band[high], color=figures.BLUE, alpha=alpha, linewidth=0
             )
         figures.finish_in_time(panel, details["descriptions"], name)
     figures.legend(figure, panels, entries, axes is None)

@@ -13,7 +13,7 @@ from ocp.canonical.structure import typical_states
 from ocp.errors import ModelError
 from ocp.indirect.conditions import Conditions, pontryagin
 from ocp.io.tables import Table, Tabular
-from ocp.modeling import checks
+from ocp.modeling import checks, groups
 from ocp.modeling.problem import Problem
 from ocp.modeling.spec import Expression
 from ocp.numerics.arrays import Array, finite
@@ -132,6 +132,9 @@ def audit(
             for name, value in named.items()
         }
 
+    adjoints, laws = (
+        groups.by_element(model, given) if isinstance(given, Mapping) else given for given in (adjoints, laws)
+    )
     adjoints, laws = checked(adjoints, model.states, "state"), checked(laws, model.controls, "control")
     verdicts = [_adjoint_verdict(conditions, samples, name, formula) for name, formula in adjoints.items()]
     return Audit(verdicts + _law_verdicts(conditions, samples, laws))

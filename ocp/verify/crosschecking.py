@@ -15,7 +15,7 @@ from ocp.canonical.lowering import lowered, require_objective, to_canonical
 from ocp.canonical.structure import linear_controls
 from ocp.errors import ModelError, ModelWarning, SolveError
 from ocp.indirect.sweep import NotSweepableError
-from ocp.modeling import checks
+from ocp.modeling import checks, groups
 from ocp.modeling.problem import Problem
 from ocp.modeling.spec import Expression
 from ocp.numerics.arrays import Array, sizes
@@ -75,7 +75,7 @@ def crosscheck(
         )
     seconds = time_limit or _LEAST_SECONDS + _TIMES_THE_SOLVE * solution.stats.get("seconds", 0)
     with np.errstate(all="ignore"):
-        return _Check(form, solution, seconds).run(laws or {})
+        return _Check(form, solution, seconds).run(groups.by_element(problem.model.spec, laws or {}))
 
 
 def _row_names(form: Canonical) -> list[list[str]]:

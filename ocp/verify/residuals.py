@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.canonical import nonsmooth
-from ocp.canonical.evaluation import control_derivatives, hamiltonian, integral_bounds, multiplier_symbols
+from ocp.canonical.evaluation import control_curvatures, hamiltonian, integral_bounds, multiplier_symbols
 from ocp.canonical.form import Canonical, limits, residuals
 from ocp.canonical.structure import linear_controls
 from ocp.indirect.laws import Minimiser
@@ -50,10 +50,10 @@ class Residuals:
         self._density = self._spread_masses()
         self._final = form.terminal.cost + ca.dot(column(multipliers.terminal.tolist()), residuals(form.terminal.rows))
         # Where J all but vanishes, as in perfect tracking, the cost of using the controls sets the costates' scale.
-        own_cost = control_derivatives(
-            form, self.points, np.zeros((len(self.times), multiplier_symbols(form).numel()))
-        )[1]
-        usage = self._full_use(np.einsum("...ii->...i", own_cost))
+        own_cost = control_curvatures(form, self.points, np.zeros((len(self.times), multiplier_symbols(form).numel())))[
+            1
+        ]
+        usage = self._full_use(own_cost)
         self._least_effect = 1e-3 * usage if abs(trajectory.objective) < 1e-12 * usage else 0.0
         self.integrated = self._integrate_costates()
         self.costates = self.integrated if own is None else own(self.times)

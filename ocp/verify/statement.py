@@ -46,8 +46,8 @@ class Statement:
 
     def _term_sizes(self, expressions: ca.SX, variables: ca.SX) -> Array:
         """Return how large the terms are that make up each expression, which may itself be all but 0."""
-        slopes = ca.jacobian(self._model.expand(expressions), variables)
-        return finite(self._along(ca.fabs(slopes) @ ca.fabs(variables)))
+        shares = np.random.default_rng(0).uniform(-1, 1, variables.numel())  # random, so that the terms do not cancel
+        return np.abs(finite(self._along(ca.jtimes(self._model.expand(expressions), variables, variables * shares))))
 
     def equation_gaps(self) -> Array:
         """Return how far each state gets from its initial value plus the integral of its derivative, relatively."""
@@ -60,14 +60,14 @@ class Statement:
 
     def breach(self) -> float:
         """Return the largest breach of a constraint, against the size of its terms."""
-        worst = 0.0
-        for item in self._spec.constraints.values():
-            value, lower, upper = self._along(column([item.expression, item.lower, item.upper])).T
-            size = np.maximum(np.abs(finite(value)), self._term_sizes(item.expression, self._variables)[:, 0])
-            if item.kind == "integral":
-                value, size = (np.full(len(size), self._widths @ finite(values)) for values in (value, size))
-            beyond = np.maximum(lower - value, value - upper)
-            bounds = np.abs(finite(np.append(lower[np.isfinite(lower)], upper[np.isfinite(upper)])))
-            beyond = beyond.max() if item.kind == "path" else beyond[-1]
-            worst = max(worst, beyond / (max(size.max(), bounds.max(initial=0)) or 1.0))
-        return float(worst)
+        items = list(self._spec.constraints.values())
+        expressions, kinds = column([item.expression for item in items]), np.array([item.kind for item in items])
+        values = self._along(expressions)
+        lower, upper = (self._along(column([getattr(item, side) for item in items])) for side in ("lower", "upper"))
+        terms = np.maximum(np.abs(finite(values)), self._term_sizes(expressions, self._variables))
+        for along in (values, terms):
+            along[:, kinds == "integral"] = self._widths @ finite(along[:, kinds == "integral"])
+        beyond = np.maximum(lower - values, values - upper)
+        worst = np.where(kinds == "path", beyond.max(axis=0), beyond[-1])
+        bounds = [np.where(np.isfinite(bound), bound, 0) for bound in (lower, upper)]
+        return float((worst / sizes(np.vstack([terms, *bounds]))).max(initial=0))

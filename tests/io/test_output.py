@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import ocp
-from benchmarks.ours import regions
 from ocp.io import figures
 from ocp.io.names import latex_name
 from ocp.io.tables import write_csv
@@ -59,7 +58,10 @@ def test_plots_accept_axes_and_return_the_figure():
 
 
 def test_thirty_states_fit_a_page():
-    figure = ocp.simulate(regions(6)).plot()
+    model = ocp.Model()
+    for number in range(30):
+        model.ode(model.state(f"x{number}", 1), model.control(f"u{number}", 0, 1) if number < 6 else -1)
+    figure = ocp.simulate(ocp.Problem(model, 1)).plot()
     assert (len(figure.axes), figure.get_figwidth()) == (36, figures.PAGE)
 
 

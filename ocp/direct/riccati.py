@@ -1,0 +1,159 @@
+"""Newton steps for a reduced programme by a Riccati recursion, which never forms its Hessian (Dunn and Bertsekas 1989).
+
+The constraints' derivatives are those of the RK4 steps themselves. The Lagrangian's Hessian is Simpson's rule on that
+of the Hamiltonian, which is near enough for fast convergence and far cheaper than differentiating a step twice.
+"""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from ocp import tuning
+from ocp.canonical.evaluation import hamiltonian, multiplier_symbols, rates_at, terminal_term
+from ocp.canonical.form import Canonical, built_once, residuals
+from ocp.direct.reduced_problem import Point, ReducedProblem
+from ocp.direct.single_shooting import SAMPLES
+from ocp.numerics.arrays import Array, finite, inside
+from ocp.numerics.batch import Batch, Pattern, gradient
+from ocp.numerics.deadline import check_deadline
+
+_SIMPSON = np.array([1, 4, 1]) / 6
+_STAGE_SAMPLES, _STAGE_SHARES = (0, 1, 1, 2), (0.5, 0.5, 1.0)  # where RK4's stages are, and how far each looks ahead
+_STEP, _HALF_STEP = np.array([1, 2, 2, 1]) / 6, np.array([5, 4, 4, -1]) / 24
+
+
+class _Matrices:
+    """Sparse matrices of a form's point and of further symbols, which are made dense only a step at a time."""
+
+    def __init__(self, form: Canonical, symbols: list[ca.SX], matrices: list[ca.SX]) -> None:
+        self.batch = Batch([form.point, *symbols], form.p, matrices)
+        self.patterns = [Pattern(matrix) for matrix in matrices]
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        return [finite(values) for values in self.batch(*arguments)]
+
+
+@built_once
+def _derivatives(form: Canonical, rows: tuple[int, ...]) -> tuple[_Matrices, _Matrices, _Matrices]:
+    """Return the derivatives of the rates; of the path rows and the Lagrangian; and of the terminal term."""
+    both, path, ends = ca.vertcat(form.x, form.u), residuals([form.path[row] for row in rows]), terminal_term(form)
+    span, masses, final = ca.SX.sym("span"), ca.SX.sym("masses", len(rows)), ca.SX.sym("final", ends.numel())
+    curvature = ca.jacobian(gradient(span * hamiltonian(form) + ca.dot(masses, path), both), both)
+    at_end = [ca.jacobian(ends, form.x), ca.jacobian(gradient(ca.dot(final, ends), form.x), form.x)]
+    return (
+        _Matrices(form, [], [ca.jacobian(ca.vertcat(form.rates, form.integrands[1:, 0]), both)]),
+        _Matrices(form, [multiplier_symbols(form), span, masses], [ca.jacobian(path, both), curvature]),
+        _Matrices(form, [final], at_end),
+    )
+
+
+class Riccati:
+    """The quadratic model at a `point`, with a `stiffness` on each constraint, relative to the objective's size.
+
+    Within an interval the state is the model's states, the budgets' totals so far, and that interval's variables.
+    """
+
+    def __init__(self, problem: ReducedProblem, point: Point, stiffness: Array) -> None:
+        self._problem, form = problem, problem.form
+        budgets, ends = len(form.integral), len(form.integral) + len(form.terminal.rows)
+        self._carried = form.nx + budgets
+        self._own = problem.slots[:, 0] if form.holds.all() else problem.slots.reshape(len(problem.slots), -1)
+        of_rates, of_samples, of_end = _derivatives(form, problem.rows)
+        stages, samples = self._points(point)
+        steps, costates = len(stages), point.costates
+        costates = np.stack([costates[:-1], (costates[:-1] + costates[1:]) / 2, costates[1:]], axis=1)
+        multipliers = np.concatenate([costates, np.tile(point.weights[:budgets], (steps, len(SAMPLES), 1))], axis=-1)
+        spans, masses = np.diff(problem.grid)[:, None, None] * _SIMPSON[:, None], problem.on_samples(point.weights)
+        (slopes,) = of_rates(stages, form.values)
+        rows, curvature = of_samples(samples, multipliers, spans, problem.by_step(masses), form.values)
+        path_stiffness = np.einsum("fa,fb,sfr->sabr", *[problem.interpolation] * 2, problem.by_step(stiffness))
+        self._moves, self._rows, self._costs = [], [], []
+        for piece in range(len(self._own)):
+            check_deadline()
+            width = self._carried + self._own.shape[1]
+            state, cost = np.eye(self._carried, width), np.zeros((width, width))
+            for step in np.flatnonzero(problem.pieces == piece).tolist():
+                state, at_samples = self._step(step, state, of_rates.patterns[0].dense(slopes[step]))
+                normals = of_samples.patterns[0].dense(rows[step]) @ at_samples
+                bent = of_samples.patterns[1].dense(curvature[step] / problem.size) @ at_samples
+                cost += at_samples.reshape(-1, width).T @ bent.reshape(-1, width)
+                pulled = (path_stiffness[step, ..., None] * normals).sum(axis=1)
+                self._rows.append(normals.reshape(-1, width))
+                cost += self._rows[-1].T @ pulled.reshape(-1, width)
+            self._moves.append(state)
+            self._costs.append(cost)
+
+        final = of_end(samples[-1, -1:], np.append(1, point.weights[budgets:ends])[None], form.values)
+        normals, bent = (pattern.dense(values[0]) for pattern, values in zip(of_end.patterns, final, strict=True))
+        self._end_rows = np.vstack(
+            [np.eye(budgets, self._carried, form.nx), np.pad(normals[1:], ((0, 0), (0, budgets)))]
+        )
+        self._end_cost = np.pad(bent / problem.size, (0, budgets)) + self._end_rows.T @ (
+            stiffness[:ends, None] * self._end_rows
+        )
+
+    def _points(self, point: Point) -> tuple[Array, Array]:
+        """Return the form's points at each step's four stages, and at its `SAMPLES`."""
+        form, shot, grid = self._problem.form, point.shot, self._problem.grid
+        first, last, widths = shot.data[:, : form.nu], shot.data[:, form.nu : 2 * form.nu], np.diff(grid)[:, None]
+        controls = np.stack([first, (first + last) / 2, last], axis=1)
+        samples = form.points(inside(grid, np.array(SAMPLES)), shot.states[:-1, None], controls)
+        stages = samples[:, _STAGE_SAMPLES]
+        for stage, share in enumerate(_STAGE_SHARES):
+            stages[:, stage + 1, : form.nx] += share * widths * rates_at(form, stages[:, stage])
+        samples[:, 1, : form.nx] += widths * (_HALF_STEP @ rates_at(form, stages))
+        samples[:, 2, : form.nx] = shot.states[1:]
+        return stages, samples
+
+    def _step(self, step: int, state: Array, slopes: Array) -> tuple[Array, Array]:
+        """Carry the state's derivative over one step. Also return those of the states and controls at its `SAMPLES`."""
+        problem, nx, nu = self._problem, self._problem.form.nx, self._problem.form.nu
+        width, own = problem.grid[step + 1] - problem.grid[step], self._own[problem.pieces[step]]
+        first, last = problem.mixing[step] if len(own) > nu else np.ones((2, 1))
+        at_samples, each = np.zeros((len(SAMPLES), nx + nu, state.shape[1])), np.arange(len(own))
+        shares = np.repeat([first, (first + last) / 2, last], nu, axis=1)
+        at_samples[:, nx + each % nu, self._carried + each] = shares * problem.units[own]
+        changes, ahead = np.empty((len(_STEP), *state.shape)), state[:nx]
+        for stage, sample in enumerate(_STAGE_SAMPLES):
+            at_samples[sample, :nx] = ahead
+            changes[stage] = slopes[stage] @ at_samples[sample]
+            if stage < len(_STAGE_SHARES):
+                ahead = state[:nx] + _STAGE_SHARES[stage] * width * changes[stage, :nx]
+        following = state + np.tensordot(width * _STEP, changes, 1)
+        at_samples[1, :nx] = state[:nx] + np.tensordot(width * _HALF_STEP, changes[:, :nx], 1)
+        at_samples[2, :nx] = following[:nx]
+        return following, at_samples
+
+    def solve(self, slopes: Array, diagonal: Array) -> tuple[Array, Array] | None:
+        """Minimise the model with these linear and diagonal terms. Return the moves in the variables and constraints.
+
+        ``None`` if the model is not convex.
+        """
+        from scipy.linalg import LinAlgError, cho_factor, cho_solve
+
+        count, curvature, slope, laws = self._carried, self._end_cost, np.zeros(self._carried), []
+        for own, move, cost in zip(self._own[::-1], self._moves[::-1], self._costs[::-1], strict=True):
+            whole, linear = cost + move.T @ (curvature @ move), move.T @ slope
+            try:
+                factor = cho_factor(whole[count:, count:] + np.diag(diagonal[own]), check_finite=False)
+            except LinAlgError:
+                return None
+            right = np.column_stack([whole[count:, :count], linear[count:] + slopes[own]])
+            laws.append(law := -cho_solve(factor, right, check_finite=False))
+            change = whole[:count, count:] @ law
+            curvature, slope = whole[:count, :count] + change[:, :-1], linear[:count] + change[:, -1]
+            curvature = (curvature + curvature.T) / 2
+        step, carried, states = np.zeros(len(slopes)), np.zeros(count), []
+        for own, move, law in zip(self._own, self._moves, laws[::-1], strict=True):
+            step[own] = law @ np.append(carried, 1)
+            states.append(np.append(carried, step[own]))
+            carried = move @ states[-1]
+        path = [rows @ states[piece] for rows, piece in zip(self._rows, self._problem.pieces, strict=True)]
+        moves = self._problem.interpolated(np.concatenate([self._end_rows @ carried, *path]))
+        return (step, moves) if np.isfinite(step).all() else None
+
+
+def is_affordable(form: Canonical) -> bool:
+    """Tell whether a form is small enough for dense matrices of its states by its states."""
+    return form.nx + 2 * form.nu <= tuning.RICCATI_SIZE
