@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ocp.modeling.interventions import Intervention, Reduction, Removal, Transfer
     from ocp.modeling.model import Model
     from ocp.modeling.problem import Free, Problem
+    from ocp.readers.matrices import read_matrix
     from ocp.readers.values import read_samples, read_series, read_values
     from ocp.report.page import write_report
     from ocp.results.plots import plot_comparison
@@ -45,6 +46,7 @@ _EXPORTS = {
     "analysis.reproduction": ["next_generation", "r0", "r0_sensitivity"],
     "indirect.conditions": ["Conditions", "pontryagin"],
     "results.plots": ["plot_comparison"],
+    "readers.matrices": ["read_matrix"],
     "readers.values": ["read_samples", "read_series", "read_values"],
     "modeling.interventions": ["Intervention", "Reduction", "Removal", "Transfer"],
     "modeling.model": ["Model"],
@@ -105,6 +107,7 @@ __all__ = [
     "r0",
     "r0_formula",
     "r0_sensitivity",
+    "read_matrix",
     "read_samples",
     "read_series",
     "read_values",

@@ -103,6 +103,8 @@ def _known(rows: list[Row], names: Matcher) -> int:
 class Sheet:
     """The rows of a file. Where its form has to be guessed, the guess that shows the most of `names` wins."""
 
+    _separators = "\t;,|"
+
     def __init__(
         self, path: str | PathLike[str], names: Matcher, columns: int, decimal: str | None, sheet: str | None
     ) -> None:
@@ -169,7 +171,7 @@ class Sheet:
             declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE) if lines else None
             if declared:
                 lines[0] = "\n"
-            for separator in declared[1] if declared else "\t;,|":
+            for separator in declared[1] if declared else self._separators:
                 rows = self._split(lines[:_SAMPLE_LINES], separator, False)
                 usable = [row for row in rows if len(row.cells) >= columns and row.numbers()]
                 mangled = sum(
