@@ -122,3 +122,11 @@ def test_a_failed_write_leaves_the_earlier_file_and_no_litter(tmp_path, monkeypa
     with pytest.raises(ocp.ModelError, match="No space left"):
         solved("zika").save(path)
     assert [(item.name, item.read_text()) for item in tmp_path.iterdir()] == [("s.json", "earlier")]
+
+
+def test_a_file_of_version_2_opens():
+    # x' = u from (1, 2), with the cost of u^2 and of x(1)^2: the optimum goes half way. Never regenerate the file.
+    saved = ocp.load(Path(__file__).with_name("solution-v2.json"))
+    assert [saved.objective, *saved.record.optima] == pytest.approx([2.5, 2.5])
+    assert (saved.labels("x"), saved.notes) == (["a", "b"], ())
+    assert saved["x"][-1] == pytest.approx([0.5, 1], rel=1e-4)

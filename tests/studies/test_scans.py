@@ -252,3 +252,10 @@ def test_an_executor_that_cancels_its_work_does_not_hang_the_scan():
     with Closing() as executor:
         table = ocp.scan(vaccination(), ocp.grid(beta=[0.4, 0.5]), executor)
     assert table["beta"].tolist() == [0.4, 0.5]
+
+
+def test_a_checkpoint_of_version_2_resumes(tmp_path, monkeypatch):
+    (tmp_path / "c").write_bytes(Path(__file__).with_name("checkpoint-v2.jsonl").read_bytes())  # never regenerate it
+    monkeypatch.setattr("ocp.studies.workers.solve_row", None)
+    table = ocp.scan(vaccination(), [{"beta": 0.45}], checkpoint=tmp_path / "c")
+    assert table["objective"][0] == pytest.approx(ocp.solve(vaccination().with_values(beta=0.45)).objective, rel=2e-6)
