@@ -10,7 +10,7 @@ from ocp.canonical.evaluation import control_curvatures, hamiltonian, integral_b
 from ocp.canonical.form import Canonical, limits, residuals
 from ocp.canonical.structure import linear_controls
 from ocp.indirect.laws import Minimiser
-from ocp.numerics.arrays import Array, sizes
+from ocp.numerics.arrays import Array, finite, sizes
 from ocp.numerics.batch import Batch, column, dense, gradient
 from ocp.numerics.curves import Curve, quadrature
 from ocp.numerics.integrator import Integrator
@@ -168,15 +168,24 @@ class Residuals:
         gaps = np.abs(nonsmooth.distances(self._form, nonsmooth.corners(self._form), self.points))
         return bool((self.widths @ (gaps < 1e-4 * sizes(gaps)) > 1e-2 * self.widths.sum()).any())
 
+    def _between_bounds(self) -> Array:
+        return np.minimum(self.controls - self.bounds[0], self.bounds[1] - self.controls) > 0.02 * self.scales.controls
+
     def singular_controls(self) -> list[str]:
         """Return the linear controls that spend a fair part of the time between their bounds."""
-        room = np.minimum(self.controls - self.bounds[0], self.bounds[1] - self.controls) > 0.02 * self.scales.controls
-        between = linear_controls(self._form) & (self.widths @ room > 0.1 * self.widths.sum())
+        between = linear_controls(self._form) & (self.widths @ self._between_bounds() > 0.1 * self.widths.sum())
         return [self._form.controls.names[index] for index in np.flatnonzero(between)]
 
     def excess(self) -> float:
-        """Return the integral of ``H - min H`` away from path constraints, over the objective."""
-        return float((self.widths * self.free) @ self._excess / self.size)
+        """Return the integral of ``H - min H`` away from path constraints, over the objective.
+
+        On a singular arc the terms of dH/du cancel, and J feels only the square of what is left of them. So there the
+        excess counts by the share that is left.
+        """
+        singular = self._between_bounds() & linear_controls(self._form)
+        left = finite(np.abs(self._slopes) / self._slope_sizes)
+        shares = np.where(singular.any(axis=1), (left * singular).max(axis=1), 1)
+        return float((self.widths * self.free * shares) @ self._excess / self.size)
 
     def averaged_stationarity(self, hold: float | None) -> float:
         """Return the mean of dH/du over each hold, or over windows of a constrained arc, against its terms."""

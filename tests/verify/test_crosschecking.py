@@ -125,6 +125,10 @@ def test_switches_are_not_taken_for_singular_arcs(number):
     assert ocp.crosscheck(epidemics.known()[number].problem()).verdict == "passed"
 
 
+def test_a_long_singular_arc_does_not_fail():
+    assert ocp.crosscheck(epidemics.known()[30].problem()).verdict == "partial"
+
+
 def test_held_controls_are_checked_on_average():
     problem = vaccination()
     assert ocp.crosscheck(problem, ocp.solve(problem, hold=7)).ok
