@@ -114,7 +114,8 @@ def simulate(
     """Run the model at its baseline, or at constant controls."""
     with command(json, out) as output:
         problem = targets.load(target, settings, values, decimal, sheet, horizon).problem
-        solution = ocp.simulate(problem, targets.numbers(control, problem.model.control_names, "--control", "control"))
+        names = targets.with_groups(problem.model, problem.model.control_names)
+        solution = ocp.simulate(problem, targets.numbers(control, names, "--control", "control"))
         _show(output, solution, "simulation")
         rows = [(name, solution[name][0], solution[name].max(), solution[name][-1]) for name in solution.state_names]
         output.table(Table("States", ("name", "initial", "largest", "final"), rows))

@@ -67,7 +67,7 @@ def analyze(
             raise ModelError("--phase and --bifurcation draw figures, so they need --out DIR.")
         problem = targets.load(target, settings, values, decimal, sheet, horizon).problem
         model = problem.model
-        controls = targets.numbers(control, model.control_names, "--control", "control")
+        controls = targets.numbers(control, targets.with_groups(model, model.control_names), "--control", "control")
         summary = Summary.of(model, controls)
         if summary.generation is None and summary.equilibria is None:
             raise ModelError(summary.refused["R0"])
@@ -185,7 +185,7 @@ def _sampled(
 ) -> list[dict[str, float]]:
     model = problem.model
     if grid:
-        axes = targets.pairs(grid, model.values, "--grid")
+        axes = targets.pairs(grid, targets.with_groups(model, model.values), "--grid")
         return ocp.grid(
             **{
                 name: _span("--grid", text, True) if ":" in text else list(map(parse_number, text.split(",")))
@@ -202,7 +202,8 @@ def _sampled(
             if name in model.parameter_names
         }
     spans |= {
-        name: _span("--range", text, False) for name, text in targets.pairs(ranges, model.values, "--range").items()
+        name: _span("--range", text, False)
+        for name, text in targets.pairs(ranges, targets.with_groups(model, model.values), "--range").items()
     }
     return ocp.latin_hypercube(spans, count, seed=seed)
 

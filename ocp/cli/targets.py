@@ -117,11 +117,16 @@ def load(
         **(
             changes
             | numbers(
-                settings, [*problem.model.values, *problem.model.spec.groups], "--set", "parameter or state", decimal
+                settings, with_groups(problem.model, problem.model.values), "--set", "parameter or state", decimal
             )
         )
     )
     return Loaded(problem if horizon is None else problem.with_horizon(horizon), loaded.formulas)
+
+
+def with_groups(model: ocp.Model, names: Iterable[str]) -> list[str]:
+    """Return `names` and the vectors that they are elements of, since an option may name either."""
+    return list(dict.fromkeys([*model.spec.by_group(names), *names]))
 
 
 def solver_options(ipopt: list[str] | None, **options: Any) -> dict[str, Any]:
