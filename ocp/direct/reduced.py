@@ -106,7 +106,7 @@ class ReducedAttempt:
                 return self._verified(replace(fixed, error=error + abs(values[1] - values[0]) / fixed.size), options)
             if options.intervals:
                 fixed = self._made_feasible(trajectory, options)
-            elif not coarse and (allowed := self._accepted(error)):
+            elif not coarse and (allowed := self._accepted(error, len(values))):
                 if not (answer := self._verified(self._made_feasible(trajectory, allowed), allowed)).objection:
                     return answer
                 coarse = True
@@ -167,13 +167,13 @@ class ReducedAttempt:
         # A change that is far smaller than the one before may be luck.
         return float(max(changes[-1], changes[0] / fastest**2) / (ratio - 1))
 
-    def _accepted(self, error: float) -> Options | None:
+    def _accepted(self, error: float, meshes: int) -> Options | None:
         """Return the options under which this error will do. What converges slowly may get more room."""
         options = self._options
         if error < tuning.ACCEPTED_SHARE * options.tol:
             return options
         slow = linear_controls(self._form).any() or (self._problem.offsets.size and not is_affordable(self._form))
-        spent = (len(self._nodes) - 1) * self._form.nu > tuning.REDUCED_WORK
+        spent = (len(self._nodes) - 1) * self._form.nu > tuning.REDUCED_WORK or meshes == tuning.REDUCED_ROUNDS
         if not options.strict and slow and spent and error < tuning.ACCEPTED_SHARE * tuning.CHATTERING_TOL:
             return replace(options, tol=tuning.CHATTERING_TOL)
         return None

@@ -60,6 +60,15 @@ def test_bang_bang_held_and_fixed_meshes():
     assert PAPERS["zika"].error(fixed.objective) < 3 * fixed.error_estimate < 1e-2
 
 
+def test_a_linear_control_gets_a_usable_policy_unless_tol_is_given(monkeypatch):
+    monkeypatch.setattr("ocp.tuning.REDUCED_ROUNDS", 5)
+    with pytest.warns(ocp.AccuracyWarning, match="above the default tolerance"):
+        solution = ocp.solve(outside.lockdown(), METHOD)
+    assert CASES["lockdown"].error(solution.objective) < 3 * solution.error_estimate < 3e-4
+    with pytest.raises(ocp.SolveError, match="was not reached"):
+        ocp.solve(outside.lockdown(), METHOD, tol=1e-6)
+
+
 def test_a_free_horizon_is_refused():
     with pytest.raises(ocp.ModelError, match="free horizon"):
         ocp.solve(outside.tumour(), METHOD)
