@@ -169,6 +169,8 @@ def plot_precision(results: dict[str, list[Row]], path: Path) -> None:
                 color=colours[index],
                 markersize=3.5,
             )
+        panel.tick_params(axis="x", which="minor", labelbottom=False)  # over about one decade, their labels overlap
+        panel.set_xlim(min(panel.get_xlim()[0], 1e-2), max(panel.get_xlim()[1], 1))
         panel.axhline(1e-6, color=figures.GREY, linestyle=":", linewidth=0.8)
         figures.finish(panel, "Time (s)", "Relative error in J", problem)
     figures.legend(figure, panels, entries, True)
