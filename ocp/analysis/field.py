@@ -50,7 +50,7 @@ def infected_states(model: Model, found: Transmission) -> list[int]:
 def reachable(moves: Array) -> Array:
     """Return which states can be reached from which, in one move or more."""
     reach = moves.copy()
-    while (wider := reach | (np.linalg.matrix_power(reach.astype(np.float32), 2) > 0)).sum() > reach.sum():
+    while (wider := reach | (reach.astype(np.float32) @ reach > 0)).sum() > reach.sum():
         reach = wider
     return reach
 
@@ -101,6 +101,7 @@ class Field:
         self.rates, jacobian = rates, ca.jacobian(rates, self.form.x)
         self.pattern = Pattern(jacobian)
         self._batch = Batch([self.form.x], self.form.p, [dense(rates), jacobian])
+        self._rates_alone = Batch([self.form.x], self.form.p, [dense(rates)])
 
     def with_rates(self, rates: ca.SX) -> Field:
         """Return a field of the same states with other derivatives."""
@@ -150,6 +151,10 @@ class Field:
         rates, nonzeros = self._batch(states[None], self.form.values)
         return rates[0], self.pattern.dense(nonzeros[0])
 
+    def rates_at(self, states: Array, values: Array) -> Array:
+        """Return the derivatives alone at rows of states, for any parameter `values`."""
+        return self._rates_alone(states, values)[0]
+
     def at_rest(self, states: Array, among: Array, scale: Array) -> Array:
         """Tell whether the derivatives `among` vanish beside the terms that make them up."""
         rates, jacobians = self(states)
@@ -166,7 +171,7 @@ class Field:
 
     def conserved(self, among: Array) -> Array:
         """Return the weights, over the states `among`, of the totals that never change."""
-        rates = Batch([self.form.x], self.form.p, [dense(self.rates)])(self.samples, self.form.values)[0][:, among]
+        rates = self.rates_at(self.samples, self.form.values)[:, among]
         return null_rows(rates[np.isfinite(rates).all(axis=1)].T)
 
     def with_counters(self, state: Array, start: Array, scale: Array) -> Array:

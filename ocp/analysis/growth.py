@@ -7,7 +7,6 @@ import numpy as np
 
 from ocp.analysis.field import Field, reachable
 from ocp.numerics.arrays import Array, finite
-from ocp.numerics.batch import Batch, dense
 
 _SAME = 1e-10
 
@@ -23,7 +22,6 @@ def unregulated(field: Field, start: Array, free: Array) -> tuple[list[Array], l
     links = finite(field(state)[1])[np.ix_(free, free)] != 0
     together = reachable(links | links.T | np.eye(len(free), dtype=bool))
     values = form.values * random.uniform(0.9, 1.1, len(form.values))
-    batch = form.built("resting rates", lambda: Batch([form.x], form.p, [dense(field.rates)]))
     born_into = [field.names.index(str(flow.target)) for flow in field.transmission.flows if flow.source is None]
     by_head, growing = [], []
     for members in (free[row] for row in np.unique(together, axis=0)):
@@ -31,7 +29,7 @@ def unregulated(field: Field, start: Array, free: Array) -> tuple[list[Array], l
             continue
         doubled = state.copy()
         doubled[members] *= 2
-        rates, twice = batch(np.stack([state, doubled]), values)[0][:, members]
+        rates, twice = field.rates_at(np.stack([state, doubled]), values)[:, members]
         noise = _SAME * np.abs(rates).sum()
         if np.abs(twice - 2 * rates).sum() <= noise < abs(rates.sum()):
             by_head.append(members)

@@ -11,7 +11,7 @@ import casadi as ca
 from ocp import tuning
 from ocp.modeling.spec import ModelSpec
 from ocp.numerics.batch import column
-from ocp.numerics.graphs import reapplied
+from ocp.numerics.graphs import reapplied, walk
 
 _Terms = list[tuple[float, ca.SX]]
 
@@ -27,17 +27,13 @@ def dense_matrices(model: ModelSpec) -> list[str]:
 def with_products(rates: ca.SX) -> ca.SX:
     """Return `rates` with their long weighted sums taken from one matrix product."""
     sums: dict[int, _Terms] = {}
-    order, seen, stack = [], set(), [(node, False) for node in rates.nonzeros()]
-    while stack:  # as `graphs.walk`, but not into the sums
-        node, ready = stack.pop()
-        if ready:
-            order.append(node)
-        elif (identity := node.element_hash()) not in seen:
-            seen.add(identity)
-            if terms := _long_sum(node):
-                sums[identity] = terms
-            else:
-                stack += [(node, True), *((node.dep(index), False) for index in range(node.n_dep()))]
+
+    def collect(node: ca.SX) -> bool:
+        if terms := _long_sum(node):
+            sums[node.element_hash()] = terms
+        return bool(terms)
+
+    order = list(walk(rates, skip=collect))
     if len(sums) < tuning.LONG_SUM:
         return rates
     rebuilt = dict(zip(sums, _product(list(sums.values())).nonzeros(), strict=True))

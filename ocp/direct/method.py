@@ -55,6 +55,7 @@ class DirectMethod:
         if options.method == METHOD and (form.is_free or options.ipopt):
             raise ModelError("Single shooting takes neither a free horizon nor ipopt=. Use method='shooting'.")
         self._reduced &= not (form.is_free or options.ipopt)
+        self._large = self._reduced and form.nx + form.nu > tuning.WASTEFUL_BLOCK
         if self._reduced:
             most = tuning.MOST_INTERVALS
             needed = max(options.intervals or 0, len(form.phases.jumps))
@@ -74,7 +75,7 @@ class DirectMethod:
 
     def descent(self, form: Canonical, starts: Sequence[Start], recorder: Recorder) -> Descent:
         """Return the function that takes a start to a coarse local optimum."""
-        return Descent(form, starts, recorder, brief=self._reduced and form.nx + form.nu > tuning.WASTEFUL_BLOCK)
+        return Descent(form, starts, recorder, brief=self._large)
 
     def attempt(self, form: Canonical, candidate: Candidate, recorder: Recorder) -> Refinement | ReducedAttempt:
         """Begin to solve from a candidate."""
@@ -99,7 +100,7 @@ class DirectMethod:
 
     def closest(self, form: Canonical, candidate: Candidate, recorder: Recorder) -> tuple[Candidate, list[Violation]]:
         """Return the policy near a candidate that comes closest to the constraints, and what it still breaches."""
-        if self._reduced and form.nx + form.nu > tuning.WASTEFUL_BLOCK:
+        if self._large:
             # The search has minimised the breach already, but so coarsely that only a large one is evidence.
             if candidate.violation < tuning.GROSSLY_BREACHED:
                 raise AttemptError("optimiser", "single shooting does not look for the closest policy", candidate)

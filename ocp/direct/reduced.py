@@ -1,6 +1,7 @@
 """The reduced-space method: single shooting to the tolerance, on meshes that are refined as needed.
 
-It never forms a derivative of states by states, so its time and memory grow in proportion to the model.
+Under L-BFGS-B its time and memory grow in proportion to the model. The interior-point method, which serves only
+smaller models, forms matrices of states by states.
 """
 
 from __future__ import annotations
@@ -129,9 +130,8 @@ class ReducedAttempt:
         if tied or form.holds.any() or linear_controls(form).any() or self._options.intervals:
             return self._extrapolated(values), np.full(count, 1 if form.holds.all() else 2)
         gains = self._gains()
-        parts = parts_for([(gains, _ORDER)], tuning.AIM * tol).clip(1, tuning.REDUCED_SPLIT)
         if not self._rows:
-            return float(gains.sum()), parts
+            return float(gains.sum()), parts_for([(gains, _ORDER)], tuning.AIM * tol).clip(1, tuning.REDUCED_SPLIT)
         # Extrapolation sees only the intervals that are halved. The others count with their own estimate.
         order = np.argsort(gains)
         kept = order[np.cumsum(gains[order]) < tuning.REDUCED_ACCURACY * tol]

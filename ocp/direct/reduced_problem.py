@@ -7,6 +7,7 @@ Hamiltonian's curvature in it, so that the iterations needed depend little on th
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import casadi as ca
 import numpy as np
@@ -74,20 +75,13 @@ class ReducedProblem:
         self.fractions = np.linspace(0, 1, tuning.CAP_SAMPLES if on_states and finely else len(SAMPLES))
         self.interpolation = np.vander(self.fractions, 3) @ np.linalg.inv(np.vander(SAMPLES))
         self._ends = len(form.integral) + len(form.terminal.rows)
-        self.limits = self._spread(*lower), self._spread(*upper)
-        self.row_sizes = self._spread(scales.integral, scales.terminal, scales.path)
+        spread = partial(self._shooting.spread, places=len(self.fractions))
+        self.limits = spread(*lower), spread(*upper)
+        self.row_sizes = spread(scales.integral, scales.terminal, scales.path)
         self.offsets, self.inequalities = np.zeros(len(self.row_sizes)), self.limits[0] < self.limits[1]
         variables = self._lay_variables(start)
         self.bounds = self._low / self.units, self._high / self.units
         self.point = self.differentiate(variables, self.shoot(variables), self._known_multipliers(start.multipliers))
-
-    def _spread(self, integral: Array, terminal: Array, path: Array) -> Array:
-        return np.concatenate([integral, terminal, np.tile(path[list(self.rows)], self.times.size)])
-
-    @property
-    def times(self) -> Array:
-        """Where the path rows are imposed: (steps, fractions)."""
-        return inside(self.grid, self.fractions)
 
     def by_step(self, values: Array) -> Array:
         """Return the part of a value for each constraint that belongs to the path rows: (steps, places, rows)."""
@@ -183,8 +177,6 @@ class ReducedProblem:
         found = Multipliers(states, integral, terminal, subdivide(grid, parts), masses)
         weights = multiplier_symbols(form), found.weights(np.stack([point.costates[:-1], point.costates[1:]], axis=1))
         (slopes,) = form.evaluate("adjoint", lambda: [-gradient(hamiltonian(form), form.x)], points, weights)
-        found = Multipliers(
-            Curve.hermite(grid, point.costates, finite(slopes)), integral, terminal, found.times, masses
-        )
+        found = replace(found, costates=Curve.hermite(grid, point.costates, finite(slopes)))
         breach = float(((self.excess() + self.offsets) / self.row_sizes).max(initial=0))
         return Candidate(name, states, controls, shot.objective, breach, self.size, multipliers=found)

@@ -119,9 +119,9 @@ class SingleShooting:
         self._end = form.points(grid[-1:], form.initial, form.baseline)
         self._has_end = bool(form.terminal.rows) or not form.terminal.cost.is_zero()
 
-    def spread(self, integral: Array, terminal: Array, path: Array) -> Array:
-        """Lay out a value for each of the form's rows in the order of the constraints."""
-        return np.concatenate([integral, terminal, np.tile(path[list(self.rows)], self._samples * len(self._data))])
+    def spread(self, integral: Array, terminal: Array, path: Array, places: int = 1) -> Array:
+        """Lay out a value for each of the form's rows in the order of the constraints, with `places` in each step."""
+        return np.concatenate([integral, terminal, np.tile(path[list(self.rows)], places * len(self._data))])
 
     def shoot(self, initial: Array, controls: Array) -> Shot:
         """Integrate from `initial` under `controls` (steps, controls)."""

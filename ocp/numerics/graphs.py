@@ -12,8 +12,11 @@ from ocp.numerics.batch import column, dense
 _Result = TypeVar("_Result")
 
 
-def walk(value: ca.SX) -> Iterator[ca.SX]:
-    """Yield each node of an expression once, operands before the operations on them."""
+def walk(value: ca.SX, skip: Callable[[ca.SX], bool] | None = None) -> Iterator[ca.SX]:
+    """Yield each node of an expression once, operands before the operations on them.
+
+    A node for which `skip` is true is neither yielded nor looked into.
+    """
     seen: set[int] = set()
     stack = [(node, False) for node in value.nonzeros()]
     while stack:
@@ -22,6 +25,8 @@ def walk(value: ca.SX) -> Iterator[ca.SX]:
             yield node
         elif (identity := node.element_hash()) not in seen:
             seen.add(identity)
+            if skip is not None and skip(node):
+                continue
             stack.append((node, True))
             stack.extend((node.dep(index), False) for index in range(node.n_dep()))
 

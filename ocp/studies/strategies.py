@@ -117,7 +117,9 @@ def compare_strategies(
 
 def _cumulative(model: ModelSpec, baseline: Solution, names: list[str]) -> set[str]:
     """Return those of `names` that already add up over time: states that nobody leaves, and sums of such states."""
-    left = {flow.source for flow in flows(model)} if names else set()
+    if not names:
+        return set()
+    left = {flow.source for flow in flows(model)}
     counters = {
         name
         for name in model.states

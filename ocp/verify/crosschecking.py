@@ -30,7 +30,6 @@ from ocp.verify.findings import INAPPLICABLE, UNCONFIRMED, UNCONVERGED, CrossChe
 from ocp.verify.residuals import Residuals
 from ocp.verify.statement import Statement
 
-_DEFAULT_TOL = 1e-6
 _LEAST_SECONDS, _TIMES_THE_SOLVE = 10.0, 5  # make up the default time limit
 # A path constraint's multiplier is known only as masses at mesh points, which blurs what depends on it.
 _BLURRED = 5e-2
@@ -85,7 +84,9 @@ def _row_names(form: Canonical) -> list[list[str]]:
 class _Check:
     def __init__(self, form: Canonical, solution: Solution, seconds: float) -> None:
         self._form, self._solution, self._seconds = form, solution, seconds
-        self._tol = _DEFAULT_TOL if solution.method == "simulation" else solution.stats.get("tol", _DEFAULT_TOL)
+        self._tol = (
+            tuning.DEFAULT_TOL if solution.method == "simulation" else solution.stats.get("tol", tuning.DEFAULT_TOL)
+        )
         self._shape_tol = 10 * np.sqrt(self._tol)  # curves are accurate to the root of the objective's error
         self._findings: dict[str, Finding] = {}
         self._skipped: dict[str, str] = {}
@@ -114,7 +115,7 @@ class _Check:
         form = self._form
         if self._needs_multipliers() or self._rests_on_a_bound():
             try:
-                self._direct = self._solve("auto", self._tol)
+                self._direct = self._solve("auto")
             except SolveError as error:
                 self._skipped["optimality conditions"] = (
                     f"{UNCONVERGED}: a direct solve gives their multipliers. {error}"
@@ -130,7 +131,7 @@ class _Check:
             masses=np.empty((0, len(form.path))),
         )
 
-    def _solve(self, method: str, tol: float, starts: int | None = None) -> Solution:
+    def _solve(self, method: str, starts: int | None = None) -> Solution:
         """Solve within the time that is left. At the default tolerance a method may fall back on its own."""
         started, hold = time.perf_counter(), self._solution.hold
         try:
@@ -139,7 +140,7 @@ class _Check:
                 solver = Solver(
                     self._form.problem,
                     method,
-                    None if own or tol == _DEFAULT_TOL else tol,
+                    None if own or self._tol == tuning.DEFAULT_TOL else self._tol,
                     hold=hold,
                     time_limit=max(self._seconds, 1e-3),
                     starts=starts,
@@ -286,7 +287,7 @@ class _Check:
         # The sweep's own search is brief. If it comes back with nothing as good, it gets a thorough one.
         for starts in (None, tuning.DEFAULT_STARTS)[: 1 + (method == "sweep" and consistent)]:
             try:
-                other = self._solve(method, self._tol, starts)
+                other = self._solve(method, starts)
             except NotSweepableError as error:
                 reason = reason or f"{INAPPLICABLE}: the sweep cannot treat {error.feature}."
             except SolveError as error:
