@@ -9,7 +9,7 @@ import ocp
 from ocp.cli import app
 
 # Users get these from functions and never construct them.
-RESULTS = ("Audit", "Conditions", "CrossCheck", "Equilibrium", "NextGeneration", "Solution")
+RESULTS = ("Audit", "Conditions", "CrossCheck", "Equilibrium", "Fit", "NextGeneration", "Solution", "UncertaintyCost")
 
 
 def arguments(function):
