@@ -10,7 +10,7 @@ from benchmarks.peers.statement import Statement
 from ocp.canonical.evaluation import hamiltonian, multiplier_symbols
 from ocp.canonical.form import Canonical
 from ocp.canonical.lowering import to_canonical
-from ocp.indirect.laws import quadratic_parts
+from ocp.derivation.laws import quadratic_parts
 from ocp.numerics.batch import column, gradient
 from ocp.numerics.graphs import fold
 

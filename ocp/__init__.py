@@ -15,10 +15,10 @@ if TYPE_CHECKING:
     from ocp.analysis.linearisation import NextGeneration
     from ocp.analysis.plots import plot_bifurcation, plot_effective_r, plot_phase, plot_r0_sensitivity
     from ocp.analysis.reproduction import next_generation, r0, r0_sensitivity
+    from ocp.derivation.conditions import Conditions, pontryagin
     from ocp.fitting.estimation import fit
     from ocp.fitting.observed import Observed
     from ocp.fitting.result import Fit
-    from ocp.indirect.conditions import Conditions, pontryagin
     from ocp.loading import load
     from ocp.modeling.interventions import Campaign, Intervention, Reduction, Removal, Transfer
     from ocp.modeling.model import Model
@@ -54,7 +54,7 @@ _EXPORTS = {
     "analysis.effective": ["effective_r"],
     "analysis.linearisation": ["NextGeneration"],
     "analysis.reproduction": ["next_generation", "r0", "r0_sensitivity"],
-    "indirect.conditions": ["Conditions", "pontryagin"],
+    "derivation.conditions": ["Conditions", "pontryagin"],
     "results.plots": ["plot_comparison"],
     "readers.matrices": ["read_matrix"],
     "readers.values": ["read_samples", "read_values"],

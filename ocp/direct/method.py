@@ -12,12 +12,12 @@ from ocp.canonical import memory
 from ocp.canonical.closest import closest_feasible
 from ocp.canonical.form import Canonical
 from ocp.canonical.structure import control_sizes, enforced_rows
-from ocp.direct.collocation import Collocation
-from ocp.direct.descent import Descent
-from ocp.direct.planning import most_intervals
-from ocp.direct.reduced import METHOD, ReducedAttempt
+from ocp.direct.multiple.collocation import Collocation
+from ocp.direct.multiple.planning import most_intervals
+from ocp.direct.multiple.shooting import Shooting
 from ocp.direct.refinement import Refinement
-from ocp.direct.shooting import Shooting
+from ocp.direct.single.descent import Descent
+from ocp.direct.single.discretisation import METHOD, ReducedAttempt
 from ocp.errors import ModelError
 from ocp.options import Options
 from ocp.record import Recorder
@@ -42,7 +42,7 @@ def _needs_nodes(form: Canonical, candidate: Candidate) -> bool:
 
 
 class DirectMethod:
-    """See `ocp.solving.path.Method`."""
+    """See `ocp.solving.run.Method`."""
 
     finds_closest = True
 

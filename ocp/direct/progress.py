@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ocp import tuning
-from ocp.direct.error_estimate import ErrorEstimate
-from ocp.direct.transcription import Iterate, Transcription
+from ocp.direct.multiple.error_estimate import ErrorEstimate
+from ocp.direct.multiple.transcription import Iterate, Transcription
 
 CHATTERS = (
     "The optimal control chatters, and finer meshes had stopped paying. This policy meets the constraints, and its J "

@@ -14,18 +14,18 @@ import numpy as np
 from ocp import tuning
 from ocp.canonical.form import Canonical
 from ocp.canonical.transforms import embedded
-from ocp.direct import switches
-from ocp.direct.collocation import Collocation
-from ocp.direct.coordinates import resolving_logarithms
-from ocp.direct.error_estimate import ErrorEstimate
-from ocp.direct.final_time import end_across_breakpoint, retimed
+from ocp.direct.features import switches
+from ocp.direct.features.chattering import pulsed
+from ocp.direct.features.final_time import end_across_breakpoint, retimed
 from ocp.direct.mesh import Mesh, with_phases
-from ocp.direct.planning import Formulation, first_setup, most_intervals, substeps_for, with_resolved_layers
+from ocp.direct.multiple.collocation import Collocation
+from ocp.direct.multiple.coordinates import resolving_logarithms
+from ocp.direct.multiple.error_estimate import ErrorEstimate
+from ocp.direct.multiple.planning import Formulation, first_setup, most_intervals, substeps_for, with_resolved_layers
+from ocp.direct.multiple.retries import NotConvergedError, Optimiser
+from ocp.direct.multiple.shooting import Shooting
+from ocp.direct.multiple.transcription import Guess, Iterate, Setup, Transcription
 from ocp.direct.progress import CHATTERS, Progress, Round
-from ocp.direct.pulsing import pulsed
-from ocp.direct.shooting import Shooting
-from ocp.direct.strategies import NotConvergedError, Optimiser
-from ocp.direct.transcription import Guess, Iterate, Setup, Transcription
 from ocp.errors import SolveError
 from ocp.options import Options
 from ocp.record import Recorder

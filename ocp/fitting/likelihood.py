@@ -21,7 +21,7 @@ from ocp.canonical.evaluation import jump_map
 from ocp.canonical.form import Canonical, Row
 from ocp.canonical.lowering import INITIAL, lowered, to_canonical
 from ocp.canonical.phases import find_phases, time_modes
-from ocp.direct.single_shooting import any_step, step_timing
+from ocp.direct.single.integration import any_step, step_timing
 from ocp.fitting.noise import NOISES, Scored
 from ocp.fitting.observed import Measurements
 from ocp.modeling.problem import Problem

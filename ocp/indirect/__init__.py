@@ -1,1 +1,1 @@
-"""Pontryagin's conditions and the forward-backward sweep."""
+"""The forward-backward sweep."""

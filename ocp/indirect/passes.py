@@ -10,7 +10,7 @@ import numpy as np
 
 from ocp.canonical.evaluation import control_curvatures, hamiltonian, multiplier_symbols, terminal_cost_at
 from ocp.canonical.form import Canonical
-from ocp.indirect.laws import Minimiser, has_closed_form, project
+from ocp.derivation.laws import Minimiser, has_closed_form, project
 from ocp.numerics.arrays import Array, inside
 from ocp.numerics.batch import gradient
 from ocp.numerics.curves import Curve

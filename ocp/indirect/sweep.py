@@ -46,7 +46,7 @@ class NotSweepableError(SolveError):
 
 
 class SweepMethod:
-    """See `ocp.solving.path.Method`. It has its own discretisation, and never starts from a direct answer."""
+    """See `ocp.solving.run.Method`. It has its own discretisation, and never starts from a direct answer."""
 
     finds_closest = False
 

@@ -18,8 +18,8 @@ from matplotlib.figure import Figure
 from ocp.analysis.diagram import plot_flows
 from ocp.analysis.plots import plot_effective_r, plot_r0_sensitivity
 from ocp.analysis.summary import Summary
+from ocp.derivation.conditions import pontryagin
 from ocp.errors import AccuracyWarning, Error, ModelError, ModelWarning, SolveError
-from ocp.indirect.conditions import pontryagin
 from ocp.io import figures
 from ocp.io.equations import Equations
 from ocp.io.storage import WriteError, write_atomically

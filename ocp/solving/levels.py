@@ -10,7 +10,7 @@ from ocp import tuning
 from ocp.canonical.form import Canonical
 from ocp.canonical.policies import Steps
 from ocp.canonical.scenarios import scenario_forms
-from ocp.direct.level_search import LevelSearch
+from ocp.direct.features.levels import LevelSearch
 from ocp.errors import SolveError
 from ocp.numerics.arrays import Array
 from ocp.numerics.deadline import OutOfTimeError

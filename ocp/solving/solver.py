@@ -16,9 +16,9 @@ from ocp.canonical.form import Canonical
 from ocp.canonical.lowering import require_objective, to_canonical, with_values
 from ocp.canonical.policies import Steps
 from ocp.canonical.scenarios import scenario_forms
-from ocp.direct.deciding import DecidingMethod
+from ocp.direct.features.decided_values import DecidingMethod
 from ocp.direct.method import DirectMethod
-from ocp.direct.nlp import check_ipopt_options
+from ocp.direct.multiple.nlp import check_ipopt_options
 from ocp.errors import AccuracyWarning, ModelError, SolveError, unknown_name
 from ocp.indirect.sweep import NotSweepableError, SweepMethod
 from ocp.modeling import checks, policies, slips
@@ -32,7 +32,7 @@ from ocp.solving.failures import Failures, refuse_breach_at_start
 from ocp.solving.guess import GuessLike, UserGuess
 from ocp.solving.levels import on_levels
 from ocp.solving.lifting import Lifting
-from ocp.solving.path import Method, Path
+from ocp.solving.run import Method, Run
 from ocp.solving.search import are_unlike
 
 METHODS = ("auto", "shooting", "collocation", "single-shooting", "sweep")
@@ -115,42 +115,42 @@ class Solver:
             policies.require_possible_pulses(model, spec)
 
     def _solved(
-        self, lifting: Lifting, method: Method, recorder: Recorder, follow: Callable[[Path], Answer], built: float
+        self, lifting: Lifting, method: Method, recorder: Recorder, follow: Callable[[Run], Answer], built: float
     ) -> Solution:
         form, options = lifting.form, self._options
-        path = Path(lifting, method, options, recorder)
+        run = Run(lifting, method, options, recorder)
         try:
-            answer = follow(path)
+            answer = follow(run)
         except MemoryError:
             raise SolveError(
                 f"The solve of {form.nx:,} states and {form.nu:,} controls ran out of memory. {memory.REMEDY}"
             ) from None
         except OutOfTimeError:
             with unlimited():
-                raise Failures(lifting, options, recorder).out_of_time(self._time_limit, path.seen()) from None
+                raise Failures(lifting, options, recorder).out_of_time(self._time_limit, run.seen()) from None
         recorder.build_seconds += lifting.stated.built.seconds - built
         used = replace(options, method=answer.method, tol=answer.tol if answer.notes else options.tol)
         with unlimited():
-            return lifting.solution(answer, used, recorder, path.objectives())
+            return lifting.solution(answer, used, recorder, run.objectives())
 
     def _with_steps(self, form: Canonical, recorder: Recorder, steps: Mapping[int, Steps], near: Solution) -> Solution:
         """Solve for all that is left to choose once some controls follow `steps`."""
         lifting, guess = Lifting(form, self._options.tol, steps), UserGuess.of(form, near)
         method = _method_for(lifting, self._options)
-        return self._solved(lifting, method, recorder, lambda path: path.polish(guess), form.built.seconds)
+        return self._solved(lifting, method, recorder, lambda run: run.polish(guess), form.built.seconds)
 
-    def _follow(self, path: Path) -> Answer:
-        form = path.form
+    def _follow(self, run: Run) -> Answer:
+        form = run.form
         if self._home is not None and self._last is not None and self._home[0].built is form.built:
-            path.resume(self._home[1], self._last)
-        warm = path.answer
+            run.resume(self._home[1], self._last)
+        warm = run.answer
         if warm is None:
-            self._last = path.run(self._guess)
-            self._home = form, self._last, path.contested
+            self._last = run.search_and_solve(self._guess)
+            self._home = form, self._last, run.contested
         elif self._guess is None and self._may_have_changed_basin(form, warm):
-            self._last = path.run(None)
+            self._last = run.search_and_solve(None)
             if np.array_equal(form.values, self._form.values) and np.array_equal(form.initial, self._form.initial):
-                self._home = form, self._last, path.contested  # as if these, the problem's own values, had come first
+                self._home = form, self._last, run.contested  # as if these, the problem's own values, had come first
         else:
             self._last = warm
         return self._last

@@ -10,8 +10,8 @@ import numpy as np
 
 from ocp.canonical.lowering import lowered
 from ocp.canonical.structure import typical_states
+from ocp.derivation.conditions import Conditions, pontryagin
 from ocp.errors import ModelError
-from ocp.indirect.conditions import Conditions, pontryagin
 from ocp.io.tables import Table, Tabular
 from ocp.modeling import checks, groups
 from ocp.modeling.problem import Problem

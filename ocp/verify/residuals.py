@@ -13,7 +13,7 @@ from ocp.canonical import nonsmooth
 from ocp.canonical.evaluation import control_curvatures, hamiltonian, integral_bounds, jump_map, multiplier_symbols
 from ocp.canonical.form import Canonical, limits, residuals
 from ocp.canonical.structure import linear_controls
-from ocp.indirect.laws import Minimiser
+from ocp.derivation.laws import Minimiser
 from ocp.numerics.arrays import Array, finite, merge_times, nearest, sizes, subdivide
 from ocp.numerics.batch import Batch, column, dense, gradient
 from ocp.numerics.curves import Curve, quadrature

@@ -11,7 +11,7 @@ from benchmarks import groups, outside
 from benchmarks.cases import CASES, PAPERS
 from ocp.canonical.evaluation import rates_at
 from ocp.canonical.lowering import to_canonical
-from ocp.direct.interior import InteriorPoint
+from ocp.direct.single.interior import InteriorPoint
 from ocp.numerics.graphs import walk
 from tests.examples import capped, solved, vaccination
 

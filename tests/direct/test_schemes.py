@@ -9,12 +9,12 @@ from benchmarks import outside
 from ocp.canonical.free_horizon import with_fixed_horizon
 from ocp.canonical.lowering import to_canonical
 from ocp.canonical.transforms import embedded
-from ocp.direct import planning
-from ocp.direct.blocks import Intervals
-from ocp.direct.collocation import Collocation
 from ocp.direct.mesh import Mesh, Node
-from ocp.direct.shooting import Shooting
-from ocp.direct.transcription import Guess, Transcription
+from ocp.direct.multiple import planning
+from ocp.direct.multiple.blocks import Intervals
+from ocp.direct.multiple.collocation import Collocation
+from ocp.direct.multiple.shooting import Shooting
+from ocp.direct.multiple.transcription import Guess, Transcription
 from ocp.options import Options
 from ocp.simulation.trajectory import constant_policy, integrate
 from problems import avian_influenza, zika

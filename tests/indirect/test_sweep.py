@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 import ocp
 from benchmarks import outside
-from ocp.direct.single_shooting import SingleShooting
-from ocp.direct.transcription import Transcription
+from ocp.direct.multiple.transcription import Transcription
+from ocp.direct.single.integration import SingleShooting
 from problems import avian_influenza, zika
 from tests.examples import capped, scalar, sir, vaccination
 

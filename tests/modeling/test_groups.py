@@ -7,7 +7,7 @@ import pytest
 import sympy as sp
 
 import ocp
-from ocp.indirect.vector_conditions import VectorConditions
+from ocp.derivation.vector_conditions import VectorConditions
 from ocp.modeling.vector_form import Product, Total, Transposed
 from tests.examples import AGES, CONTACTS, SIZES, by_age, by_age_in_scalars
 

@@ -9,7 +9,7 @@ import pytest
 
 import ocp
 from benchmarks import outside
-from ocp.direct.nlp import Functions
+from ocp.direct.multiple.nlp import Functions
 from problems import zika
 from tests.examples import capped, scalar, sir, vaccination
 

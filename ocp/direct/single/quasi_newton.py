@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ocp import tuning
-from ocp.direct.reduced_problem import Point, ReducedProblem
+from ocp.direct.single.programme import Point, ReducedProblem
 from ocp.numerics.arrays import Array, finite
 from ocp.record import Recorder
 

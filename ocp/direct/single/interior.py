@@ -9,9 +9,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ocp import tuning
-from ocp.direct.reduced_problem import Point, ReducedProblem
-from ocp.direct.riccati import Riccati
-from ocp.direct.single_shooting import Shot
+from ocp.direct.single.integration import Shot
+from ocp.direct.single.programme import Point, ReducedProblem
+from ocp.direct.single.riccati import Riccati
 from ocp.numerics.arrays import Array
 from ocp.record import Recorder
 

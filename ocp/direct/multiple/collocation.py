@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ocp.canonical.form import Canonical
-from ocp.direct.coordinates import exponentiated
 from ocp.direct.mesh import Mesh
-from ocp.direct.stages import Scheme, Stage
+from ocp.direct.multiple.coordinates import exponentiated
+from ocp.direct.multiple.stages import Scheme, Stage
 from ocp.numerics.arrays import Array
 
 # The start of the interval, then the four Radau IIA points: the roots of the third derivative of s^3 (s - 1)^4.

@@ -1,4 +1,4 @@
-"""The path of one solve: search, solve, refine, verify."""
+"""One run of the solver: search, solve, refine, verify."""
 
 from __future__ import annotations
 
@@ -61,7 +61,7 @@ def _coincide(first: Candidate, second: Candidate) -> bool:
     return same_optimum(first, second) or abs(first.objective - second.objective) < tuning.TIED * first.size
 
 
-class Path:
+class Run:
     """One solve.
 
     Attributes
@@ -93,7 +93,7 @@ class Path:
         except AttemptError as failure:
             self._recorder.add("solve", "the last answer", str(failure))
 
-    def run(self, guess: UserGuess | None) -> Answer:
+    def search_and_solve(self, guess: UserGuess | None) -> Answer:
         """Return the best answer that holds up, or raise `SolveError`."""
         lifting, form, number = self._lifting, self.form, self._options.starts
         own = [] if guess is None else [lifting.start(guess.start(lifting.relaxed), guess.values)]

@@ -16,10 +16,10 @@ from ocp.canonical import nonsmooth
 from ocp.canonical.form import Canonical, residuals
 from ocp.canonical.structure import control_sizes, enforced_rows, linear_controls
 from ocp.canonical.transforms import started
-from ocp.direct.interior import InteriorPoint
-from ocp.direct.quasi_newton import QuasiNewton
-from ocp.direct.reduced_problem import ReducedProblem
-from ocp.direct.riccati import is_affordable
+from ocp.direct.single.interior import InteriorPoint
+from ocp.direct.single.programme import ReducedProblem
+from ocp.direct.single.quasi_newton import QuasiNewton
+from ocp.direct.single.riccati import is_affordable
 from ocp.numerics.arrays import Array, finite, inside, merge_times, subdivide
 from ocp.numerics.curves import Curve
 from ocp.options import Options
@@ -36,7 +36,7 @@ _ORDER = 3  # of the error in J, where controls meet their bounds
 
 
 class ReducedAttempt:
-    """Single shooting at work on one candidate. See `ocp.solving.path.Attempt`."""
+    """Single shooting at work on one candidate. See `ocp.solving.run.Attempt`."""
 
     def __init__(self, form: Canonical, options: Options, recorder: Recorder, start: Candidate) -> None:
         self._form, self._options, self._recorder, self.candidate = form, options, recorder, start

@@ -6,9 +6,9 @@ import casadi as ca
 import numpy as np
 
 from ocp.canonical.form import Canonical
-from ocp.direct.coordinates import exponentiated
 from ocp.direct.mesh import Mesh
-from ocp.direct.stages import Scheme, Stage
+from ocp.direct.multiple.coordinates import exponentiated
+from ocp.direct.multiple.stages import Scheme, Stage
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import Batch
 

@@ -19,7 +19,7 @@ from ocp.numerics.deadline import check_deadline
 from ocp.numerics.silence import silenced
 
 if TYPE_CHECKING:
-    from ocp.direct.nlp import Functions
+    from ocp.direct.multiple.nlp import Functions
 
 _PINNED = 1e30  # on the diagonal, it fixes a variable without changing the pattern
 

@@ -20,7 +20,7 @@ from ocp.canonical.free_horizon import with_fixed_horizon, with_stretched_horizo
 from ocp.canonical.structure import control_sizes, enforced_rows, typical_states
 from ocp.canonical.transforms import recovered
 from ocp.direct.mesh import numbered_controls
-from ocp.direct.single_shooting import Shot, SingleShooting
+from ocp.direct.single.integration import Shot, SingleShooting
 from ocp.numerics.arrays import Array, finite, merge_times, sizes, subdivide
 from ocp.numerics.curves import Curve
 from ocp.record import Recorder

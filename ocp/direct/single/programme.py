@@ -24,7 +24,7 @@ from ocp.canonical.evaluation import (
 from ocp.canonical.form import Canonical, limits, residuals
 from ocp.canonical.structure import control_sizes
 from ocp.direct.mesh import numbered_controls
-from ocp.direct.single_shooting import SAMPLES, Shot, SingleShooting
+from ocp.direct.single.integration import SAMPLES, Shot, SingleShooting
 from ocp.numerics.arrays import Array, finite, inside, paired, sizes, subdivide
 from ocp.numerics.batch import gradient
 from ocp.numerics.curves import Curve

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ocp import tuning
-from ocp.direct.nlp import Functions, Outcome
+from ocp.direct.multiple.nlp import Functions, Outcome
 from ocp.numerics.arrays import Array
 
 

@@ -10,7 +10,7 @@ from ocp.canonical.evaluation import path_values
 from ocp.canonical.form import Canonical, built_once, limits
 from ocp.canonical.structure import is_slack, linear_controls
 from ocp.direct.mesh import Mesh, Node
-from ocp.direct.transcription import Iterate
+from ocp.direct.multiple.transcription import Iterate
 from ocp.numerics.arrays import Array, inside, merge_times
 from ocp.numerics.curves import Curve
 from ocp.options import Options

@@ -13,8 +13,8 @@ from ocp import tuning
 from ocp.canonical.decisions import deciding, static_bounds, static_coordinates, values_with, with_static_states
 from ocp.canonical.form import Canonical, built_once
 from ocp.canonical.moving_times import Timeline, blurred
-from ocp.direct.descent import Descent
 from ocp.direct.method import DirectMethod
+from ocp.direct.single.descent import Descent
 from ocp.numerics.arrays import Array, inside
 from ocp.numerics.curves import Curve
 from ocp.options import Options
@@ -58,7 +58,7 @@ def _without_static_states(form: Canonical, found: Candidate, retimed: Callable[
 
 
 class DecidingMethod:
-    """See `ocp.solving.path.Method`."""
+    """See `ocp.solving.run.Method`."""
 
     finds_closest = True
 

@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from ocp import tuning
-from ocp.direct.newton import Newton
+from ocp.direct.multiple.newton import Newton
 from ocp.errors import ModelError
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import Call

@@ -10,9 +10,9 @@ import numpy as np
 
 from ocp.canonical.lowering import require_objective, to_canonical
 from ocp.canonical.structure import linear_controls
+from ocp.derivation import laws
+from ocp.derivation.added_conditions import added_conditions
 from ocp.errors import ModelError
-from ocp.indirect import laws
-from ocp.indirect.added_conditions import added_conditions
 from ocp.io.equations import Equations
 from ocp.io.names import grouped, latex_name
 from ocp.modeling import checks
@@ -135,7 +135,7 @@ class Conditions:
         return self.equations.latex()
 
     def __repr__(self) -> str:
-        from ocp.indirect.typesetting import plain_text
+        from ocp.derivation.typesetting import plain_text
 
         try:
             added = [f"  {item.text()}" for item in added_conditions(self)]
@@ -149,7 +149,7 @@ class Conditions:
     @cached_property
     def equations(self) -> Equations:
         """The typeset conditions."""
-        from ocp.indirect.typesetting import equations
+        from ocp.derivation.typesetting import equations
 
         special = {item.costate.name(): rf"\lambda_{{{latex_name(name)}}}" for name, item in self.model.states.items()}
         added = [item.equation(self.model, special) for item in added_conditions(self)]

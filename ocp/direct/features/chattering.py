@@ -16,9 +16,9 @@ from ocp import tuning
 from ocp.canonical.evaluation import path_values
 from ocp.canonical.form import Canonical
 from ocp.canonical.transforms import started
+from ocp.direct.features.switches import switching_controls
 from ocp.direct.mesh import Mesh, Node
-from ocp.direct.switches import switching_controls
-from ocp.direct.transcription import Iterate
+from ocp.direct.multiple.transcription import Iterate
 from ocp.numerics.arrays import Array, finite, inside, merge_times
 from ocp.numerics.curves import Curve
 from ocp.simulation.estimates import lagrangian

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sympy as sp
 
-from ocp.indirect.conditions import Conditions
+from ocp.derivation.conditions import Conditions
 from ocp.io.equations import Equation, Equations
 from ocp.io.names import latex_name
 from ocp.modeling.formulas import dotted

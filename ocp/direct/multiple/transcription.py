@@ -12,13 +12,13 @@ from ocp import tuning
 from ocp.canonical.evaluation import integral_bounds
 from ocp.canonical.form import Canonical, limits, residuals
 from ocp.canonical.structure import linear_controls
-from ocp.direct.blocks import Intervals, Links, Regularisation, Terminal
-from ocp.direct.coordinates import choose_coordinates, sampled
-from ocp.direct.degeneracy import least_multipliers
+from ocp.direct.features.switches import rest_beside_switches, switching_controls
 from ocp.direct.mesh import Mesh, Node
-from ocp.direct.nlp import DROPPED, OBJECTIVE, Block, Nlp, Outcome
-from ocp.direct.stages import Scheme
-from ocp.direct.switches import rest_beside_switches, switching_controls
+from ocp.direct.multiple.blocks import Intervals, Links, Regularisation, Terminal
+from ocp.direct.multiple.coordinates import choose_coordinates, sampled
+from ocp.direct.multiple.degeneracy import least_multipliers
+from ocp.direct.multiple.nlp import DROPPED, OBJECTIVE, Block, Nlp, Outcome
+from ocp.direct.multiple.stages import Scheme
 from ocp.numerics.arrays import Array, inside
 from ocp.numerics.curves import Curve
 from ocp.simulation.estimates import Multipliers

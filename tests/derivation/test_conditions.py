@@ -5,7 +5,7 @@ import sympy as sp
 
 import ocp
 from benchmarks import outside
-from ocp.indirect.typesetting import Formulas
+from ocp.derivation.typesetting import Formulas
 from problems import avian_influenza, zika, zika_host_vector
 from tests.examples import scalar, vaccination
 

@@ -14,7 +14,7 @@ from ocp.modeling.spec import Expression
 from ocp.numerics.batch import column, gradient
 
 if TYPE_CHECKING:
-    from ocp.indirect.conditions import Conditions
+    from ocp.derivation.conditions import Conditions
 
 _ZERO = Notation("= 0", "= 0")
 _JUMP_IN_H = Notation("H(t-) - H(t+)", "H(t^-) - H(t^+)")

@@ -14,13 +14,13 @@ from ocp.canonical.form import Canonical, limits
 from ocp.canonical.free_horizon import with_fixed_horizon
 from ocp.canonical.structure import control_sizes, enforced_rows, is_slack, positive_states
 from ocp.canonical.transforms import embedded, recovered, user_times
-from ocp.direct.collocation import Collocation
-from ocp.direct.coordinates import resolving_logarithms
+from ocp.direct.features.switches import switching_controls
 from ocp.direct.mesh import Mesh, with_phases
-from ocp.direct.shooting import Shooting
-from ocp.direct.stages import Scheme
-from ocp.direct.switches import switching_controls
-from ocp.direct.transcription import Guess, Iterate, Setup
+from ocp.direct.multiple.collocation import Collocation
+from ocp.direct.multiple.coordinates import resolving_logarithms
+from ocp.direct.multiple.shooting import Shooting
+from ocp.direct.multiple.stages import Scheme
+from ocp.direct.multiple.transcription import Guess, Iterate, Setup
 from ocp.numerics.arrays import Array, sizes, subdivide
 from ocp.numerics.curves import Curve
 from ocp.options import Options

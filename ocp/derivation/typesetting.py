@@ -10,9 +10,9 @@ import sympy as sp
 
 from ocp import tuning
 from ocp.canonical.structure import linear_controls
+from ocp.derivation.conditions import Conditions, derivative_parts, total_derivative
+from ocp.derivation.vector_conditions import VectorConditions
 from ocp.errors import ModelError
-from ocp.indirect.conditions import Conditions, derivative_parts, total_derivative
-from ocp.indirect.vector_conditions import VectorConditions
 from ocp.io.equations import Equation, Equations
 from ocp.io.names import latex_name
 from ocp.modeling.formulas import Printer, definitions, dotted, to_sympy

@@ -16,7 +16,7 @@ from ocp import tuning
 from ocp.canonical.evaluation import integral_bounds, terminal_term
 from ocp.canonical.form import Canonical, Row, built_once, limits
 from ocp.canonical.policies import Steps, first_change, restricted
-from ocp.direct.single_shooting import any_step, step_timing
+from ocp.direct.single.integration import any_step, step_timing
 from ocp.modeling.spec import Restriction, Scenarios
 from ocp.numerics.arrays import Array, inside, merge_times, subdivide
 from ocp.numerics.batch import Batch, dense

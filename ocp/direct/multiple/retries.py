@@ -9,7 +9,7 @@ import numpy as np
 
 from ocp import tuning
 from ocp.canonical.structure import linear_controls
-from ocp.direct.transcription import Guess, Iterate, Transcription
+from ocp.direct.multiple.transcription import Guess, Iterate, Transcription
 from ocp.options import Options
 from ocp.record import Recorder
 from ocp.simulation.diagnosis import describe_point

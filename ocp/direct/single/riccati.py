@@ -12,8 +12,8 @@ import numpy as np
 from ocp import tuning
 from ocp.canonical.evaluation import hamiltonian, multiplier_symbols, rates_at, terminal_term
 from ocp.canonical.form import Canonical, built_once, residuals
-from ocp.direct.reduced_problem import Point, ReducedProblem
-from ocp.direct.single_shooting import SAMPLES
+from ocp.direct.single.integration import SAMPLES
+from ocp.direct.single.programme import Point, ReducedProblem
 from ocp.numerics.arrays import Array, finite, inside
 from ocp.numerics.batch import Batch, Pattern, gradient
 from ocp.numerics.deadline import check_deadline

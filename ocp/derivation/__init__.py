@@ -1,0 +1,1 @@
+"""Pontryagin's conditions, the control laws that follow from them, and their typesetting."""
