@@ -8,6 +8,9 @@ from typing import Any
 
 from ocp import tuning
 
+RESIMULATION_SHARE = 2e-2  # of the tolerance
+TIGHTEST_FEASIBILITY = 1e-9
+
 
 @dataclass(frozen=True)
 class Options:
@@ -24,11 +27,9 @@ class Options:
     @property
     def feasibility(self) -> float:
         """The violation allowed of a constraint, relative to its size."""
-        return max(self.tol if self.strict else tuning.DEFAULT_TOL, tuning.TIGHTEST_FEASIBILITY)
+        return max(self.tol if self.strict else tuning.DEFAULT_TOL, TIGHTEST_FEASIBILITY)
 
     @property
     def rtol(self) -> float:
         """The tolerance of the re-simulation."""
-        return tuning.RESIMULATION_SHARE * min(
-            max(self.tol, tuning.TIGHTEST_RTOL / tuning.RESIMULATION_SHARE), tuning.DEFAULT_TOL
-        )
+        return RESIMULATION_SHARE * min(max(self.tol, tuning.TIGHTEST_RTOL / RESIMULATION_SHARE), tuning.DEFAULT_TOL)

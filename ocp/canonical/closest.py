@@ -8,10 +8,11 @@ from dataclasses import replace
 
 import casadi as ca
 
-from ocp import tuning
 from ocp.canonical.form import Canonical, PointTerm, Row, built_once
 from ocp.canonical.transforms import with_constant_states, with_numbers_of
 from ocp.numerics.arrays import Array
+
+CLOSEST_REGULARISATION = 1e-5
 
 
 def closest_feasible(
@@ -31,7 +32,7 @@ def closest_feasible(
         return sides
 
     # Many policies may come equally close. A slight cost of acting picks one of them.
-    acting = ca.sumsqr((form.u - form.baseline) / control_sizes) * tuning.CLOSEST_REGULARISATION / form.horizon[1]
+    acting = ca.sumsqr((form.u - form.baseline) / control_sizes) * CLOSEST_REGULARISATION / form.horizon[1]
     form = replace(
         form,
         running_cost=acting,

@@ -24,6 +24,8 @@ from ocp.modeling.values import evaluated
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import column
 
+MOST_STATES = 10_000
+
 _FINAL_TIME = " final time"  # a user's name cannot start with a space
 INITIAL = " initial "  # and then the name of a state whose initial value is a static variable
 
@@ -36,10 +38,8 @@ def to_canonical(problem: Problem, hold: float | None = None, *, all_parameters:
     """
     problem = copy.copy(as_problem(problem))
     model, spec = problem.model.spec, problem.spec
-    if not 0 < len(model.states) <= tuning.MOST_STATES:
-        raise ModelError(
-            f"The model {model.name!r} has {len(model.states)} states; it needs 1 to {tuning.MOST_STATES}."
-        )
+    if not 0 < len(model.states) <= MOST_STATES:
+        raise ModelError(f"The model {model.name!r} has {len(model.states)} states; it needs 1 to {MOST_STATES}.")
     w, fixed = ca.SX.sym("w", 2 * len(model.inputs)), () if all_parameters else tuple(dense_matrices(model))
     varied = {*spec.decided, *(spec.scenarios.names if spec.scenarios else ())}
     fixed = tuple(name for name in fixed if varied.isdisjoint(model.elements(name)))

@@ -7,9 +7,13 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from ocp import tuning
 from ocp.canonical.form import Canonical
 from ocp.errors import ModelError
+
+BYTES_A_VARIABLE = {
+    "simulate": 1e5,
+    "solve": 3e5,
+}  # peak memory for each state and control, measured on coupled regions
 
 REMEDY = "Merge some groups, or free more memory."
 _GIGABYTE = 2**30
@@ -54,4 +58,4 @@ def require(needed: float, what: str, remedy: str) -> None:
 def require_room_for(form: Canonical, task: str) -> None:
     """Refuse to "simulate" or "solve" a form whose curves would not fit."""
     what = f"a model of {form.nx:,} states and {form.nu:,} controls"
-    require(tuning.BYTES_A_VARIABLE[task] * (form.nx + form.nu), what, REMEDY)
+    require(BYTES_A_VARIABLE[task] * (form.nx + form.nu), what, REMEDY)

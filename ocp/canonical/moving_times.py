@@ -25,6 +25,11 @@ from ocp.numerics.batch import column
 from ocp.numerics.graphs import rewrite, walk
 from ocp.numerics.operations import KINDS, Kind, branch, may_contain
 
+BLURRED_STEPS, BLURRED_WIDTH = 160, 0.6  # the search smooths a decided time over this share of one of so many steps
+EVEN_SPACING = 2e-3  # events are drawn this far towards even spacing, so that each phase has a length to stretch
+PRESSED = 1e-4  # an event this near another is moved so far past it
+CROSSING_STEP = 1e-3  # an event this near another is moved so far past it
+
 
 class Events:
     """A form's moving times, and the form with a symbol in place of each of its conditions on time.
@@ -149,10 +154,10 @@ def blurred(form: Canonical) -> Canonical:
     found, end = events(form), form.horizon[1]
     if not found.times and not (form.is_free and form.jumps):
         return form
-    twin, step = found.without_moving(), form.end / tuning.BLURRED_STEPS
+    twin, step = found.without_moving(), form.end / BLURRED_STEPS
 
     def before(time: ca.SX, now: ca.SX) -> ca.SX:
-        return (1 + ca.tanh((time - now) / (tuning.BLURRED_WIDTH * step))) / 2
+        return (1 + ca.tanh((time - now) / (BLURRED_WIDTH * step))) / 2
 
     controls = ca.SX(form.u)
     for (index, side), event in found.windows.items():
@@ -163,7 +168,7 @@ def blurred(form: Canonical) -> Canonical:
     twin = with_substitution(twin, column(found.before), column([before(time, form.t) for time in found.times]))
 
     phases = fixed_phases(form)
-    even = np.linspace(0, end, tuning.BLURRED_STEPS + 1)
+    even = np.linspace(0, end, BLURRED_STEPS + 1)
     grid = merge_times(np.concatenate([[0], phases.breakpoints, [end]]), even, tuning.SAME_TIME * end)
     jumps, times = list(twin.jumps), list(pulse_times(form)[:, None])
     for index, jump in enumerate(jumps):
@@ -238,8 +243,8 @@ class Timeline:
         for cell in np.unique(cells[(cells > 0) & (cells < len(fixed))]):
             members = np.flatnonzero(cells == cell)[np.argsort(times[cells == cell], kind="stable")]
             even = np.linspace(fixed[cell - 1], fixed[cell], len(members) + 2)[1:-1]
-            places[members] += tuning.EVEN_SPACING * (even - times[members])
-        return np.where(cells == 0, times - tuning.EVEN_SPACING * fixed[-1], places)
+            places[members] += EVEN_SPACING * (even - times[members])
+        return np.where(cells == 0, times - EVEN_SPACING * fixed[-1], places)
 
     def _stretched(self, source: Canonical, found: Events, places: Array, moving: list[int]) -> Canonical:
         t, hats = source.t, ca.SX.sym("hat", 2, len(moving))
@@ -292,11 +297,11 @@ class Timeline:
         `prices` are the multipliers of the `gaps`.
         """
         form, end, unit = self._source, self._source.horizon[1], static_coordinates(self._source)[1]
-        pressed = np.flatnonzero((prices < 0) & (numbers_at(form, statics, self.gaps) < tuning.PRESSED * end)).tolist()
+        pressed = np.flatnonzero((prices < 0) & (numbers_at(form, statics, self.gaps) < PRESSED * end)).tolist()
         if not pressed:
             return None
         jacobian = ca.jacobian(self.gaps[pressed], form.p[form.decided])
         slopes = numbers_at(form, statics, jacobian.T).reshape(len(pressed), -1)
-        step = np.linalg.lstsq(slopes * unit, np.full(len(pressed), -tuning.CROSSING_STEP * end))[0] * unit
+        step = np.linalg.lstsq(slopes * unit, np.full(len(pressed), -CROSSING_STEP * end))[0] * unit
         moved = np.clip(statics + step, *static_bounds(form))
-        return moved if (numbers_at(form, moved, self.gaps[pressed]) < -tuning.PRESSED * end).any() else None
+        return moved if (numbers_at(form, moved, self.gaps[pressed]) < -PRESSED * end).any() else None

@@ -16,13 +16,16 @@ from ocp.numerics.batch import column
 from ocp.numerics.graphs import walk
 from ocp.numerics.operations import KINDS, Kind, branch
 
+LAST_PULSE = 1e-8  # how long before the end a pulse at the final time acts
+TIME_SEARCH_STEPS = 4096  # of the grid on which switches and narrow features in time are sought
+
 
 def find_phases(form: Canonical) -> Phases:
     """Collect the corners of inputs, the edges of windows and holds, and what the equations say about time."""
     end = form.horizon[1]
     if not (form.inputs or form.jumps or form.holds.any() or np.isfinite(form.windows).any() or is_timed(form)):
         return Phases()
-    grid = np.linspace(0, end, tuning.TIME_SEARCH_STEPS + 1)
+    grid = np.linspace(0, end, TIME_SEARCH_STEPS + 1)
     centres = narrow_features.landmarks(form, grid)
     switches = _switch_times(form, grid, centres)
     corners = np.concatenate([narrow_features.mesh_points(form, centres), *(item.times for item in form.inputs)])
@@ -42,7 +45,7 @@ def pulse_times(form: Canonical) -> Array:
     """Return the time of each jump. One at the very end comes just before it, so that a curve can show its effect."""
     times = form.numbers(column([jump.time for jump in form.jumps])) if form.jumps else np.empty(0)
     end = form.horizon[1]
-    last = (1 - tuning.LAST_PULSE) * end
+    last = (1 - LAST_PULSE) * end
     return np.where((last < times) & (times <= (1 + tuning.ROUNDED_TIME) * end), last, times)
 
 

@@ -13,6 +13,8 @@ from ocp.modeling.spec import ModelSpec
 from ocp.numerics.batch import column
 from ocp.numerics.graphs import reapplied, walk
 
+LONG_SUM = 16  # terms in a row, from which a matrix product is worth a call
+
 _Terms = list[tuple[float, ca.SX]]
 
 
@@ -21,7 +23,7 @@ def dense_matrices(model: ModelSpec) -> list[str]:
     if len(model.states) < tuning.MANY_STATES:
         return []
     matrices = {name: group for name, group in model.groups.items() if group.columns}
-    return [name for name, group in matrices.items() if len(group.elements) >= tuning.LONG_SUM * len(group.labels)]
+    return [name for name, group in matrices.items() if len(group.elements) >= LONG_SUM * len(group.labels)]
 
 
 def with_products(rates: ca.SX) -> ca.SX:
@@ -34,7 +36,7 @@ def with_products(rates: ca.SX) -> ca.SX:
         return bool(terms)
 
     order = list(walk(rates, skip=collect))
-    if len(sums) < tuning.LONG_SUM:
+    if len(sums) < LONG_SUM:
         return rates
     rebuilt = dict(zip(sums, _product(list(sums.values())).nonzeros(), strict=True))
     for node in order:
@@ -49,7 +51,7 @@ def _long_sum(node: ca.SX) -> _Terms:
     while node.op() == ca.OP_ADD and (weighted := _weighted(node.dep(1)) or (terms and (1.0, node.dep(1)))):
         terms.append(weighted)
         node = node.dep(0)
-    return [*terms, _weighted(node) or (1.0, node)] if len(terms) >= tuning.LONG_SUM else []
+    return [*terms, _weighted(node) or (1.0, node)] if len(terms) >= LONG_SUM else []
 
 
 def _weighted(term: ca.SX) -> tuple[float, ca.SX] | None:

@@ -11,6 +11,10 @@ from ocp.canonical.form import Canonical
 from ocp.numerics.arrays import Array, finite, sizes
 from ocp.numerics.batch import Pattern
 
+PROBE_CLASSES = 32  # of states that are put on their bounds together
+PROBE_SMALLEST_SHARE = 1e-6  # states are drawn down to this share of their size
+PROBE_COSTATE_RANGE = 1e12  # costates of all sizes, so that each term of H gets to dominate
+
 
 def typical_states(form: Canonical) -> Array:
     """Return the initial state, with the mean size of all in place of each zero."""
@@ -37,7 +41,7 @@ def random_points(form: Canonical, state_sizes: Array, control_reach: Array) -> 
     random, count = np.random.default_rng(0), tuning.PROBE_POINTS
     lower, upper = form.states.lower, form.states.upper
     signs = np.where(np.isfinite(lower), 1, random.choice([-1, 1], (count, form.nx)))
-    offsets = signs * np.abs(state_sizes) * tuning.PROBE_SMALLEST_SHARE ** random.uniform(size=(count, form.nx)) ** 2
+    offsets = signs * np.abs(state_sizes) * PROBE_SMALLEST_SHARE ** random.uniform(size=(count, form.nx)) ** 2
     states = np.clip(np.where(np.isfinite(lower), lower, 0) + offsets, lower, upper)
     low = np.where(np.isfinite(form.controls.lower), form.controls.lower, form.baseline - control_reach)
     high = np.where(np.isfinite(form.controls.upper), form.controls.upper, form.baseline + control_reach)
@@ -55,7 +59,7 @@ def linear_controls(form: Canonical) -> Array:
 
     def classify() -> Array:
         points, random = random_points(form, typical_states(form), np.ones(form.nu)), np.random.default_rng(0)
-        magnitudes = tuning.PROBE_COSTATE_RANGE ** random.uniform(-1, 1, (len(points), 1))
+        magnitudes = PROBE_COSTATE_RANGE ** random.uniform(-1, 1, (len(points), 1))
         costates = random.normal(size=(len(points), multiplier_symbols(form).numel())) * magnitudes
         convex = (control_curvatures(form, points, costates)[1] > 0).any(axis=0)
         return ~convex & ~is_slack(form) & (form.controls.lower < form.controls.upper)
@@ -71,7 +75,7 @@ def invariant_bounds(form: Canonical, state_sizes: Array, control_sizes: Array) 
     for bound, inward in ((form.states.lower, 1), (form.states.upper, -1)):
         bounded = np.flatnonzero(np.isfinite(bound) & ~form.free_initial)
         if bounded.size:
-            count = len(bounded) if form.nx < tuning.MANY_STATES else tuning.PROBE_CLASSES
+            count = len(bounded) if form.nx < tuning.MANY_STATES else PROBE_CLASSES
             probes, each = np.tile(points, (count, 1, 1)), np.arange(len(bounded)) % count
             each = each if count == len(bounded) else np.random.default_rng(0).permutation(each)
             probes[each, :, bounded] = bound[bounded, None]

@@ -13,6 +13,9 @@ from ocp.numerics.batch import Batch, column, dense, gradient
 from ocp.numerics.graphs import walk
 from ocp.numerics.operations import KINDS, Kind, may_contain
 
+LAW_GRID, LAW_REACH, BISECTIONS = 17, 10.0 ** np.arange(-8, 13), 44  # to minimise H where it is not quadratic
+MOST_LAW_PASSES = 300
+
 
 def quadratic_parts(hamiltonian: ca.SX, control: ca.SX) -> tuple[ca.SX, ca.SX] | None:
     """Return ``(a, b)`` with ``dH/du = a + b*u``, or ``None`` if H is not at most quadratic in `control`."""
@@ -74,9 +77,9 @@ def _search(hamiltonian: ca.SX, control: ca.SX, lower: ca.SX, upper: ca.SX, boun
     arguments, fixed = [control, column(symbols), others], [column(parts), others]
     value, slope = (ca.Function("core", arguments, [output]) for output in (core, gradient(core, control)))
     if bounded:
-        grid = [lower + (upper - lower) * share for share in np.linspace(0, 1, tuning.LAW_GRID).tolist()]
+        grid = [lower + (upper - lower) * share for share in np.linspace(0, 1, LAW_GRID).tolist()]
     else:
-        origin, reach = ca.fmin(upper, ca.fmax(lower, 0)), tuning.LAW_REACH
+        origin, reach = ca.fmin(upper, ca.fmax(lower, 0)), LAW_REACH
         grid = [
             ca.fmin(upper, ca.fmax(lower, origin + step)) for step in [*(-reach[::-1]).tolist(), 0, *reach.tolist()]
         ]
@@ -87,8 +90,8 @@ def _search(hamiltonian: ca.SX, control: ca.SX, lower: ca.SX, upper: ca.SX, boun
         left = ca.if_else(better, grid[max(index - 1, 0)], left)
         right = ca.if_else(better, grid[min(index + 1, len(grid) - 1)], right)
     if not bounded:  # clipping repeats grid points, which can shut the bracket at a bound
-        right = ca.fmax(right, ca.fmin(upper, left + float(tuning.LAW_REACH[0])))
-    for _ in range(tuning.BISECTIONS):
+        right = ca.fmax(right, ca.fmin(upper, left + float(LAW_REACH[0])))
+    for _ in range(BISECTIONS):
         middle = (left + right) / 2
         rising = slope(middle, *fixed) > 0
         left, right = ca.if_else(rising, left, middle), ca.if_else(rising, middle, right)
@@ -131,7 +134,7 @@ class Minimiser:
         columns = slice(form.nx, form.nx + form.nu)
         current, shared = points[..., columns], np.append(form.values, damping)
         (controls,) = self._pass(points, weights, *bounds, current, shared)
-        for _ in range(tuning.MOST_LAW_PASSES if self._coupled else 0):
+        for _ in range(MOST_LAW_PASSES if self._coupled else 0):
             trial = points.copy()
             trial[..., columns] = controls
             (controls,) = self._pass(trial, weights, *bounds, current, shared)

@@ -27,13 +27,22 @@ from ocp.simulation.stiffness import Stiffness
 from ocp.simulation.trajectory import unverified
 from ocp.simulation.verification import Answer, AttemptError
 
+BYTES_A_NODE = 1000  # and for each of those at each point of a mesh that the user sets
+BYTES_A_BLOCK_ENTRY = 1e5  # and of multiple shooting, for each pair of those
+WASTEFUL_BLOCK = 72
+SEVERAL_CONTROLS = 8
+WASTEFUL_BREAKPOINTS = 1500
+WASTEFUL_COPIES = 40  # and with so many states over all scenarios, since its blocks do not know that those are apart
+GROSSLY_BREACHED = 0.1  # a large model is called infeasible if its search gets no closer than this
+MESH_GROWTH = 1.5  # re-solves go back to the first mesh when theirs has grown by this factor
+
 
 def _is_wasteful(form: Canonical, fits: bool) -> bool:
     """Tell whether multiple shooting would spend most of its time on what single shooting never forms."""
-    blocks = form.nx + form.nu > tuning.WASTEFUL_BLOCK and form.nu >= tuning.SEVERAL_CONTROLS
+    blocks = form.nx + form.nu > WASTEFUL_BLOCK and form.nu >= SEVERAL_CONTROLS
     corners = len(form.phases.breakpoints) - len(form.phases.jumps)
-    copies = form.problem.spec.scenarios is not None and form.nx > tuning.WASTEFUL_COPIES
-    return not fits or blocks or copies or form.nx > tuning.WASTEFUL_STATES or corners > tuning.WASTEFUL_BREAKPOINTS
+    copies = form.problem.spec.scenarios is not None and form.nx > WASTEFUL_COPIES
+    return not fits or blocks or copies or form.nx > tuning.WASTEFUL_STATES or corners > WASTEFUL_BREAKPOINTS
 
 
 def _needs_nodes(form: Canonical, candidate: Candidate) -> bool:
@@ -50,17 +59,17 @@ class DirectMethod:
         self._options = options
         most = most_intervals(form, Collocation if options.method == "collocation" else Shooting)
         needed = max(options.intervals or 0, len(form.phases.breakpoints), tuning.SEARCH_PIECES[0])
-        blocks = tuning.BYTES_A_BLOCK_ENTRY * (form.nx + form.nu) ** 2
+        blocks = BYTES_A_BLOCK_ENTRY * (form.nx + form.nu) ** 2
         self._fits = needed <= most and memory.fits(blocks)
         self._reduced = options.method == METHOD or (options.method == "auto" and _is_wasteful(form, self._fits))
         if options.method == METHOD and (form.is_free or options.ipopt):
             raise ModelError("Single shooting takes neither a free horizon nor ipopt=. Use method='shooting'.")
         self._reduced &= not (form.is_free or options.ipopt)
-        self._large = self._reduced and form.nx + form.nu > tuning.WASTEFUL_BLOCK
+        self._large = self._reduced and form.nx + form.nu > WASTEFUL_BLOCK
         if self._reduced:
             most = tuning.MOST_INTERVALS
             needed = max(options.intervals or 0, len(form.phases.jumps))
-            curves = tuning.BYTES_A_NODE * max(needed, len(form.phases.breakpoints)) * (form.nx + form.nu)
+            curves = BYTES_A_NODE * max(needed, len(form.phases.breakpoints)) * (form.nx + form.nu)
         if needed > most:
             raise ModelError(
                 f"The problem is too large: it needs {needed:,.0f} intervals, and the limit for {form.nx} states and "
@@ -92,7 +101,7 @@ class DirectMethod:
         home, warm = first.warm_start, last.warm_start
         if not np.array_equal(warm.formulation.original.phases.breakpoints, form.phases.breakpoints):
             raise AttemptError("optimiser", "the new values move the breakpoints", None)
-        grown = warm.iterate.mesh.size > tuning.MESH_GROWTH * home.iterate.mesh.size
+        grown = warm.iterate.mesh.size > MESH_GROWTH * home.iterate.mesh.size
         if grown and not form.is_free and not home.transcription.setup.mesh.moves:
             warm = replace(warm, transcription=home.transcription)
         found = last.trajectory
@@ -103,7 +112,7 @@ class DirectMethod:
         """Return the policy near a candidate that comes closest to the constraints, and what it still breaches."""
         if self._large:
             # The search has minimised the breach already, but so coarsely that only a large one is evidence.
-            if candidate.violation < tuning.GROSSLY_BREACHED:
+            if candidate.violation < GROSSLY_BREACHED:
                 raise AttemptError("optimiser", "single shooting does not look for the closest policy", candidate)
             trajectory = unverified(form, candidate.states, candidate.controls)
             return candidate, Feasibility(form, trajectory).beyond(tuning.NEARLY_FEASIBLE)

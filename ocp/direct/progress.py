@@ -10,6 +10,12 @@ from ocp import tuning
 from ocp.direct.multiple.error_estimate import ErrorEstimate
 from ocp.direct.multiple.transcription import Iterate, Transcription
 
+MOST_MESHES, MOST_ROUNDS = 32, 400  # a round that only moves switches, or follows a valley, keeps its mesh
+FUTILE_GROWTH, FUTILE_MESH = 20, 500  # give up on a mesh this large, grown so much without halving the error
+CHATTERING_WORK = 25_000  # iterations times intervals; counting work, not seconds, keeps the answer repeatable
+PAYING = 3  # refinement pays while two rounds cut the error by this factor, for up to so many times that work
+CLEARLY_FINER = 1.2  # a mesh that has grown by this factor can be compared with the one before
+
 CHATTERS = (
     "The optimal control chatters, and finer meshes had stopped paying. This policy meets the constraints, and its J "
     "is within about {:.0e} of the optimum. Pass tol= to insist on a tolerance, or hold= for a policy that can be "
@@ -59,7 +65,7 @@ class Progress:
 
     def add(self, latest: Round) -> None:
         """Note a round."""
-        if self._last and latest.iterate.mesh.size > tuning.CLEARLY_FINER * self._last.iterate.mesh.size:
+        if self._last and latest.iterate.mesh.size > CLEARLY_FINER * self._last.iterate.mesh.size:
             self._coarser = self._last
         error = latest.error + float(latest.estimate.cost_of_margins(latest.estimate.overshoot))
         if error <= min(self._errors, default=np.inf):
@@ -71,20 +77,18 @@ class Progress:
     def has_stopped_paying(self, work: int) -> bool:
         """Tell whether much `work` has gone in, for little gain of late, and the best round is nearly good enough."""
         recent, before = min(self._errors[-2:]), min(self._errors[:-2], default=np.inf)
-        allowed = tuning.CHATTERING_WORK * (
-            tuning.PAYING if tuning.DEFAULT_TOL < recent < before / tuning.PAYING else 1
-        )
+        allowed = CHATTERING_WORK * (PAYING if tuning.DEFAULT_TOL < recent < before / PAYING else 1)
         return work > allowed and min(recent, before) < tuning.AIM * tuning.CHATTERING_TOL
 
     def reason_to_give_up(self, tol: float) -> str:
         """Return why to go no further, or nothing."""
-        if len(set(self._sizes)) > tuning.MOST_MESHES or len(self._sizes) > tuning.MOST_ROUNDS:
+        if len(set(self._sizes)) > MOST_MESHES or len(self._sizes) > MOST_ROUNDS:
             return f"{len(self._sizes)} refinements did not get there"
         stalled = [
             size
             for size, error in zip(self._sizes, self._errors, strict=True)
             if self._errors[-1] > max(error / 2, tol)
         ]
-        if stalled and self._sizes[-1] > max(tuning.FUTILE_GROWTH * stalled[0], tuning.FUTILE_MESH):
+        if stalled and self._sizes[-1] > max(FUTILE_GROWTH * stalled[0], FUTILE_MESH):
             return "finer meshes do not reduce the error"
         return ""

@@ -34,6 +34,21 @@ from ocp.simulation.feasibility import Scales
 from ocp.simulation.stiffness import Stiffness
 from ocp.simulation.verification import Answer, AttemptError, verify
 
+TRUST_RADIUS = 0.1  # of each control's size, for a solve that must keep to its basin
+ACCURACY_LIMITS = (1e-13, 1e-7)  # of later solves, as a share of the tolerance
+MOST_OBJECTIONS = 5
+RESCALE = 100  # solve again if the objective was scaled wrongly by this factor
+MOST_FIXED_SUBSTEPS = 64  # RK4 steps: by choice, on a fixed mesh, ever
+MOST_SUBSTEPS = 256  # RK4 steps: by choice, on a fixed mesh, ever
+SHARPENING = 4  # the width of a smoothed corner, and how it shrinks
+MOST_SHARPENINGS = 12  # the width of a smoothed corner, and how it shrinks
+STEPPED_ROUNDS, CLEAR_PATTERN, FAR_ABOVE_MEAN = 3, 3e-4, 5  # step functions are refined until their error is this low
+MOST_RESTRUCTURINGS = 4  # on a larger mesh, moving switches costs more than refining around them
+SWITCH_GAIN_SHARE = 0.1  # of the tolerance: what moving the switches further may still gain
+SMOOTHING_SHARE, MOST_SMOOTHING, HOLDING = 0.05, 3, 3  # times the tolerance: the cost of roughness, and two weights
+LOCAL_ESTIMATE_LIMIT = 1e-3  # above this, local error estimates are not to be trusted
+PULSE_ROUNDS = 8  # solves in which the pulses' switches move
+
 PULSES = (
     "The tolerance {:g} was not reached: a policy of rapid pulses, with J = {:.6g}, beats the smooth one, and "
     "cannot be refined that far. Loosen tol, or limit the control with hold= or max_rate."
@@ -63,7 +78,7 @@ class Refinement:
         self._options, self._recorder, self.candidate = options, recorder, candidate
         self._formulation, self._reference = Formulation.along(original, candidate), candidate.reference
         self._optimiser, self._progress = Optimiser(options, recorder, candidate.name), Progress()
-        self._accuracy = float(np.clip(tuning.ACCURACY_SHARE * options.tol, *tuning.ACCURACY_LIMITS))
+        self._accuracy = float(np.clip(tuning.ACCURACY_SHARE * options.tol, *ACCURACY_LIMITS))
         self._restructurings = self._objections = 0
         self._chatters = False
         self._crossed: list[float] = []
@@ -91,7 +106,7 @@ class Refinement:
         ):
             # IPOPT's first steps can end in any basin, unless the controls are held near the start for a while.
             with suppress(NotConvergedError):
-                held = optimiser.cold(transcription, replace(guess, trust_radius=tuning.TRUST_RADIUS), accuracy, True)
+                held = optimiser.cold(transcription, replace(guess, trust_radius=TRUST_RADIUS), accuracy, True)
                 other = optimiser.warm(transcription, held, accuracy, persist=False)
                 iterate = min(iterate, other, key=lambda item: item.objective)
         self._rough = self._judged(transcription, iterate, "solve")
@@ -118,7 +133,7 @@ class Refinement:
         mesh, margins = found[0], np.zeros(len(earlier.iterate.setup.form.path))
         guess = Guess(latest.iterate.states, found[1], latest.iterate.multipliers, sharp=True)
         with suppress(NotConvergedError, AttemptError):
-            for _ in range(tuning.PULSE_ROUNDS):
+            for _ in range(PULSE_ROUNDS):
                 latest = self._solved(*self._next(latest, mesh, guess, margins=margins), self._accuracy)
                 iterate, estimate = latest.iterate, latest.estimate
                 if iterate.objective > smooth.objective and estimate.switch_gain < tol:
@@ -156,18 +171,16 @@ class Refinement:
     def _settled(self, latest: Round) -> Round:
         """Find the answer's shape while iterations are cheap: its pattern of switches, or its place in a valley."""
         setup = latest.transcription.setup
-        for _ in range(tuning.STEPPED_ROUNDS if setup.mesh.stepped is not None else 0):
-            if latest.error < tuning.CLEAR_PATTERN:
+        for _ in range(STEPPED_ROUNDS if setup.mesh.stepped is not None else 0):
+            if latest.error < CLEAR_PATTERN:
                 break
             errors = latest.estimate.control + latest.estimate.integration
-            parts = 1 + (errors > errors.mean() / 2) + 2 * (errors > tuning.FAR_ABOVE_MEAN * errors.mean())
+            parts = 1 + (errors > errors.mean() / 2) + 2 * (errors > FAR_ABOVE_MEAN * errors.mean())
             mesh = replace(latest.iterate.mesh.split(parts), stepped=setup.mesh.stepped)
             latest = self._solved(*self._next(latest, mesh, latest.iterate), tuning.SWITCHING_ACCURACY)
         if setup.mesh.stepped is None and not (latest.iterate.outcome.by_newton or setup.form.smoothed):
             with suppress(NotConvergedError):
-                iterate = self._optimiser.warm(
-                    latest.transcription, latest.iterate, tuning.ACCURACY_LIMITS[1], persist=False
-                )
+                iterate = self._optimiser.warm(latest.transcription, latest.iterate, ACCURACY_LIMITS[1], persist=False)
                 latest = self._judged(latest.transcription, iterate, "solve")
         self._progress.add(latest)
         return latest
@@ -222,7 +235,7 @@ class Refinement:
             return latest
         self._options = replace(options, tol=tuning.CHATTERING_TOL)
         self._chatters = self._optimiser.keep_switches = True
-        self._restructurings = tuning.MOST_RESTRUCTURINGS
+        self._restructurings = MOST_RESTRUCTURINGS
         # A finer mesh to compare with would not pay either.
         self._coarser = self._progress.earlier if best.estimate.constrained.any() else None
         return self._judged(best.transcription, best.iterate, "refine")
@@ -236,10 +249,10 @@ class Refinement:
             return self._next(latest, *structure)
         if end := self._end_across_breakpoint(latest):
             return self._next(latest, mesh, iterate, end)
-        misscaled = not 1 / tuning.RESCALE < estimate.size / iterate.setup.cost < tuning.RESCALE
+        misscaled = not 1 / RESCALE < estimate.size / iterate.setup.cost < RESCALE
         if misscaled or estimate.proximal_gain > tuning.AIM**2 * tol:
             return self._next(latest, mesh, iterate)
-        if estimate.switch_gain > tuning.SWITCH_GAIN_SHARE * tol:
+        if estimate.switch_gain > SWITCH_GAIN_SHARE * tol:
             return self._next(
                 latest, switches.drop_vanishing_phases(mesh, iterate.switch_gains), replace(iterate, sharp=True)
             )
@@ -261,7 +274,7 @@ class Refinement:
     def _transcribe(self, setup: Setup, guess: Guess) -> Transcription:
         """Make the programme, unless it would be too large."""
         mesh, shooting = setup.mesh, setup.scheme is Shooting
-        if (shooting and mesh.substeps > tuning.MOST_SUBSTEPS) or mesh.size > most_intervals(
+        if (shooting and mesh.substeps > MOST_SUBSTEPS) or mesh.size > most_intervals(
             setup.form, setup.scheme, mesh.substeps
         ):
             steps = f" of {mesh.substeps} RK4 steps" * shooting
@@ -281,7 +294,7 @@ class Refinement:
             mesh, guess = retimed(self._formulation.original, latest.iterate, mesh, guess, end)
         # A rough control can exploit the integration error, so the cost of roughness must stay ahead of that.
         level = max(tol, min(float(estimate.integration.sum()), tuning.ROUGH_ERROR))
-        share = min(tuning.MOST_SMOOTHING, tuning.SMOOTHING_SHARE / max(estimate.roughness, tuning.ROUNDING_SHARE))
+        share = min(MOST_SMOOTHING, SMOOTHING_SHARE / max(estimate.roughness, tuning.ROUNDING_SHARE))
         setup = replace(
             latest.iterate.setup,
             form=self._formulation.form(mesh.nodes[-1]),
@@ -289,7 +302,7 @@ class Refinement:
             scales=estimate.scales,
             cost=estimate.size,
             smoothing=level * share * (mesh.stepped is None),
-            holding=tuning.HOLDING * tol,
+            holding=HOLDING * tol,
             **changes,
         )
         return self._transcribe(setup, guess), guess
@@ -328,7 +341,7 @@ class Refinement:
 
     def _restructured(self, latest: Round) -> tuple[Mesh, Guess] | None:
         iterate = latest.iterate
-        most = tuning.MOST_RESTRUCTURINGS if iterate.mesh.size < tuning.LARGE_MESH else 1
+        most = MOST_RESTRUCTURINGS if iterate.mesh.size < tuning.LARGE_MESH else 1
         if self._options.intervals or self._restructurings >= most:
             return None
         found = switches.restructure(
@@ -364,7 +377,7 @@ class Refinement:
         return self._more_steps(latest.iterate) if rough or breached else None
 
     def _more_steps(self, iterate: Iterate) -> Mesh | None:
-        most = tuning.MOST_FIXED_SUBSTEPS if self._options.intervals else tuning.MOST_EVEN_SUBSTEPS
+        most = MOST_FIXED_SUBSTEPS if self._options.intervals else tuning.MOST_EVEN_SUBSTEPS
         if iterate.setup.scheme is Shooting and iterate.mesh.substeps < most:
             return replace(iterate.mesh, substeps=2 * iterate.mesh.substeps)
         return None
@@ -379,7 +392,7 @@ class Refinement:
         answer = verify(
             original, options, iterate.setup.scheme.name, self.candidate, estimate.integration.sum(), scales
         )
-        unsure = estimate.constrained.any() or answer.error > tuning.LOCAL_ESTIMATE_LIMIT
+        unsure = estimate.constrained.any() or answer.error > LOCAL_ESTIMATE_LIMIT
         if options.intervals and unsure and not (answer.objection or original.holds.all()):
             # The local estimates do not reach here, so a fixed mesh is compared with a halved one, then discarded.
             finer = self._optimiser.warm(*self._next(latest, iterate.mesh.split(2), iterate), self._accuracy)
@@ -397,12 +410,12 @@ class Refinement:
                 latest, iterate.mesh, iterate, enforced=tuple(sorted({*iterate.setup.enforced, *enforced}))
             )
         self._objections += 1
-        sharpenings = tuning.MOST_SHARPENINGS * bool(widths.size)
+        sharpenings = MOST_SHARPENINGS * bool(widths.size)
         if self._objections <= sharpenings:
-            self._formulation = replace(self._formulation, widths=widths / tuning.SHARPENING)
+            self._formulation = replace(self._formulation, widths=widths / SHARPENING)
             return self._next(latest, iterate.mesh, iterate)
-        self._accuracy = max(self._accuracy / 10, tuning.ACCURACY_LIMITS[0])
+        self._accuracy = max(self._accuracy / 10, ACCURACY_LIMITS[0])
         finer = self._more_steps(iterate) or (None if self._options.intervals else iterate.mesh.split(2))
-        if finer is None or self._objections > sharpenings + tuning.MOST_OBJECTIONS:
+        if finer is None or self._objections > sharpenings + MOST_OBJECTIONS:
             raise self._short(answer.objection)
         return self._next(latest, finer, iterate)

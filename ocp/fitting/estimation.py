@@ -25,6 +25,16 @@ from ocp.numerics.arrays import Array
 from ocp.simulation.stiffness import Stiffness
 from ocp.simulation.trajectory import BreakdownError
 
+FIT_STARTS, FIT_TRIALS = 8, 32  # the starts by default; the points tried for each
+FIT_STEP, FIT_RATE_QUANTILE, FIT_LEAST_STEPS = (
+    0.6,
+    0.75,
+    32,
+)  # the first steps, times this quantile of the trials' rates
+FIT_REFINEMENTS = 8
+FIT_ERROR, FIT_MEAN_ERROR = 1e-4, 1e-7  # allowed of the steps: in the log-likelihood, and beyond that in each mean
+FIT_ROUGH_GAIN = 1e-4  # what is left to gain when a search stops; and a first one
+
 _log = logging.getLogger("ocp")
 
 
@@ -60,21 +70,21 @@ def fit(
     SolveError
         If the equations cannot be integrated at any start, or not accurately at the optimum.
     """
-    count = tuning.FIT_STARTS if starts is None else checks.count(starts, "starts")
+    count = FIT_STARTS if starts is None else checks.count(starts, "starts")
     if count > tuning.MOST_STARTS:
         raise ModelError(f"{count:,} starts are too many: the limit is {tuning.MOST_STARTS:,}.")
     likelihood, random = _likelihood(model, observed, estimate), np.random.default_rng(checks.seed(seed))
     box, stated = likelihood.coordinates, likelihood.problem.model.values
-    shares = qmc.Halton(len(likelihood.names), rng=random).random(count * tuning.FIT_TRIALS)
+    shares = qmc.Halton(len(likelihood.names), rng=random).random(count * FIT_TRIALS)
     trials = box.lower + shares * (box.upper - box.lower)
     with np.errstate(all="ignore"):
         trials[0] = box.of(
             np.clip([stated[name] for name in likelihood.names], box.values(box.lower), box.values(box.upper))
         )
-        rate = np.nanquantile(likelihood.first_rates(trials[: tuning.STIFFNESS_PROBES]), tuning.FIT_RATE_QUANTILE)
-        needed = likelihood.form.horizon[1] * rate / tuning.FIT_STEP
+        rate = np.nanquantile(likelihood.first_rates(trials[: tuning.STIFFNESS_PROBES]), FIT_RATE_QUANTILE)
+        needed = likelihood.form.horizon[1] * rate / FIT_STEP
         stiff = needed > tuning.WASTEFUL_STEPS and likelihood.form.nx < tuning.MANY_STATES
-        likelihood.use_steps(tuning.LEVEL_STEPS if stiff else max(needed, tuning.FIT_LEAST_STEPS), stiff)
+        likelihood.use_steps(tuning.LEVEL_STEPS if stiff else max(needed, FIT_LEAST_STEPS), stiff)
         for _ in range(tuning.SEARCH_GRID_ROUNDS):
             if ends := _search(likelihood, trials, count):
                 break
@@ -125,9 +135,9 @@ def _likelihood(model: Model | Problem, observed: Any, estimate: Any) -> Likelih
 def _search(likelihood: Likelihood, trials: Array, count: int) -> list[Evaluation]:
     """Return the maxima that the most likely of each group of `trials` leads to, the best first."""
     values, ends = np.array([likelihood.value(point) for point in trials]), []
-    chosen = values.reshape(count, -1).argmax(axis=1) + tuning.FIT_TRIALS * np.arange(count)
+    chosen = values.reshape(count, -1).argmax(axis=1) + FIT_TRIALS * np.arange(count)
     for number, index in enumerate(chosen, 1):
-        if found := maximise(likelihood, trials[index], likelihood.coordinates, tuning.FIT_ROUGH_GAIN):
+        if found := maximise(likelihood, trials[index], likelihood.coordinates, FIT_ROUGH_GAIN):
             _log.debug("Start %d of %d: log-likelihood %.6g", number, count, found.value)
             ends.append(found)
     return sorted(ends, key=lambda found: -found.value)
@@ -136,7 +146,7 @@ def _search(likelihood: Likelihood, trials: Array, count: int) -> list[Evaluatio
 def _confirmed(likelihood: Likelihood, ends: list[Evaluation]) -> Evaluation:
     """Take shorter steps until the maximum holds up under the adaptive integrator, and return it with its means."""
     best, box = ends[0], likelihood.coordinates
-    for refinement in range(tuning.FIT_REFINEMENTS):
+    for refinement in range(FIT_REFINEMENTS):
         try:
             form, run = likelihood.trajectory(best.point)
         except BreakdownError as breakdown:
@@ -146,7 +156,7 @@ def _confirmed(likelihood: Likelihood, ends: list[Evaluation]) -> Evaluation:
         exact = likelihood.exact_means(form, run)
         scored = likelihood.score(exact)
         effect = np.abs(np.concatenate([item.score for item in scored]))
-        allowed = tuning.FIT_ERROR + tuning.FIT_MEAN_ERROR * effect @ np.abs(exact)
+        allowed = FIT_ERROR + FIT_MEAN_ERROR * effect @ np.abs(exact)
         error = effect @ np.abs(exact - best.means)
         if refinement and error <= allowed:
             return replace(best, value=sum(item.log_likelihood for item in scored), means=exact, scored=scored)

@@ -32,6 +32,9 @@ from ocp.numerics.recurrence import Recurrence
 from ocp.simulation.stiffness import eigenvalues
 from ocp.simulation.trajectory import Trajectory, integrate
 
+LINEAR_RANGE = 4  # the width in coordinates of the bounds of a value that may be negative
+FIT_RTOL = 1e-10
+
 
 class Coordinates:
     """The variables of the search: logarithms of positive values, and others in proportion to their range.
@@ -41,7 +44,7 @@ class Coordinates:
 
     def __init__(self, lower: Array, upper: Array) -> None:
         self._limits, self._logs, self._from_zero = (lower, upper), lower > 0, lower == 0
-        self._unit = np.where(self._from_zero, tuning.SLIVER_SHARE * upper, (upper - lower) / tuning.LINEAR_RANGE)
+        self._unit = np.where(self._from_zero, tuning.SLIVER_SHARE * upper, (upper - lower) / LINEAR_RANGE)
         self.lower, self.upper = self.of(lower), self.of(upper)
 
     def of(self, values: Array) -> Array:
@@ -232,7 +235,7 @@ class Likelihood:
         """Run the adaptive integrator, at a tight tolerance."""
         form = self.form_at(point)
         nodes = self._nodes(form)
-        return form, integrate(form, Curve.steps(nodes, np.tile(form.baseline, (len(nodes) - 1, 1))), tuning.FIT_RTOL)
+        return form, integrate(form, Curve.steps(nodes, np.tile(form.baseline, (len(nodes) - 1, 1))), FIT_RTOL)
 
     def exact_means(self, form: Canonical, run: Trajectory) -> Array:
         """Return the means along a `trajectory`."""

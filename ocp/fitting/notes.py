@@ -11,6 +11,9 @@ from scipy.sparse.csgraph import connected_components
 from ocp import tuning
 from ocp.fitting.likelihood import Evaluation, Likelihood
 
+UNDETERMINED, INVOLVED = 3.0, 0.15  # a standard deviation that says nothing; the least part in such a direction
+DISPERSED = 1e-3  # the chance of so large a Pearson statistic under Poisson noise
+
 
 def notes(likelihood: Likelihood, best: Evaluation, reached: Sequence[float]) -> tuple[str, ...]:
     """Return the notes on a maximum, given the log-likelihoods that the starts `reached`."""
@@ -39,8 +42,8 @@ def _on_bounds(likelihood: Likelihood, best: Evaluation) -> Iterator[str]:
 def _undetermined(likelihood: Likelihood, best: Evaluation) -> Iterator[str]:
     """Name the values in each direction along which the likelihood is all but flat."""
     curvatures, directions = np.linalg.eigh(best.information)
-    flat = directions[:, curvatures < max(tuning.UNDETERMINED**-2, tuning.ROUNDED_TIME * curvatures.max())]
-    linked = np.abs(flat @ flat.T) > tuning.INVOLVED**2
+    flat = directions[:, curvatures < max(UNDETERMINED**-2, tuning.ROUNDED_TIME * curvatures.max())]
+    linked = np.abs(flat @ flat.T) > INVOLVED**2
     groups = connected_components(linked, directed=False)[1]
     for group in np.unique(groups[linked.diagonal()]):
         *others, last = (repr(likelihood.names[index]) for index in np.flatnonzero(groups == group))
@@ -59,7 +62,7 @@ def _dispersed(likelihood: Likelihood, best: Evaluation) -> Iterator[str]:
         freedom = informative.sum() - len(likelihood.names) * len(means) / len(best.means)
         if item.noise == "poisson" and freedom >= 1:
             pearson = (noise.residuals(means, np.nan)[informative] ** 2).sum()
-            if stats.chi2.sf(pearson, freedom) < tuning.DISPERSED:
+            if stats.chi2.sf(pearson, freedom) < DISPERSED:
                 yield (
                     f"The counts in {item.name!r} are too dispersed for Poisson noise: their variance is "
                     f"{pearson / freedom:.3g} times its own. The intervals are too narrow; use "

@@ -9,11 +9,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ocp import tuning
 from ocp.fitting.result import Fit
 from ocp.io import figures
 from ocp.io.names import element_name
 from ocp.numerics.arrays import Array
+
+BAND_SAMPLES = 200  # steps between two samples, for each estimated value; samples behind a plot's band
 
 _DRAWS = 10  # of the noise, for each set of values
 _MOST_GROUPS = 6  # of one series
@@ -22,7 +23,7 @@ _MOST_GROUPS = 6  # of one series
 def _bands(fit: Fit) -> list[Array]:
     """Return the 2.5% and 97.5% points of new data in each series, over both the values and the noise."""
     likelihood, random = fit.likelihood, np.random.default_rng(0)
-    means = np.array([likelihood.means(point) for point in fit.sampled_points(tuning.BAND_SAMPLES, 0)])
+    means = np.array([likelihood.means(point) for point in fit.sampled_points(BAND_SAMPLES, 0)])
     bands = []
     for noise, scored, own in zip(likelihood.noises, fit.best.scored, likelihood.split(means.T), strict=True):
         draws = noise.distribution(np.tile(own, _DRAWS), scored.parameter).rvs(random_state=random)

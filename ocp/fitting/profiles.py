@@ -21,6 +21,8 @@ from ocp.fitting.likelihood import Evaluation, Likelihood
 from ocp.fitting.scoring import maximise, newton_step, pressed
 from ocp.numerics.arrays import Array
 
+PROFILE_STIFFNESS, PROFILE_ROUNDS, PROFILE_ERROR = 20, 40, 2e-4  # times the information; in the root of the deviance
+
 
 def covariance(likelihood: Likelihood, best: Evaluation) -> Array:
     """Return the inverse of the information, with that of a uniform spread within the bounds added."""
@@ -72,17 +74,17 @@ class Profile:
         if not self._deviation:
             return self.estimate
         wanted, centre = math.sqrt(stats.chi2.ppf(level, 1)), self._function(self._best.point)
-        weight = tuning.PROFILE_STIFFNESS / self._deviation**2
+        weight = PROFILE_STIFFNESS / self._deviation**2
         inner, outer, point = _Probe(0, 0, centre), None, self._best.point
         reach = wanted * self._deviation
-        for _ in range(tuning.PROFILE_ROUNDS):
+        for _ in range(PROFILE_ROUNDS):
             target = centre + side * reach
             found = maximise(partial(self._pulled, target, weight), point, self._box)
             if found is None:
                 break
             reached, own = self._function(found.point), sum(item.log_likelihood for item in found.scored)
             probe = _Probe(reach, math.sqrt(2 * max(self._best.value - own, 0)), reached)
-            if abs(probe.root - wanted) < tuning.PROFILE_ERROR:
+            if abs(probe.root - wanted) < PROFILE_ERROR:
                 return side * math.inf if self._is_owed_to_bounds(found, probe) else self._raw(found.point)
             if probe.root > wanted:
                 outer = probe
@@ -92,7 +94,7 @@ class Profile:
                 inner, point = probe, found.point
             if outer is None:
                 reach *= min(wanted / max(probe.root, tuning.NOISE_SHARE), 2)
-            elif outer.reach - inner.reach < tuning.PROFILE_ERROR**2 * reach:  # the profile jumps here
+            elif outer.reach - inner.reach < PROFILE_ERROR**2 * reach:  # the profile jumps here
                 return self._unit * math.sinh(outer.value)
             else:
                 share = (wanted - inner.root) / (outer.root - inner.root)
@@ -107,7 +109,7 @@ class Profile:
         )
         if not (free & pressed(found, self._box, found.gradient)).any():
             return False
-        held = self._pulled(probe.value, tuning.PROFILE_STIFFNESS**3 / self._deviation**2, found.point)
+        held = self._pulled(probe.value, PROFILE_STIFFNESS**3 / self._deviation**2, found.point)
         return held is not None and bool(held.gradient @ newton_step(held, free) > probe.root**2 / 2)
 
 

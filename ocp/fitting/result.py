@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any
 import casadi as ca
 import numpy as np
 
-from ocp import tuning
 from ocp.analysis.linearisation import Linearisation
 from ocp.analysis.reproduction import linearise
 from ocp.canonical.lowering import lowered
@@ -32,6 +31,8 @@ from ocp.readers.samples import limited
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+THINNING = 5  # steps between two samples, for each estimated value; samples behind a plot's band
 
 _MOST_PROFILED = 24  # estimated values, beyond which the table leaves their intervals to be asked for
 
@@ -133,14 +134,14 @@ class Fit(Tabular):
         point, found = self.best.point, []
         with np.errstate(all="ignore"):
             value = likelihood.value(point)
-            for _ in range(tuning.THINNING + count):
-                for _ in range(tuning.THINNING * size):
+            for _ in range(THINNING + count):
+                for _ in range(THINNING * size):
                     trial = point + spread @ random.normal(size=size)
                     inside = (box.lower <= trial).all() and (trial <= box.upper).all()
                     if inside and (other := likelihood.value(trial)) - value > math.log(1 - random.uniform()):
                         point, value = trial, other
                 found.append(point)
-        return found[tuning.THINNING :]
+        return found[THINNING:]
 
     def plot(self, *, axes: Sequence[Axes] | None = None) -> Figure:
         """Plot each series with the fit and a 95% band for new data, beside its residuals."""

@@ -14,11 +14,15 @@ from ocp import tuning
 from ocp.fitting.likelihood import Coordinates, Evaluation
 from ocp.numerics.arrays import Array
 
+FIT_ITERATIONS = 200  # what is left to gain when a search stops; and a first one
+FIT_GAIN = 1e-8  # what is left to gain when a search stops; and a first one
+FIT_LONGEST_STEP, FIRST_DAMPING, LEAST_FIT_DAMPING = 1.0, 1e-2, 1e-7
+
 
 def newton_step(found: Evaluation, free: Array, damping: float = 0.0) -> Array:
     """Return the step in the `free` coordinates."""
     step, matrix = np.zeros(len(free)), found.information[np.ix_(free, free)]
-    ridge = damping + tuning.LEAST_FIT_DAMPING + tuning.ROUNDED_TIME * np.diag(matrix)
+    ridge = damping + LEAST_FIT_DAMPING + tuning.ROUNDED_TIME * np.diag(matrix)
     step[free] = np.linalg.solve(matrix + np.diag(ridge), found.gradient[free])
     return step
 
@@ -29,19 +33,19 @@ def pressed(found: Evaluation, box: Coordinates, direction: Array) -> Array:
 
 
 def maximise(
-    evaluate: Callable[[Array], Evaluation | None], start: Array, box: Coordinates, least_gain: float = tuning.FIT_GAIN
+    evaluate: Callable[[Array], Evaluation | None], start: Array, box: Coordinates, least_gain: float = FIT_GAIN
 ) -> Evaluation | None:
     """Return the local maximum that `start` leads to; ``None`` if it cannot be evaluated there."""
     if (best := evaluate(start)) is None:
         return None
     damping = 0.0
-    for _ in range(tuning.FIT_ITERATIONS):
+    for _ in range(FIT_ITERATIONS):
         free = ~pressed(best, box, best.gradient)
         step = newton_step(best, free, damping)
         if (blocked := free & pressed(best, box, step)).any():
             step = newton_step(best, free := free & ~blocked, damping)
-        while np.abs(step).max() > tuning.FIT_LONGEST_STEP:
-            damping = max(4 * damping, tuning.FIRST_DAMPING)
+        while np.abs(step).max() > FIT_LONGEST_STEP:
+            damping = max(4 * damping, FIRST_DAMPING)
             step = newton_step(best, free, damping)
         if best.gradient @ step < 2 * least_gain:
             break
@@ -52,7 +56,7 @@ def maximise(
         share = -1.0 if trial is None else (trial.value - best.value) / promised
         if share < 0.25:  # damp by at least the curvature along this step, which halves it
             along = step @ best.information @ step / max(step @ step, tuning.SMALLEST_VALUE)
-            damping = max(4 * damping, along / 2, tuning.LEAST_FIT_DAMPING)
+            damping = max(4 * damping, along / 2, LEAST_FIT_DAMPING)
         elif share > 0.6:
             damping /= 8
         best = trial if trial is not None and share > 0 else best

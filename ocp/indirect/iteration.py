@@ -17,6 +17,12 @@ from ocp.indirect.passes import Forward, Grid, Pass
 from ocp.numerics.arrays import Array
 from ocp.record import Recorder
 
+MOST_SWEEPS = {False: 1500, True: 300}  # without linear controls, and with them: by then a singular arc shows
+SWEEP_PATIENCE, SWEEP_PROGRESS = 150, 0.1  # in so many sweeps the gap must halve, or J fall by this share of it
+ANDERSON_MEMORY = 12
+LEAST_DAMPING, MOST_DAMPING = 1e-6, 1e14  # linear controls always need some
+DAMPING_RISE, DAMPING_FALL, DAMPING_STREAK = 4, 3, 8  # after a failed step; after so many good ones
+
 
 @dataclass(frozen=True, eq=False)
 class Budgets:
@@ -57,7 +63,7 @@ class Iteration:
 
     def __init__(self, recorder: Recorder, size: float, spans: Array, always_damped: bool) -> None:
         self.size, self.spans, self._recorder = size, spans, recorder
-        self._least_damping = tuning.LEAST_DAMPING if always_damped else 0.0
+        self._least_damping = LEAST_DAMPING if always_damped else 0.0
         self._damping = 1.0 if always_damped else 0.0
 
     def damping(self, grid: Grid) -> Array:
@@ -114,14 +120,14 @@ class Iteration:
                 )
             return self._accepted(grid, current, target, budgets, least_gap)
 
-        for count in range(1, tuning.MOST_SWEEPS[bool(self._least_damping)]):
-            if count % tuning.SWEEP_PATIENCE == 0:
-                if least_gap > milestone[1] / 2 and current.merit > milestone[0] - tuning.SWEEP_PROGRESS * least_gap:
+        for count in range(1, MOST_SWEEPS[bool(self._least_damping)]):
+            if count % SWEEP_PATIENCE == 0:
+                if least_gap > milestone[1] / 2 and current.merit > milestone[0] - SWEEP_PROGRESS * least_gap:
                     break
                 milestone = current.merit, least_gap
             if current.gap <= tolerance * self.size or not np.isfinite(current.merit) or settled(current):
                 break
-            updates, residuals = updates[-tuning.ANDERSON_MEMORY :], residuals[-tuning.ANDERSON_MEMORY :]
+            updates, residuals = updates[-ANDERSON_MEMORY:], residuals[-ANDERSON_MEMORY:]
             updates.append(current.update.ravel())
             residuals.append(((current.update - current.forward.controls) * metric).ravel())
             trial = np.clip(_anderson(updates, residuals).reshape(controls.shape), *grid.bounds)
@@ -129,19 +135,17 @@ class Iteration:
                 following = attempt(current.update)
                 updates, residuals = updates[-1:], residuals[-1:]
             if following is None:
-                if self._damping > tuning.MOST_DAMPING:
+                if self._damping > MOST_DAMPING:
                     self._damping = 1.0
                     break
-                self._damping, streak = max(tuning.DAMPING_RISE * self._damping, 1 / tuning.DAMPING_RISE), 0
+                self._damping, streak = max(DAMPING_RISE * self._damping, 1 / DAMPING_RISE), 0
             else:
                 current, streak, least_gap = following, streak + 1, min(least_gap, following.gap)
                 self.size = max(abs(current.forward.objective), tuning.CANCELLED_SHARE * self.size)
-                if not self._damping or streak % tuning.DAMPING_STREAK:
+                if not self._damping or streak % DAMPING_STREAK:
                     continue
                 self._damping = (
-                    self._damping / tuning.DAMPING_FALL
-                    if self._damping > tuning.ROUGH_ACCURACY
-                    else self._least_damping
+                    self._damping / DAMPING_FALL if self._damping > tuning.ROUGH_ACCURACY else self._least_damping
                 )
             current, updates, residuals = replace(current, update=current.law(self.damping(grid))), [], []
         return current

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
-from ocp import tuning
 from ocp.canonical.form import Canonical, PointTerm, built_once, residuals
 from ocp.canonical.transforms import with_numbers_of
 from ocp.modeling.spec import Input
@@ -17,6 +16,8 @@ from ocp.numerics.batch import column
 from ocp.numerics.curves import Curve
 from ocp.simulation.estimates import Multipliers
 from ocp.simulation.feasibility import Scales
+
+SWEEP_PATH_PENALTY = 3  # of its augmented Lagrangians, for budgets and for other constraints
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,7 @@ class Lagrangian:
             densities = known.masses[:, :count] * row_sizes[:count] / _weights(times)[:, None]
         if known is not None:
             terminal = known.terminal * scales.terminal
-        return cls(form, row_sizes, times, densities, terminal, tuning.SWEEP_PATH_PENALTY * cost)
+        return cls(form, row_sizes, times, densities, terminal, SWEEP_PATH_PENALTY * cost)
 
     @property
     def binds(self) -> bool:

@@ -10,6 +10,8 @@ from ocp.indirect.passes import SIMPSON, Grid
 from ocp.numerics.arrays import Array
 from ocp.numerics.curves import Curve
 
+SMEARED_STEPS = 5  # an arc is singular if this far in, and this long
+
 
 def as_curve(grid: Grid, controls: Array) -> Curve:
     """Return quadratics, within the bounds, through the controls at the start, middle and end of each step."""
@@ -30,10 +32,7 @@ def singular_arc(grid: Grid, controls: Array) -> str:
     for index in np.flatnonzero(linear_controls(grid.form)):
         inner = np.flatnonzero(np.abs(shares[:, index] - 0.5) < 0.5 - tuning.BETWEEN_BOUNDS)
         for run in np.split(inner, np.flatnonzero(np.diff(inner) > 1) + 1):
-            if (
-                len(run) > tuning.SMEARED_STEPS
-                and nodes[run[-1] + 1] - nodes[run[0]] > tuning.SINGULAR_SHARE * nodes[-1]
-            ):
+            if len(run) > SMEARED_STEPS and nodes[run[-1] + 1] - nodes[run[0]] > tuning.SINGULAR_SHARE * nodes[-1]:
                 name = grid.form.controls.names[index]
                 return f"the singular arc of {name!r}, from about t = {nodes[run[0]]:.4g} to {nodes[run[-1] + 1]:.4g}"
     return ""

@@ -30,8 +30,19 @@ from ocp.simulation.stiffness import Stiffness
 from ocp.simulation.trajectory import BreakdownError, integrate, split_at_breakpoints, unverified
 from ocp.simulation.verification import Answer, AttemptError, verify
 
+MOST_SWEEP_STEPS = 100_000
+FIRST_SWEEP_STEPS, STIFF_SWEEP_STEPS = 31, 5000
+MOST_SWEEP_ROUNDS, MOST_UNCONVERGED = 16, 3
+ROUGH_GAP, FINAL_GAP, GAP_SLACK = 1e-5, 0.05, 3  # the gap of a first mesh; of later ones, as a share of the tolerance
+SWEEP_TRUST_RADIUS = 0.1  # a full step can leave the basin that it starts in
+NUDGE_DRIFT = 10  # times the usual drift: meeting a budget exactly moves the states
+SWEEP_PENALTY = 10  # of its augmented Lagrangians, for budgets and for other constraints
+SWEEP_PENALTY_GROWTH = 2  # a stiff penalty slows the sweep more than further multiplier updates do
+MOST_SWEEP_UPDATES, MOST_STALLED_UPDATES = 25, 3
+SWEEP_CONSTRAINED_TOL = 1e-3  # where a path or terminal constraint binds: its multiplier converges slowly
+
 _OWN_TOLERANCE = (
-    f"A constraint binds, so the sweep worked to its own tolerance of {tuning.SWEEP_CONSTRAINED_TOL:g}, in J and in "
+    f"A constraint binds, so the sweep worked to its own tolerance of {SWEEP_CONSTRAINED_TOL:g}, in J and in "
     "the constraints. method='auto' is more accurate."
 )
 _STATE_ORDER, _CONTROL_ORDER = 4, 3  # of the error in the objective, as refinement counts on them
@@ -52,10 +63,8 @@ class SweepMethod:
 
     def __init__(self, form: Canonical, options: Options) -> None:
         self._options = options
-        if (options.intervals or 0) > tuning.MOST_SWEEP_STEPS:
-            raise ModelError(
-                f"The problem is too large: the sweep takes at most {tuning.MOST_SWEEP_STEPS:,} intervals."
-            )
+        if (options.intervals or 0) > MOST_SWEEP_STEPS:
+            raise ModelError(f"The problem is too large: the sweep takes at most {MOST_SWEEP_STEPS:,} intervals.")
         features = ["a free horizon"] * form.is_free + ["held controls (hold=)"] * bool(form.holds.any())
         features += ["pulses"] * bool(form.jumps) + ["decided values, a peak or a risk measure"] * bool(form.decided)
         features += [
@@ -129,19 +138,15 @@ class SweepAttempt:
         self._reference = float(np.fmin(start.reference, abs(idle) or np.inf))
         self._iteration = Iteration(recorder, start.size, control_sizes(form), bool(linear_controls(form).any()))
         multipliers = start.multipliers.integral if start.multipliers else np.zeros(len(form.integral))
-        penalty = tuning.SWEEP_PENALTY * start.size / self._scales.integral**2
+        penalty = SWEEP_PENALTY * start.size / self._scales.integral**2
         self._budgets = Budgets(*integral_bounds(form), multipliers, penalty)
 
     def _first_nodes(self, start: Candidate) -> Array:
         form, intervals = self._form, self._options.intervals
         stiffness = Stiffness(form, start.states, start.controls)
-        if stiffness.steps[-1] > tuning.STIFF_SWEEP_STEPS and stiffness.is_stiff:
+        if stiffness.steps[-1] > STIFF_SWEEP_STEPS and stiffness.is_stiff:
             raise NotSweepableError(f"stiff equations: RK4 would need {stiffness.steps[-1]:,.0f} steps to stay stable")
-        nodes = (
-            np.linspace(0, form.horizon[1], intervals + 1)
-            if intervals
-            else stiffness.nodes(tuning.FIRST_SWEEP_STEPS, 1.0)
-        )
+        nodes = np.linspace(0, form.horizon[1], intervals + 1) if intervals else stiffness.nodes(FIRST_SWEEP_STEPS, 1.0)
         return split_at_breakpoints(form, nodes)
 
     def restarted(self, start: Start) -> SweepAttempt:
@@ -153,10 +158,8 @@ class SweepAttempt:
 
     def descend(self, joins: Callable[[Candidate], bool]) -> Candidate | None:
         """Converge loosely, with short steps that keep to the start's basin."""
-        radius = tuning.SWEEP_TRUST_RADIUS if self._form.controls.bounded.all() else np.inf
-        sweep = self._converge(
-            tuning.ROUGH_GAP, tuning.NEARLY_FEASIBLE / 2, radius, lambda sweep: joins(self._claim(sweep))
-        )
+        radius = SWEEP_TRUST_RADIUS if self._form.controls.bounded.all() else np.inf
+        sweep = self._converge(ROUGH_GAP, tuning.NEARLY_FEASIBLE / 2, radius, lambda sweep: joins(self._claim(sweep)))
         return self._claim(sweep) if np.isfinite(sweep.merit) else None
 
     def solve_roughly(self) -> Candidate:
@@ -168,8 +171,8 @@ class SweepAttempt:
     def refine(self) -> Answer:
         """Converge and refine until the answer holds up."""
         unconverged = 0
-        gap = max(tuning.ROUGH_GAP * (not self._options.intervals), tuning.FINAL_GAP * self._options.tol)
-        for _ in range(tuning.MOST_SWEEP_ROUNDS):
+        gap = max(ROUGH_GAP * (not self._options.intervals), FINAL_GAP * self._options.tol)
+        for _ in range(MOST_SWEEP_ROUNDS):
             sweep = self._converge(gap, self._tolerated().tol / 2, np.inf, lambda _: False)
             options, nodes, claim = self._tolerated(), self._grid.nodes, self._claim(sweep)
             if not claim.is_feasible:
@@ -177,8 +180,8 @@ class SweepAttempt:
             integration, control = self._errors(sweep, claim)
             error = float(integration.sum() + control.sum())
             size = self._iteration.size
-            final_gap = tuning.FINAL_GAP * options.tol
-            converged = sweep.gap <= tuning.GAP_SLACK * max(gap, final_gap) * size
+            final_gap = FINAL_GAP * options.tol
+            converged = sweep.gap <= GAP_SLACK * max(gap, final_gap) * size
             if np.isfinite(sweep.merit):
                 self.candidate = replace(claim, size=size, error=error)
             self._recorder.add("refine", claim.name, "sweep", len(nodes) - 1, claim.objective, error)
@@ -188,13 +191,13 @@ class SweepAttempt:
             if converged and gap <= final_gap and (error < tuning.ACCEPTED_SHARE * options.tol or options.intervals):
                 if not (answer := self._verified(sweep, float(integration.sum()), options)).objection:
                     return answer
-                gap /= tuning.GAP_SLACK**2  # the budgets' multipliers may be what is off
+                gap /= GAP_SLACK**2  # the budgets' multipliers may be what is off
             elif np.isfinite(error):
                 parts = parts_for([(integration, _STATE_ORDER), (control, _CONTROL_ORDER)], tuning.AIM * options.tol)
             unconverged += not converged
             if not converged and (found := nonsmooth.corners(self._form)):
                 raise NotSweepableError(f"the corner in {expression_text(found[0])}, at which it does not converge")
-            if options.intervals or unconverged > tuning.MOST_UNCONVERGED or parts.sum() > tuning.MOST_SWEEP_STEPS:
+            if options.intervals or unconverged > MOST_UNCONVERGED or parts.sum() > MOST_SWEEP_STEPS:
                 break
             self._grid, gap = (
                 Grid(self._lagrangian.form(), subdivide(nodes, parts)),
@@ -207,7 +210,7 @@ class SweepAttempt:
         """Return the options, with the sweep's own tolerance if a constraint binds and the user gave none."""
         if self._options.strict or not self._lagrangian.binds:
             return self._options
-        return replace(self._options, tol=tuning.SWEEP_CONSTRAINED_TOL, strict=True)
+        return replace(self._options, tol=SWEEP_CONSTRAINED_TOL, strict=True)
 
     def _errors(self, sweep: Sweep, claim: Candidate) -> tuple[Array, Array]:
         """Return each step's relative error, from integration and from the shape of the controls."""
@@ -224,16 +227,16 @@ class SweepAttempt:
     def _converge(self, gap: float, breach: float, radius: float, settled: Callable[[Sweep], bool]) -> Sweep:
         """Iterate, moving the multipliers until the budgets are met and no other constraint has more than `breach`."""
         controls, last, stalls = self.candidate.controls(self._grid.times), np.full(2, np.inf), 0
-        for _ in range(tuning.MOST_SWEEP_UPDATES):
+        for _ in range(MOST_SWEEP_UPDATES):
             budgets = self._budgets
             sweep = self._iteration.converge(self._grid, controls, budgets, gap, radius, settled)
             lagrangian, _, worst = self._lagrangian.updated(self._grid.form, sweep.forward.points)
-            misses = np.array([self._shortfall(sweep) / (np.sqrt(gap) / tuning.GAP_SLACK), worst / breach])
+            misses = np.array([self._shortfall(sweep) / (np.sqrt(gap) / GAP_SLACK), worst / breach])
             stalls = (stalls + 1) * (misses.max() > tuning.STALLED * last.max())
-            if not misses.max() > 1 or stalls > tuning.MOST_STALLED_UPDATES or settled(sweep):
+            if not misses.max() > 1 or stalls > MOST_STALLED_UPDATES or settled(sweep):
                 break
-            slow = (misses > 1) & (misses > last / tuning.GAP_SLACK)
-            growth = np.where(slow, [tuning.PENALTY_GROWTH, tuning.SWEEP_PENALTY_GROWTH], 1)
+            slow = (misses > 1) & (misses > last / GAP_SLACK)
+            growth = np.where(slow, [tuning.PENALTY_GROWTH, SWEEP_PENALTY_GROWTH], 1)
             self._budgets = replace(budgets, multipliers=sweep.multipliers, penalty=budgets.penalty * growth[0])
             self._lagrangian = replace(lagrangian, penalty=lagrangian.penalty * growth[1])
             grid, self._grid = self._grid, Grid(self._lagrangian.form(), self._grid.nodes)
@@ -289,7 +292,7 @@ class SweepAttempt:
             totals = integrate(form, curve, self._options.rtol, dense=False).integrals[binding]
             return curve, (totals - target) / self._scales.integral[binding]
 
-        shift, step, radius = np.zeros(len(binding)), tuning.ROUGH_ACCURACY, tuning.SWEEP_TRUST_RADIUS
+        shift, step, radius = np.zeros(len(binding)), tuning.ROUGH_ACCURACY, SWEEP_TRUST_RADIUS
         for _ in range(tuning.NEWTON_STEPS):
             curve, miss = tried(shift)
             if np.abs(miss).max() < tuning.NEGLIGIBLE_ERROR * self._options.tol:
@@ -300,7 +303,7 @@ class SweepAttempt:
 
     def _verified(self, sweep: Sweep, integration: float, options: Options) -> Answer:
         claim = replace(self.candidate, controls=self._on_budget(sweep))
-        scales = replace(self._scales, states=self._scales.states * (tuning.NUDGE_DRIFT if self._form.integral else 1))
+        scales = replace(self._scales, states=self._scales.states * (NUDGE_DRIFT if self._form.integral else 1))
         answer = verify(self._form, options, "sweep", claim, integration, scales)
         for violation in answer.violations:
             if violation.row.state is not None:

@@ -16,6 +16,8 @@ from ocp.numerics.arrays import Array, inside, subdivide
 from ocp.numerics.integrator import seed_size
 from ocp.numerics.recurrence import Recurrence
 
+MOST_PASSES = 4  # over the whole grid, and splits of a step in one; then the stepwise integrator
+
 # Dormand and Prince (1980). The last row gives the fifth-order answer, at which the seventh slope is taken.
 _PLACES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1])
 _TABLEAU = [
@@ -63,7 +65,7 @@ class EmbeddedPair:
         The errors of the `relative` components are relative to their value, however small, unless it changes sign.
         """
         nodes = np.concatenate([grid[:1], grid[0] + (grid[1] - grid[0]) * _FIRST_STEPS, grid[1:]])
-        for _ in range(tuning.MOST_PASSES):
+        for _ in range(MOST_PASSES):
             data = np.column_stack([known(inside(nodes, _PLACES)).reshape(len(nodes) - 1, -1), np.diff(nodes)])
             values, errors = self._steps(initial, data, p)
             if not np.isfinite(values).all():

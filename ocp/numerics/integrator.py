@@ -12,6 +12,10 @@ from ocp.numerics.curves import Curve
 from ocp.numerics.deadline import check_deadline
 from ocp.numerics.interrupts import deferred_interrupt
 
+WINDOW_CELLS, MOST_STEPS_A_CELL = 32, 200  # together, the most work between two looks at the clock
+MOST_WINDOWS = 50_000  # beyond one for each cell
+SHORTEST_CELL = 1e-13  # relative to the time reached: failing on one this short is a breakdown
+
 _POWERS = 4
 _ENDS = np.array([0.0, 1.0])
 
@@ -81,9 +85,9 @@ class Integrator:
         at_zero = np.where(initial == 0, np.minimum(size, seed_size(initial)), tuning.SMALLEST_VALUE)
         floor = np.where(relative, at_zero, size)
         scale = np.where(relative, np.maximum(np.abs(state), floor), size)
-        for _ in range(tuning.MOST_WINDOWS + len(grid)):
+        for _ in range(MOST_WINDOWS + len(grid)):
             check_deadline()
-            nodes = ahead[: tuning.WINDOW_CELLS + 1]
+            nodes = ahead[: WINDOW_CELLS + 1]
             found = self._window(methods, state, signal, nodes, p, scale, rtol)
             # The absolute tolerance governed the error of such values, so they are not kept.
             lost = (np.abs(found) < tuning.ABSOLUTE_SHARE * scale) & (scale > floor)
@@ -104,11 +108,11 @@ class Integrator:
                 scale = np.where(
                     lost[0], np.maximum(np.abs(found[0]), np.maximum(floor, scale * tuning.ROUNDING_SHARE)), scale
                 )
-            elif width < (grid[reached] - grid[reached - 1]) / tuning.WINDOW_CELLS**2 and (scale < size).any():
+            elif width < (grid[reached] - grid[reached - 1]) / WINDOW_CELLS**2 and (scale < size).any():
                 # Splitting does not help, so a tiny component may be fed by rounding error alone.
                 floor = scale = np.maximum(scale, np.minimum(size, scale / tuning.ABSOLUTE_SHARE))
-            elif width > tuning.SHORTEST_CELL * max(abs(nodes[0]), tuning.SHORTEST_CELL * grid[-1]):
-                ahead = np.union1d(np.linspace(nodes[0], nodes[1], tuning.WINDOW_CELLS + 1), ahead)
+            elif width > SHORTEST_CELL * max(abs(nodes[0]), SHORTEST_CELL * grid[-1]):
+                ahead = np.union1d(np.linspace(nodes[0], nodes[1], WINDOW_CELLS + 1), ahead)
             else:
                 raise IntegrationError(float(ahead[0]), state, values[:reached], exhausted=False)
         raise IntegrationError(float(ahead[0]), state, values[:reached], exhausted=True)
@@ -118,13 +122,13 @@ class Integrator:
     ) -> Array:
         """Return `y` at as many of `nodes[1:]` as it gets to. The method that does so moves to the front."""
         cells = len(nodes) - 1
-        drive = np.zeros((tuning.WINDOW_CELLS, 4 + _POWERS * signal.width))
-        drive[:, 0] = np.arange(tuning.WINDOW_CELLS)
+        drive = np.zeros((WINDOW_CELLS, 4 + _POWERS * signal.width))
+        drive[:, 0] = np.arange(WINDOW_CELLS)
         drive[:cells, 1:3], drive[:cells, 3] = inside(nodes, _ENDS), np.diff(nodes)
         drive[:cells, 4:] = Curve.fit(nodes, signal).coefficients.reshape(cells, -1)
         drive[cells:, 1:3], drive[cells:, 4:] = drive[cells - 1, 1:3], drive[cells - 1, 4:]  # of no width
         for method in list(methods):
-            found = np.full((tuning.WINDOW_CELLS, len(state)), np.nan)
+            found = np.full((WINDOW_CELLS, len(state)), np.nan)
             with deferred_interrupt(), np.errstate(over="ignore"):
                 self._call(method, rtol)([state / scale, None, np.append(p, scale), drive], [found])
                 found = found[:cells] * scale
@@ -139,11 +143,11 @@ class Integrator:
             options = {
                 "reltol": rtol,
                 "abstol": rtol * tuning.ABSOLUTE_SHARE,
-                "max_num_steps": tuning.MOST_STEPS_A_CELL,
+                "max_num_steps": MOST_STEPS_A_CELL,
                 "step0": 1.0,
                 "error_on_fail": False,
                 "show_eval_warnings": False,
             }
-            outputs = list(range(1, tuning.WINDOW_CELLS + 1))
+            outputs = list(range(1, WINDOW_CELLS + 1))
             self._calls[method, rtol] = Call(ca.integrator(method, method, self._dae, 0, outputs, options))
         return self._calls[method, rtol]

@@ -24,6 +24,8 @@ from ocp.numerics.arrays import Array, finite, inside, sizes
 from ocp.numerics.curves import Curve
 from ocp.simulation.trajectory import Trajectory
 
+COORDINATE_PASSES = 30  # to minimise H over coupled controls
+
 # The seven-point Lobatto rule: it includes the ends, where a misplaced switch shows first.
 _INNER = np.sqrt(5 / 11 + np.array([2, -2]) / 11 * np.sqrt(5 / 3))
 FRACTIONS = (1 + np.concatenate([[-1], -_INNER, [0], _INNER[::-1], [1]])) / 2
@@ -152,7 +154,7 @@ def _possible_gain(
             diagonal > 0, -gradients / diagonal, np.nan
         )
     step, felt = np.zeros_like(gradients), gradients.copy()
-    for _ in range(tuning.COORDINATE_PASSES):
+    for _ in range(COORDINATE_PASSES):
         for i in range(gradients.shape[-1]):
             felt[..., i] = (
                 gradients[..., i] + (curvature[..., i, :] * step).sum(axis=-1) - diagonal[..., i] * step[..., i]

@@ -11,6 +11,11 @@ from ocp.numerics.arrays import Array, finite, sizes
 from ocp.numerics.batch import Batch, Pattern
 from ocp.numerics.curves import Curve
 
+POWER_STEPS = 20  # of the power iteration for a spectral radius; the later half give the estimate
+SATURATION_FACTOR = 8  # the most by which a saturating term may raise the estimate
+STEPS_A_UNIT_OF_ARC = 100  # stiff is needing more explicit steps than both of these
+ARC_LENGTH_WEIGHT, INTERVALS_A_UNIT_OF_ARC = 0.4, 3  # how far a first mesh follows the states' movement
+
 
 @built_once
 def _state_jacobian(form: Canonical) -> tuple[Batch, Pattern]:
@@ -38,20 +43,20 @@ def eigenvalues(form: Canonical, points: Array) -> Array:
     emptied, each = np.tile(points, (len(own), 1, 1)), np.arange(len(own))
     emptied[each, :, pattern.rows[own]] = form.states.lower[pattern.rows[own], None]
     decay = np.nan_to_num(-batch(emptied, form.values)[0][each, :, own], posinf=0).max(axis=0, initial=0)
-    return np.column_stack([values, -np.minimum(decay, tuning.SATURATION_FACTOR * np.abs(values).max(axis=1))])
+    return np.column_stack([values, -np.minimum(decay, SATURATION_FACTOR * np.abs(values).max(axis=1))])
 
 
 def _spectral_radius(form: Canonical, points: Array) -> Array:
     """Run the power iteration at all points at once. It needs only products with the Jacobian."""
     direction = form.built("direction", lambda: ca.SX.sym("direction", form.nx))
     vectors, growth = np.random.default_rng(0).normal(size=(len(points), form.nx)), []
-    for _ in range(tuning.POWER_STEPS):
+    for _ in range(POWER_STEPS):
         (moved,) = form.evaluate(
             "tangent", lambda: [ca.jtimes(form.rates, form.x, direction)], points, (direction, vectors)
         )
         growth.append(np.linalg.norm(finite(moved), axis=1) + tuning.SMALLEST_VALUE)
         vectors = finite(moved) / growth[-1][:, None]
-    return np.exp(np.log(growth[tuning.POWER_STEPS // 2 :]).mean(axis=0))
+    return np.exp(np.log(growth[POWER_STEPS // 2 :]).mean(axis=0))
 
 
 class Stiffness:
@@ -83,15 +88,15 @@ class Stiffness:
     @property
     def is_stiff(self) -> bool:
         """Whether stability alone would force far more steps than the states' movement calls for."""
-        return bool(self.steps[-1] > max(tuning.WASTEFUL_STEPS, tuning.STEPS_A_UNIT_OF_ARC * self.arc_length[-1]))
+        return bool(self.steps[-1] > max(tuning.WASTEFUL_STEPS, STEPS_A_UNIT_OF_ARC * self.arc_length[-1]))
 
     def nodes(self, least: int, steps: float | None) -> Array:
         """Spread intervals over time and arc length; add more where so many RK4 `steps` in each would be unstable."""
         length = self.arc_length[-1]
         share = self.times / self.times[-1]
         if length > 0:
-            share += tuning.ARC_LENGTH_WEIGHT * (self.arc_length / length - share)
-        density = np.diff(share) * max(least, tuning.INTERVALS_A_UNIT_OF_ARC * length)
+            share += ARC_LENGTH_WEIGHT * (self.arc_length / length - share)
+        density = np.diff(share) * max(least, INTERVALS_A_UNIT_OF_ARC * length)
         if steps:
             density = np.maximum(density, tuning.STABILITY_MARGIN * np.diff(self.steps) / steps)
         total = np.append(0, np.cumsum(density))

@@ -19,6 +19,13 @@ from ocp.numerics.embedded import EmbeddedPair, local_sizes
 from ocp.numerics.integrator import IntegrationError, Integrator, seed_size
 from ocp.simulation import diagnosis
 
+DYING_DISCOUNT = 50  # at looser tolerances, how much larger an error may be in a state that never grows back
+EARLY_SHARE, EARLY_PARTS = 1 / 16, 3  # most change comes early, so these first cells are split at once
+SAMPLING_LOOSENESS = {False: 5000, True: 500}  # error between outputs over rtol, without constraints and with them
+CLOSEST_SAMPLING = 1e-7  # that is for a cubic across two steps; those kept span one, and are 16 times as accurate
+MOST_SAMPLING_ROUNDS = 8
+PEAK_SAMPLES = 5  # in each step; so many of the highest steps are then sampled at the cube of this
+
 _ENDS = np.array([0.0, 1.0])
 
 
@@ -72,10 +79,10 @@ def integrate(form: Canonical, controls: Curve, rtol: float, *, dense: bool = Tr
     if len(nodes) > len(controls.nodes):
         controls = Curve.fit(nodes, controls)
     cells = _first_cells(nodes, tuning.LEAST_CELLS if dense else tuning.LEAST_CELLS // 4)
-    looseness = tuning.SAMPLING_LOOSENESS[bool(form.problem.spec.constraints or form.stated_path or form.peak.numel())]
-    closeness = max(rtol * looseness, tuning.CLOSEST_SAMPLING)
-    discount = tuning.DYING_DISCOUNT if rtol > tuning.CHECKING_RTOL else 1.0
-    for _ in range(tuning.MOST_SAMPLING_ROUNDS):
+    looseness = SAMPLING_LOOSENESS[bool(form.problem.spec.constraints or form.stated_path or form.peak.numel())]
+    closeness = max(rtol * looseness, CLOSEST_SAMPLING)
+    discount = DYING_DISCOUNT if rtol > tuning.CHECKING_RTOL else 1.0
+    for _ in range(MOST_SAMPLING_ROUNDS):
         grid = subdivide(cells, 2)
         values = _across_pulses(form, controls, grid, rtol, discount)
         states = values[..., : form.nx]
@@ -103,19 +110,19 @@ def integrate(form: Canonical, controls: Curve, rtol: float, *, dense: bool = Tr
 
 def largest(form: Canonical, key: Hashable, expressions: ca.SX, states: Curve, controls: Curve) -> float:
     """Return the largest value of any of `expressions` along curves: coarsely everywhere, then finely near the top."""
-    times = inside(states.nodes, np.linspace(0, 1, tuning.PEAK_SAMPLES))
+    times = inside(states.nodes, np.linspace(0, 1, PEAK_SAMPLES))
     for _ in range(2):
         points = form.points(times, states(times), controls(times))
         values = form.evaluate(key, lambda: [expressions], points)[0].max(axis=(1, 2))
-        highest = times[np.argsort(values)[-tuning.PEAK_SAMPLES :]]
-        times = np.linspace(highest[:, 0], highest[:, -1], tuning.PEAK_SAMPLES**3, axis=1)
+        highest = times[np.argsort(values)[-PEAK_SAMPLES:]]
+        times = np.linspace(highest[:, 0], highest[:, -1], PEAK_SAMPLES**3, axis=1)
     return float(values.max())
 
 
 def _first_cells(nodes: Array, least: int) -> Array:
     cells = subdivide(nodes, np.ceil(np.diff(nodes) * (least / nodes[-1])).astype(int))
-    early = np.arange(1, len(cells)) <= tuning.EARLY_SHARE * len(cells)
-    return subdivide(cells, np.where(early, tuning.EARLY_PARTS, 1))
+    early = np.arange(1, len(cells)) <= EARLY_SHARE * len(cells)
+    return subdivide(cells, np.where(early, EARLY_PARTS, 1))
 
 
 def _sampling_errors(grid: Array, states: Array, slopes: Array, discount: float) -> Array:

@@ -22,6 +22,10 @@ from ocp.simulation.estimates import Multipliers
 from ocp.simulation.feasibility import Feasibility, Scales, Violation
 from ocp.simulation.trajectory import BreakdownError, Trajectory, integrate, unverified
 
+SMALLEST_JUMP = 1e-6  # relative: a smaller change in the equations across a condition is not a jump
+DRIFT_SHARE = 0.1  # of the tolerance's root: a drift in the states costs its square in the objective
+FIXED_MESH_TOL = 1e-2  # how well a method must know its own policy's cost when the user fixes the mesh
+
 
 class AttemptError(Exception):
     """An attempt came to nothing. `kind` is ``"optimiser"``, ``"nan"``, ``"unbounded"`` or ``"tolerance"``.
@@ -97,11 +101,11 @@ def verify(
     drift = np.sqrt(np.diff(nodes) @ drift[1:] ** 2 / nodes[-1]).max()
 
     # On a mesh that the user fixed, only the method's account of its own policy has to be right.
-    allowed = max(options.tol, tuning.FIXED_MESH_TOL) if options.intervals else options.tol
+    allowed = max(options.tol, FIXED_MESH_TOL) if options.intervals else options.tol
     objection = ""
     if violations:
         objection = f"under re-simulation {violations[0]}"
-    elif not (unseen if options.intervals else error) <= allowed or not drift <= tuning.DRIFT_SHARE * np.sqrt(allowed):
+    elif not (unseen if options.intervals else error) <= allowed or not drift <= DRIFT_SHARE * np.sqrt(allowed):
         objection = f"the re-simulated states drift by {drift:.1e} of their size, and the objective by {difference:.1e}"
     return Answer(method, trajectory, multipliers, float(error), options.tol, violations, objection, size=claim.size)
 
@@ -124,7 +128,7 @@ def _refuse_steps(form: Canonical, trajectory: Trajectory) -> None:
     cell, step = np.nonzero(modes[1:] != modes[:-1])
     before, after = bisect(lambda times: values(times)[0], grid[cell], grid[cell + 1], step)
     inner = (before / grid[-1] > tuning.NEGLIGIBLE_TIME) & (after / grid[-1] < 1 - tuning.NEGLIGIBLE_TIME)
-    jumps = inner & (np.abs(values(after)[1] - values(before)[1]) > tuning.SMALLEST_JUMP * sizes(equations)).any(axis=1)
+    jumps = inner & (np.abs(values(after)[1] - values(before)[1]) > SMALLEST_JUMP * sizes(equations)).any(axis=1)
     if jumps.any():
         first = jumps.argmax()
         raise SolveError(

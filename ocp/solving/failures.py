@@ -25,6 +25,11 @@ from ocp.simulation.trajectory import BreakdownError, Trajectory, integrate, spl
 from ocp.simulation.verification import Answer, AttemptError
 from ocp.solving.lifting import Lifting
 
+VANISHED_STATE = 1e-6  # likewise for a state against the largest
+RUNAWAY = 1e3  # a control this many times its size is tried at this many times more, twice
+STEADY_GAIN = 0.3  # the second trial must gain this share of the first; under a logarithm it gains as much
+GRACE_SECONDS = 0.7  # past the time limit, to re-simulate the best policy so far
+
 
 class InfeasibleError(SolveError):
     """No policy meets the constraints. The `solution`, if there is one, comes closest."""
@@ -55,7 +60,7 @@ def refuse_breach_at_start(form: Canonical, options: Options) -> None:
         return
     values = path_values(form, form.points(np.zeros(1), form.initial, form.baseline))[0]
     beyond = excess(values, *limits(form.path))
-    allowed = options.feasibility * np.maximum(np.abs(values), tuning.VANISHED_STATE * np.abs(form.initial).max())
+    allowed = options.feasibility * np.maximum(np.abs(values), VANISHED_STATE * np.abs(form.initial).max())
     for index in np.flatnonzero((allowed < beyond) & (beyond < np.inf)):
         if not ca.depends_on(residuals([row := form.path[index]]), moved):
             breach = Violation(row, float(beyond[index]), np.inf, form.start, bool(values[index] > row.upper))
@@ -78,18 +83,18 @@ class Failures:
         An optimiser's tests of the gradient cannot tell: under a logarithm the gradient vanishes on the way.
         """
         form, controls = self._form, candidate.controls
-        huge = np.abs(controls.coefficients[:, 0]) > tuning.RUNAWAY * control_sizes(form)
+        huge = np.abs(controls.coefficients[:, 0]) > RUNAWAY * control_sizes(form)
         huge &= np.isinf(np.where(controls.coefficients[:, 0] > 0, form.controls.upper, form.controls.lower))
         if not huge.any():
             return
         objectives = []
-        for factor in tuning.RUNAWAY ** np.arange(3):
+        for factor in RUNAWAY ** np.arange(3):
             grown = Curve(controls.nodes, controls.coefficients * np.where(huge, factor, 1)[:, None])
             if (trajectory := feasible_trajectory(deciding(form, candidate.statics), grown, self._options)) is None:
                 return
             objectives.append(trajectory.objective)
         first, second = -np.diff(objectives)
-        if first > self._options.tol * abs(objectives[0]) and second > tuning.STEADY_GAIN * first:
+        if first > self._options.tol * abs(objectives[0]) and second > STEADY_GAIN * first:
             raise self._unbounded(candidate)
 
     def _unbounded(self, candidate: Candidate) -> SolveError:
@@ -120,7 +125,7 @@ class Failures:
         advice = "Raise time_limit, loosen tol, or pass a guess."
         ranked = sorted(candidates, key=lambda candidate: (np.isinf(candidate.error), candidate.rank))
         try:
-            with limited_to(tuning.GRACE_SECONDS):
+            with limited_to(GRACE_SECONDS):
                 solution = self._lifting.inspectable(self._options, ranked[0], self._recorder) if ranked else None
         except OutOfTimeError:
             solution = None

@@ -19,6 +19,8 @@ from ocp.results.simulation import policy_of, with_decisions_of
 from ocp.results.solution import Solution
 from ocp.solving.failures import InfeasibleError
 
+LEVEL_ROUNDS, LEVEL_FINALISTS, LEVEL_MARGIN = 4, 2, 1e-3  # searches; policies solved from each; a first safety margin
+
 Finish = Callable[[Mapping[int, Steps], Solution], Solution]
 _HEURISTIC = "This is the best policy on the levels that a local search found. No such policy can beat the relaxed J."
 _UNLIMITED = (
@@ -32,7 +34,7 @@ def on_levels(form: Canonical, relaxed: Solution, recorder: Recorder, finish: Fi
     best: Solution | None = None
     tried: set[bytes] = set()
     failure, margin = None, 0.0
-    for _ in range(tuning.LEVEL_ROUNDS):
+    for _ in range(LEVEL_ROUNDS):
         search = _search(form, near := best or relaxed)
         if not len(roundings := search.roundings()):
             raise InfeasibleError("No policy on the levels keeps to the initial value and to the limits on switching.")
@@ -56,7 +58,7 @@ def on_levels(form: Canonical, relaxed: Solution, recorder: Recorder, finish: Fi
                 best = min(best or found, found, key=lambda item: form.sign * item.objective)
         if best is not None and (best is near or not others):
             break
-        margin = 0.0 if best else tuning.MARGIN * margin + tuning.LEVEL_MARGIN
+        margin = 0.0 if best else tuning.MARGIN * margin + LEVEL_MARGIN
     if best is None:
         assert failure is not None
         message = "No policy on the levels was found that meets the constraints, though a relaxed one does."
@@ -91,7 +93,7 @@ def _finalists(search: LevelSearch, policies: Array, objectives: Array) -> list[
             any(item.moving for item in steps) and objective - objectives[0] < tuning.SAME_OBJECTIVE * abs(objective)
         ):
             found.setdefault(b"|".join(item.levels.tobytes() for item in steps), policy)
-    return list(found.values())[: tuning.LEVEL_FINALISTS]
+    return list(found.values())[:LEVEL_FINALISTS]
 
 
 def _finished(steps: Mapping[int, Steps], near: Solution, finish: Finish) -> Solution:

@@ -36,6 +36,9 @@ from ocp.simulation.orbits import settled
 from ocp.simulation.trajectory import integrate, split_at_breakpoints
 from ocp.simulation.verification import Answer
 
+TIE_BREAK = 2  # times the tolerance: the share of a peak that full use of all controls throughout is charged
+START_ORBIT = (1e-2, 30)  # the change that counts as settled; the most periods run
+
 
 def needs_lifting(form: Canonical) -> bool:
     """Tell whether a form has anything that the methods do not take as it is."""
@@ -49,7 +52,7 @@ class Lifting:
 
     def __init__(self, stated: Canonical, tol: float, steps: Mapping[int, policies.Steps] | None = None) -> None:
         self.stated = self.form = stated
-        self._steps, self._tie_break = dict(steps or {}), tuning.TIE_BREAK * min(tol, tuning.DEFAULT_TOL)
+        self._steps, self._tie_break = dict(steps or {}), TIE_BREAK * min(tol, tuning.DEFAULT_TOL)
         self.is_plain = not needs_lifting(stated)
         if self.is_plain:
             return
@@ -84,7 +87,7 @@ class Lifting:
         return {
             copy_name(name, number): value
             for number, form in enumerate(forms)
-            for name, value in settled(form, *tuning.START_ORBIT).items()
+            for name, value in settled(form, *START_ORBIT).items()
         }
 
     def is_disease_free(self, candidate: Candidate) -> bool:

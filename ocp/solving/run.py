@@ -26,6 +26,12 @@ from ocp.solving.lifting import Lifting
 from ocp.solving.search import Descend, Search, same_optimum
 from ocp.solving.starts import standing_still, starts
 
+TIED = 2e-5  # two rough solves this close have found one optimum, however their singular arcs wiggle
+MOST_RIVALS, MOST_ATTEMPTS = 4, 3  # candidates that are solved roughly at a time, and that are refined
+CLOSEST_STARTS = 6  # from which a feasible policy is sought before a problem is called infeasible
+CLEARLY_BREACHED = 1e-2  # a coarse mesh alone cannot explain a relative breach this large
+CLEARLY_INFEASIBLE = 10  # times the tolerance: enough, once every attempt has failed too
+
 
 class Attempt(Protocol):
     """A method at work on one candidate. `candidate` is its latest, unverified answer."""
@@ -58,7 +64,7 @@ class Method(Protocol):
 
 
 def _coincide(first: Candidate, second: Candidate) -> bool:
-    return same_optimum(first, second) or abs(first.objective - second.objective) < tuning.TIED * first.size
+    return same_optimum(first, second) or abs(first.objective - second.objective) < TIED * first.size
 
 
 class Run:
@@ -151,7 +157,7 @@ class Run:
             found = found[:1]
         elif found and self.answer is None:
             # The cost may have drawn every start away from the policies that are feasible.
-            listed = starts(self._lifting, tuning.CLOSEST_STARTS)
+            listed = starts(self._lifting, CLOSEST_STARTS)
             descend = self._method.descent(without_cost(self.form), listed, self._recorder)
             listed = [replace(start, name=f"{start.name}, at no cost") for start in listed]
             others = Search(self.form, descend, listed, self._recorder).optima
@@ -162,11 +168,9 @@ class Run:
         self.optima += found
         self._finish(found)
         if self.answer is None and found and retry:
-            self._restore_feasibility(found[:1], tuning.CLEARLY_INFEASIBLE * self._options.feasibility)
+            self._restore_feasibility(found[:1], CLEARLY_INFEASIBLE * self._options.feasibility)
 
-    def _restore_feasibility(
-        self, candidates: list[Candidate], allowed: float = tuning.CLEARLY_BREACHED
-    ) -> list[Candidate]:
+    def _restore_feasibility(self, candidates: list[Candidate], allowed: float = CLEARLY_BREACHED) -> list[Candidate]:
         """Return a policy near the candidates that meets the constraints. If there is none, say so."""
         closest = []
         for candidate in candidates if self.form.problem.spec.constraints or self.form.path else ():
@@ -183,10 +187,8 @@ class Run:
         """Solve roughly from each candidate that may be the best, and refine the best of those."""
         waiting = list(candidates)
         solved: list[Attempt] = []
-        for _ in range(tuning.MOST_ATTEMPTS):
-            while (
-                waiting and len(solved) < tuning.MOST_RIVALS and self._may_win(waiting[0], tuning.COARSE_ERROR, solved)
-            ):
+        for _ in range(MOST_ATTEMPTS):
+            while waiting and len(solved) < MOST_RIVALS and self._may_win(waiting[0], tuning.COARSE_ERROR, solved):
                 self.attempts.append(attempt := self._method.attempt(self.form, waiting.pop(0), self._recorder))
                 with self._noting_failure(attempt):
                     attempt.solve_roughly()

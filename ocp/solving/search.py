@@ -15,6 +15,14 @@ from ocp.numerics.curves import Curve
 from ocp.record import Recorder
 from ocp.simulation.candidate import Candidate, Start
 
+LARGE_SEARCH_STARTS, LARGE_SEARCH_WORK = 3, 200  # as LEAST_STARTS and SEARCH_WORK, where single shooting finishes
+LEAST_STARTS, SEARCH_WORK = 6, 1200  # after so many starts, a search stops once it has taken so many iterations
+AGREEING_IF_TIMED = 5
+OUTBREAK = 50
+SAME_CONTROLS, SAME_STATES = 0.05, 0.1
+CONTESTED = 1.5  # an unlike policy that costs less than this much more than the best hints at another optimum
+FAR_OUTCOME = 0.25  # a re-solve searches again if a value or the outcome has changed by more
+
 Joins = Callable[[Candidate], bool]
 
 
@@ -61,7 +69,7 @@ def _relative_distance(first: Curve, second: Curve) -> float:
 def are_unlike(form: Canonical, first: Curve, second: Curve) -> bool:
     """Tell whether two epidemics differ in half of the states or more. The infected ones count, if any are marked."""
     infected = form.problem.model.spec.infected or form.states.names
-    far = distances(first, second)[[form.states.index[name] for name in infected]] > tuning.FAR_OUTCOME
+    far = distances(first, second)[[form.states.index[name] for name in infected]] > FAR_OUTCOME
     return bool(far.mean() >= 0.5)
 
 
@@ -71,8 +79,8 @@ def same_optimum(first: Candidate, second: Candidate) -> bool:
         abs(first.objective - second.objective) < tuning.SAME_OBJECTIVE * second.size
         and abs(first.violation - second.violation) < tuning.NEARLY_FEASIBLE * (1 + second.violation)
         and (
-            distances(first.controls, second.controls).max() < tuning.SAME_CONTROLS
-            or _relative_distance(first.states, second.states) < tuning.SAME_STATES
+            distances(first.controls, second.controls).max() < SAME_CONTROLS
+            or _relative_distance(first.states, second.states) < SAME_STATES
         )
     )
 
@@ -96,15 +104,15 @@ class Search:
         self.optima: list[Candidate] = []
         self._met: list[Candidate] = []
         self.contested = False
-        before, least, work = recorder.iterations, tuning.LEAST_STARTS, tuning.SEARCH_WORK
+        before, least, work = recorder.iterations, LEAST_STARTS, SEARCH_WORK
         if descend.brief:
-            least, work = tuning.LARGE_SEARCH_STARTS, tuning.LARGE_SEARCH_WORK
+            least, work = LARGE_SEARCH_STARTS, LARGE_SEARCH_WORK
         for number, start in enumerate(starts, 1):
             self._screening, self._passed_over = descend.screened and bool(self.optima) and not exhaustive, False
             self._add(start, descend(start, self._joins))
             if number == self._enough() and not exhaustive and not self._is_contested():
                 return
-            agreed = descend.brief and len(self.optima) == 1 and number >= tuning.AGREEING_IF_TIMED
+            agreed = descend.brief and len(self.optima) == 1 and number >= AGREEING_IF_TIMED
             if not exhaustive and number >= least and (agreed or recorder.iterations - before > work):
                 break
         self.contested = self._is_contested()
@@ -113,15 +121,15 @@ class Search:
         """Return how many starts must agree."""
         form, present = self._form, self._form.initial > 0
         peaks = [candidate.states.coefficients[:, 0].max(axis=0) for candidate in self._met]
-        outbreak = any((peak > tuning.OUTBREAK * form.initial)[present].any() for peak in peaks)
+        outbreak = any((peak > OUTBREAK * form.initial)[present].any() for peak in peaks)
         timed = outbreak or form.problem.spec.constraints or form.maxima or linear_controls(form).any()
-        return tuning.AGREEING_IF_TIMED if timed else tuning.AGREEING_STARTS
+        return AGREEING_IF_TIMED if timed else tuning.AGREEING_STARTS
 
     def _joins(self, candidate: Candidate) -> bool:
         if self._screening and (best := self.optima[0]).is_feasible and candidate.is_feasible:
             excess = (candidate.objective - best.objective) / best.size
             unlike = all(are_unlike(self._form, candidate.states, known.states) for known in self.optima)
-            self._passed_over = excess > tuning.CONTESTED or (excess > 0 and not unlike)
+            self._passed_over = excess > CONTESTED or (excess > 0 and not unlike)
         self._screening = False
         if self._passed_over:
             return True
@@ -144,5 +152,5 @@ class Search:
     def _is_contested(self) -> bool:
         if len(self.optima) != 1 or not (best := self.optima[0]).is_feasible:
             return True
-        near = [other for other in self._met if other.objective < best.objective + tuning.CONTESTED * best.size]
+        near = [other for other in self._met if other.objective < best.objective + CONTESTED * best.size]
         return any(are_unlike(self._form, other.states, best.states) for other in near)

@@ -17,6 +17,23 @@ from ocp.simulation.candidate import Candidate, Start
 from ocp.simulation.trajectory import split_at_breakpoints, unverified
 from ocp.solving.lifting import Lifting
 
+STARTS: dict[str, tuple[list[float], list[float]]] = {
+    "strong": ([0.95], []),  # not on the bounds, nor in the middle: those are often stationary points
+    "weak": ([0.05], []),
+    "late": ([0.02, 0.9], [0.3]),
+    "middle": ([0.45], []),
+    "early": ([0.9, 0.02], [0.3]),
+    "firm": ([0.7], []),
+    "soon": ([0.02, 0.9], [0.1]),
+    "long": ([0.9, 0.02], [0.6]),
+    "mild": ([0.25], []),
+    "last": ([0.02, 0.9], [0.6]),
+    "full": ([1.0], []),  # where only the strongest measure holds an outbreak off, its basin is narrow
+}
+START_ENDS, SHORTEST_START = (1.0, 0.5, 0.0), 1 / 16  # free final times, on a log scale down to this share
+RANDOM_START_CHANGES = 3
+STATIC_TRIALS = 8  # sets of decided values that each start chooses from
+
 
 def starts(lifting: Lifting, number: int) -> list[Start]:
     """Return the first `number` starts: strong and weak ones, those that wait or let go, then seeded random ones."""
@@ -42,7 +59,7 @@ def _decided_values(form: Canonical) -> Iterator[dict[str, Array]]:
     upper = np.where(np.isfinite(upper), upper, np.maximum(values, lower) + reach)
     sequence, own = qmc.Halton(len(values), rng=0), np.clip(values, lower, upper)[None]
     while True:
-        shares = sequence.random(tuning.STATIC_TRIALS * tuning.DEFAULT_STARTS)
+        shares = sequence.random(STATIC_TRIALS * tuning.DEFAULT_STARTS)
         groups = np.split(shares[np.argsort(shares[:, 0])], tuning.DEFAULT_STARTS)
         for place in np.argsort(qmc.Halton(1, scramble=False).random(len(groups))[:, 0]).argsort():
             yield dict(zip(spec.decided, np.vstack([own, lower + groups[place] * (upper - lower)]).T, strict=True))
@@ -71,7 +88,7 @@ def policy_at(form: Canonical, shares: ArrayLike, changes: Sequence[float], end:
 
 def middle_policy(form: Canonical, end: float | None = None) -> Curve:
     """Return the policy for controls that nothing is known of."""
-    return policy_at(form, *tuning.STARTS["middle"], _end(form, 0.5) if end is None else end)
+    return policy_at(form, *STARTS["middle"], _end(form, 0.5) if end is None else end)
 
 
 def standing_still(form: Canonical) -> Candidate:
@@ -90,14 +107,14 @@ def imposed(form: Canonical, name: str, states: Curve, controls: Curve) -> Candi
 def _end(form: Canonical, share: float) -> float:
     """Return a final time at `share` of the way, on a logarithmic scale, from a short horizon to the longest."""
     earliest, latest = form.horizon
-    return float(latest * max(earliest / latest, tuning.SHORTEST_START) ** (1 - share))
+    return float(latest * max(earliest / latest, SHORTEST_START) ** (1 - share))
 
 
 def _all_starts(form: Canonical) -> Iterator[Start]:
-    for (name, (shares, changes)), share in zip(tuning.STARTS.items(), cycle(tuning.START_ENDS), strict=False):
+    for (name, (shares, changes)), share in zip(STARTS.items(), cycle(START_ENDS), strict=False):
         yield Start(name, policy_at(form, shares, changes, _end(form, share)))
     random = np.random.default_rng(0)
     for number in count(1):
-        changes = np.sort(random.uniform(size=tuning.RANDOM_START_CHANGES)).tolist()
+        changes = np.sort(random.uniform(size=RANDOM_START_CHANGES)).tolist()
         drawn = random.uniform(size=(len(changes) + 1, form.nu))
         yield Start(f"random {number}", policy_at(form, drawn, changes, _end(form, random.uniform())))

@@ -19,6 +19,8 @@ from ocp.numerics.batch import column
 from ocp.results.simulation import simulate
 from ocp.simulation.feasibility import Scales
 
+SOFT_WEIGHT = 1e3  # the cost of a breach by a cap's own size throughout, over J; the tolerance then
+
 
 @dataclass(frozen=True)
 class History:
@@ -124,7 +126,7 @@ def softened(problem: Problem) -> Problem | None:
     spec.constraints = {name: item for name, item in spec.constraints.items() if name not in soft}
     strongest = {name: item.upper for name, item in model.controls.items() if math.isfinite(item.upper)}
     runs = [simulate(problem, policy) for policy in ({}, strongest)]
-    weight = spec.sign * tuning.SOFT_WEIGHT * (max(abs(run.objective) for run in runs) or 1.0)
+    weight = spec.sign * SOFT_WEIGHT * (max(abs(run.objective) for run in runs) or 1.0)
     form = to_canonical(problem)
     times = runs[0].t - spec.start
     scales = Scales.along(form, form.points(times, runs[0].state_series.curve(runs[0].t), form.baseline))

@@ -31,6 +31,9 @@ from ocp.studies.remaining import History, remaining, softened
 from ocp.studies.robustness import without_scenarios
 from ocp.studies.winding_down import WindingDown
 
+SOFT_TOL = 1e-4  # the cost of a breach by a cap's own size throughout, over J; the tolerance then
+MOST_PLANS = 10_000
+
 _log = logging.getLogger("ocp")
 
 
@@ -161,8 +164,8 @@ def mpc(
         raise ModelError(f"The lookahead, {ahead:g}, is shorter than the time between plans, {every:g}.")
     if spec.periodic:
         raise ModelError("A periodic problem has no given initial state to plan from.")
-    if (count := math.ceil((spec.horizon[1] - spec.start) / every - tuning.NEGLIGIBLE_TIME)) > tuning.MOST_PLANS:
-        raise ModelError(f"{count:,} plans are too many: the limit is {tuning.MOST_PLANS:,}. Plan less often.")
+    if (count := math.ceil((spec.horizon[1] - spec.start) / every - tuning.NEGLIGIBLE_TIME)) > MOST_PLANS:
+        raise ModelError(f"{count:,} plans are too many: the limit is {MOST_PLANS:,}. Plan less often.")
     plan, stated = None, truth
     if spec.decided:
         plan = solve(problem, **options)
@@ -311,7 +314,7 @@ def _best_or_closest(rest: Problem, options: dict[str, Any]) -> Solution:
         return _solved(rest, options)
     except SolveError as error:
         if (soft := softened(rest)) is not None:
-            closest = _solved(soft, options | {"tol": max(options.get("tol") or 0, tuning.SOFT_TOL), "guess": None})
+            closest = _solved(soft, options | {"tol": max(options.get("tol") or 0, SOFT_TOL), "guess": None})
         elif isinstance(error, InfeasibleError) and error.solution is not None:
             closest = error.solution
         else:

@@ -49,7 +49,7 @@ def test_constraints_and_their_prices_match_multiple_shooting(problem, constrain
 
 
 def test_a_cap_without_the_riccati_recursion(monkeypatch):
-    monkeypatch.setattr("ocp.tuning.RICCATI_SIZE", 0)
+    monkeypatch.setattr("ocp.direct.single.riccati.RICCATI_SIZE", 0)
     assert ocp.solve(capped(), METHOD, tol=1e-3).objective == pytest.approx(ocp.solve(capped()).objective, rel=1e-3)
 
 
@@ -63,7 +63,7 @@ def test_bang_bang_held_and_fixed_meshes():
 
 
 def test_a_linear_control_gets_a_usable_policy_unless_tol_is_given(monkeypatch):
-    monkeypatch.setattr("ocp.tuning.REDUCED_ROUNDS", 5)
+    monkeypatch.setattr("ocp.direct.single.discretisation.REDUCED_ROUNDS", 5)
     with pytest.warns(ocp.AccuracyWarning, match="above the default tolerance"):
         solution = ocp.solve(outside.lockdown(), METHOD)
     assert CASES["lockdown"].error(solution.objective) < 3 * solution.error_estimate < 3e-4

@@ -68,7 +68,7 @@ def test_a_chattering_policy_comes_back_feasible_with_a_warning_and_an_honest_er
 
 
 def test_a_given_tolerance_stays_strict(monkeypatch):
-    monkeypatch.setattr(ocp.tuning, "CHATTERING_WORK", 0)
+    monkeypatch.setattr("ocp.direct.progress.CHATTERING_WORK", 0)
     assert ocp.solve(epidemics.known()[11].problem(), tol=1e-6).error_estimate <= 1e-6
 
 

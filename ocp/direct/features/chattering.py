@@ -24,6 +24,8 @@ from ocp.numerics.curves import Curve
 from ocp.simulation.estimates import lagrangian
 from ocp.simulation.trajectory import BreakdownError, integrate
 
+PULSE_COUNTS, PULSE_TRIAL, PULSE_SAMPLES = (12, 24, 48), 0.1, 16  # periods tried; the test's amplitude; samples in each
+
 
 def pulsed(iterate: Iterate, least_gain: float) -> tuple[Mesh, Curve] | None:
     """Return a mesh and a policy with pulses in place of the arcs, if that promises to gain over `least_gain`."""
@@ -34,7 +36,7 @@ def pulsed(iterate: Iterate, least_gain: float) -> tuple[Mesh, Curve] | None:
         return None
     first, last = controls.nodes[:-1][between.any(axis=1)][0], controls.nodes[1:][between.any(axis=1)][-1]
     gains, chosen = {}, between.any(axis=0)
-    for count in tuning.PULSE_COUNTS:
+    for count in PULSE_COUNTS:
         edges = np.linspace(first, last, count + 1)
         switches, policy = _modulated(form, controls, edges, chosen)
         with suppress(BreakdownError):
@@ -71,8 +73,8 @@ def _gain(form: Canonical, iterate: Iterate, policy: Curve, period: float) -> fl
     """Return what a modulated policy promises, from a small step towards it and one away from it."""
     from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-    known, smooth, step = iterate.multipliers, Curve.fit(policy.nodes, iterate.controls), tuning.PULSE_TRIAL
-    times = np.arange(0, policy.nodes[-1], period / tuning.PULSE_SAMPLES)
+    known, smooth, step = iterate.multipliers, Curve.fit(policy.nodes, iterate.controls), PULSE_TRIAL
+    times = np.arange(0, policy.nodes[-1], period / PULSE_SAMPLES)
     lagrangians, rows = [], []
     for share in (-step, 0, step):
         trial = replace(smooth, coefficients=smooth.coefficients + share * (policy.coefficients - smooth.coefficients))
@@ -80,6 +82,6 @@ def _gain(form: Canonical, iterate: Iterate, policy: Curve, period: float) -> fl
         lagrangians.append(lagrangian(form, run, known))
         rows.append(finite(path_values(form, run.points(form, times))))
     ripple = (rows[2] - rows[0]) / (2 * step)
-    ripple = np.sign(known.masses.sum(axis=0)) * (ripple - uniform_filter1d(ripple, tuning.PULSE_SAMPLES, axis=0))
-    room = maximum_filter1d(ripple, tuning.PULSE_SAMPLES, axis=0)[np.searchsorted(times[1:], known.times)]
+    ripple = np.sign(known.masses.sum(axis=0)) * (ripple - uniform_filter1d(ripple, PULSE_SAMPLES, axis=0))
+    room = maximum_filter1d(ripple, PULSE_SAMPLES, axis=0)[np.searchsorted(times[1:], known.times)]
     return float(-np.diff(lagrangians, 2)[0] / (2 * step**2) - (np.abs(known.masses) * room).sum())

@@ -25,6 +25,8 @@ from ocp.simulation.feasibility import Violation
 from ocp.simulation.trajectory import largest, split_at_breakpoints
 from ocp.simulation.verification import Answer, AttemptError
 
+MOST_CROSSINGS = 40  # an event this near another is moved so far past it
+
 
 @built_once
 def _search_form(form: Canonical) -> Canonical:
@@ -184,7 +186,7 @@ class DecidingAttempt:
     def solve_roughly(self) -> Candidate:
         """Solve well enough to rank this optimum against others."""
         start, reached = self.candidate, np.inf
-        for _ in range(tuning.MOST_CROSSINGS):
+        for _ in range(MOST_CROSSINGS):
             view = _View(self._form, start)
             attempt = self._method.attempt(view.inner, view.start, self._recorder)
             try:

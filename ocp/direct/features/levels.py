@@ -25,6 +25,11 @@ from ocp.numerics.deadline import check_deadline
 from ocp.simulation.feasibility import Scales, excess
 from ocp.simulation.stiffness import Stiffness
 
+DEFAULT_SWITCHES, MOST_MOVED_SWITCHES = 16, 24  # where no limit is given; the most whose times are optimised
+PARENTS, CHILDREN, EDITS = 16, 400, 3  # of a generation of the search; the most changes that make a child
+LEVEL_PATIENCE, MOST_GENERATIONS = 15, 300  # the search ends after so many generations without a gain
+LEVEL_PENALTIES = (3, 300)  # on a relative breach: the first lets the search pass through infeasible policies
+
 
 class Slots:
     """The slots of one control, and the rules on it. A policy is a row of indices into its levels."""
@@ -46,7 +51,7 @@ class Slots:
         self._pinned &= rules.since is None or (self.is_held and first_change(form, index, rules) > 0)
         self._largest_jump = (rules.max_rate or np.inf) * (hold or 1) * (1 + tuning.NOISE_SHARE)
         unlimited = rules.max_switches is None and not (hold or rules.min_duration)
-        self.most_switches = tuning.DEFAULT_SWITCHES if unlimited else rules.max_switches
+        self.most_switches = DEFAULT_SWITCHES if unlimited else rules.max_switches
 
     def __len__(self) -> int:
         return len(self.nodes) - 1
@@ -123,7 +128,7 @@ class Slots:
     def steps(self, policy: Array) -> Steps:
         """Return a policy as its distinct periods."""
         firsts = np.flatnonzero(np.diff(policy, prepend=-1))
-        moving = not self.is_held and 1 < len(firsts) <= tuning.MOST_MOVED_SWITCHES + 1
+        moving = not self.is_held and 1 < len(firsts) <= MOST_MOVED_SWITCHES + 1
         return Steps(self.nodes[[*firsts, -1]], self.levels[policy[firsts]], moving)
 
 
@@ -179,18 +184,18 @@ class LevelSearch:
         """
         random, seen = np.random.default_rng(0), {policy.tobytes() for policy in policies}
         outcomes = self._outcomes(policies, margin)
-        for penalty in tuning.LEVEL_PENALTIES:
+        for penalty in LEVEL_PENALTIES:
             least, waited = np.inf, 0
-            for _ in range(tuning.MOST_GENERATIONS):
+            for _ in range(MOST_GENERATIONS):
                 merits = outcomes @ [1, penalty]
-                parents = policies[np.argsort(merits, kind="stable")[: tuning.PARENTS]]
+                parents = policies[np.argsort(merits, kind="stable")[:PARENTS]]
                 least, waited = (merits.min(), 0) if merits.min() < least else (least, waited + 1)
-                if waited == tuning.LEVEL_PATIENCE:
+                if waited == LEVEL_PATIENCE:
                     break
                 fresh = {
                     key: child for child in self._children(parents, random) if (key := child.tobytes()) not in seen
                 }
-                if children := list(fresh.items())[: tuning.CHILDREN]:
+                if children := list(fresh.items())[:CHILDREN]:
                     seen.update(key for key, _ in children)
                     born = np.array([child for _, child in children])
                     policies = np.vstack([policies, born])
@@ -198,14 +203,14 @@ class LevelSearch:
             if not outcomes[np.argmin(outcomes @ [1, penalty]), 1]:
                 break
         order = np.lexsort(outcomes.T)
-        best, tempting = order[: tuning.PARENTS], order[outcomes[order, 0] < outcomes[order[0], 0] - tuning.ROUGH_ERROR]
+        best, tempting = order[:PARENTS], order[outcomes[order, 0] < outcomes[order[0], 0] - tuning.ROUGH_ERROR]
         return policies[best], outcomes[best, 0] * self._size, policies[tempting[:1]]
 
     def _children(self, parents: Array, random: np.random.Generator) -> Array:
-        count = 4 * tuning.CHILDREN  # many will break a rule, or have been seen
+        count = 4 * CHILDREN  # many will break a rule, or have been seen
         parts = np.split(parents[(len(parents) * random.uniform(size=count) ** 2).astype(int)], self._splits, axis=1)
-        edits = random.integers(1, tuning.EDITS + 1, count)
-        for edit in range(tuning.EDITS):
+        edits = random.integers(1, EDITS + 1, count)
+        for edit in range(EDITS):
             which = random.integers(len(parts), size=count)
             for place, item in enumerate(self.slots):
                 parts[place] = item.changed(parts[place], (which == place) & (edit < edits), random)

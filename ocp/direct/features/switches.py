@@ -14,6 +14,11 @@ from ocp.direct.mesh import Mesh, Node
 from ocp.numerics.arrays import Array, merge_times, sizes
 from ocp.numerics.curves import Curve
 
+RAMP_INTERVALS = 3  # a run between bounds that is no longer than this is a smeared switch, not a singular arc
+JUMP_AT_END, JUMP_WITHIN = (0.05, 2), (0.1, 3)  # a jump on an arc: its least size, and ratio to the changes around
+SMALLEST_SWITCH, SAME_SWITCH = 0.01, 0.02  # of a control's size; of the ramp that a switch was found in
+VANISHED_PHASE = 2e-3
+
 
 @dataclass(frozen=True)
 class _Switch:
@@ -56,12 +61,12 @@ def _find(control: int, mesh: Mesh, means: Array, lower: Array, upper: Array, si
                 found.append(_Switch(control, nodes[start], nodes[start], nodes[start], 0, 0))
             continue
         left, right = (side[index] if 0 <= index < mesh.size else 0 for index in (start - 1, end))
-        if end - start <= tuning.RAMP_INTERVALS and left != right:
+        if end - start <= RAMP_INTERVALS and left != right:
             before = value[start - 1] if left else (upper if right < 0 else lower)[start]
             after = value[end] if right else (upper if left < 0 else lower)[start]
             if np.isfinite([before, after]).all():
                 switch = _area_preserving(control, nodes[start : end + 1], means[start:end], before, after)
-                if np.abs(nodes[can_jump] - switch.time).min() > tuning.SAME_SWITCH * (switch.end - switch.start):
+                if np.abs(nodes[can_jump] - switch.time).min() > SAME_SWITCH * (switch.end - switch.start):
                     found.append(switch)
                 continue
         # An arc between the bounds can jump at its ends, and where it meets an arc that a constraint dictates.
@@ -74,7 +79,7 @@ def _find(control: int, mesh: Mesh, means: Array, lower: Array, upper: Array, si
         for inner in np.argsort(-rises):
             index, around = inner + 1 + offset, calm[inner] + calm[min(inner + 3, len(calm) - 1)]
             at_end = (left and index == start) or (right and index == end - 1)
-            least, contrast = tuning.JUMP_AT_END if at_end else tuning.JUMP_WITHIN
+            least, contrast = JUMP_AT_END if at_end else JUMP_WITHIN
             steep = rises[inner] > max(least * size, contrast * around)
             if steep and start <= index < end and not can_jump[max(index - 1, 1) : min(index + 3, mesh.size)].any():
                 found.append(
@@ -101,9 +106,7 @@ def restructure(form: Canonical, mesh: Mesh, controls: Curve, sizes: Array) -> t
     )
     if not times.size:
         return None
-    idle = np.pad((np.abs(controls.jumps()) < tuning.SMALLEST_SWITCH * sizes).all(axis=1), 1) & (
-        mesh.kinds == Node.FREE
-    )
+    idle = np.pad((np.abs(controls.jumps()) < SMALLEST_SWITCH * sizes).all(axis=1), 1) & (mesh.kinds == Node.FREE)
     mesh = replace(mesh, kinds=np.where(idle, Node.PLAIN, mesh.kinds))
     mesh = mesh.with_nodes(times[np.diff(times, prepend=-np.inf) > tuning.DISTINCT_TIME * end], Node.FREE)
     points, middles = controls.control_points(mesh.nodes), mesh.middles
@@ -124,11 +127,7 @@ def rest_beside_switches(
     if not free.any():
         return lower, upper
     points = controls.control_points(mesh.nodes)
-    jumps = (
-        free[:, None]
-        & switching_controls(form)
-        & (np.abs(points[1:, 0] - points[:-1, 2]) > tuning.JUMP_AT_END[0] * sizes)
-    )
+    jumps = free[:, None] & switching_controls(form) & (np.abs(points[1:, 0] - points[:-1, 2]) > JUMP_AT_END[0] * sizes)
     beside = np.pad(jumps, ((1, 0), (0, 0))) | np.pad(jumps, ((0, 1), (0, 0)))
     on_lower, on_upper = (
         beside & (np.abs(points - bound[:, None]).max(axis=1) < tuning.AT_BOUND * sizes) for bound in (lower, upper)
@@ -140,7 +139,7 @@ def drop_vanishing_phases(mesh: Mesh, gains: Array) -> Mesh:
     """Take the freedom from switches that press against a phase which has all but vanished."""
     breakpoints = np.flatnonzero(mesh.kinds != Node.PLAIN)
     widths, dropped = np.diff(mesh.nodes[breakpoints]), np.zeros(mesh.size + 1, dtype=bool)
-    for phase in np.flatnonzero(widths < tuning.VANISHED_PHASE * mesh.nodes[-1]):
+    for phase in np.flatnonzero(widths < VANISHED_PHASE * mesh.nodes[-1]):
         first, last = breakpoints[phase : phase + 2]
         if gains[last] < 0 and last < mesh.size:
             dropped[first + 1 : last + 1] = True

@@ -19,6 +19,10 @@ from ocp.numerics.curves import Curve
 from ocp.simulation.estimates import Multipliers
 from ocp.simulation.feasibility import Scales
 
+STARVED_SHARE = 1e-3  # a state below this share of what the controls could add in an interval is not in logarithms
+FAST_DECAY = 10  # time scales in an interval, beyond which collocation does not take a state in logarithms
+LOGARITHM_STEP = 2.5  # the most that a logarithm may change across an interval of a first mesh
+
 
 @dataclass(frozen=True, eq=False)
 class Coordinates:
@@ -72,8 +76,8 @@ def choose_coordinates(
     leverage, growth = form.evaluate("leverage", outputs, points, (_control_scales(form), control_scales))
     widths = np.diff(points[:, -1, form.layout.time], prepend=0)[:, None, None]
     inflow = finite(leverage) * widths / (1 + np.abs(finite(growth)) * widths)
-    fast = implicit & (-finite(growth) * widths > tuning.FAST_DECAY).any(axis=(0, 1))
-    local = positive & (fast | (states < tuning.STARVED_SHARE * inflow).any(axis=(0, 1)))
+    fast = implicit & (-finite(growth) * widths > FAST_DECAY).any(axis=(0, 1))
+    local = positive & (fast | (states < STARVED_SHARE * inflow).any(axis=(0, 1)))
     logs = positive & ~local & (states > tuning.SMALLEST_LOGARITHM)
     own = np.maximum(np.abs(states), inflow)
     linear = np.minimum(np.where(local & (own > tuning.SMALLEST_LOGARITHM), own, np.inf), scales.states)
@@ -100,5 +104,5 @@ def resolving_logarithms(
     changes = np.abs(np.diff(np.log(values), axis=0, prepend=np.log(values[:1])))
     if multipliers is not None:
         changes *= np.abs(multipliers.costates(times)[:, positive] * values) > tuning.VANISHED_SHARE * cost
-    parts = np.ceil(np.diff(np.interp(mesh.nodes, times, changes.max(axis=1).cumsum())) / tuning.LOGARITHM_STEP)
+    parts = np.ceil(np.diff(np.interp(mesh.nodes, times, changes.max(axis=1).cumsum())) / LOGARITHM_STEP)
     return mesh.split(parts.clip(1, tuning.MOST_SPLIT).astype(int))

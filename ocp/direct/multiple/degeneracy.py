@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocp import tuning
 from ocp.direct.multiple.nlp import Functions, Outcome
 from ocp.numerics.arrays import Array
+
+NEGLIGIBLE_SLOPE = 1e-5  # a row that feels free variables this much less than held ones only repeats their bounds
 
 
 def least_multipliers(
@@ -30,7 +31,7 @@ def least_multipliers(
     on_held, on_free = (
         np.bincount(rows, np.abs(entries) * kind[columns], len(multipliers)) for kind in (held, ~held & ~fixed)
     )
-    repeats = (on_free < tuning.NEGLIGIBLE_SLOPE * on_held) & (multipliers != 0) & (row_bounds[0] < row_bounds[1])
+    repeats = (on_free < NEGLIGIBLE_SLOPE * on_held) & (multipliers != 0) & (row_bounds[0] < row_bounds[1])
     if not repeats.any():
         return multipliers, np.empty(0, dtype=int)
 

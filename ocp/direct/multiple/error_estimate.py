@@ -17,6 +17,13 @@ from ocp.options import Options
 from ocp.simulation.estimates import FRACTIONS, local_errors, objective_size, parts_for
 from ocp.simulation.feasibility import Scales, excess
 
+PROXIMAL_STEPS = 10  # what is still to gain is put at this many times the cost that the last such solve paid
+CORNER_SHARE = 0.1  # of an interval's allowed error, to earn a point where a law meets a bound
+DEFECTS_AIM = 0.7  # the states' summed errors, over the constraints' tolerance
+BREACH_SHARE = 0.2  # of the tolerance: what the objective may gain by breaches between checks
+BREACH_MARGIN = 3.4  # refinement aims this far below the allowed breach
+SETTLED_MOVES, LARGE_MOVE = 0.02, 0.05  # shares of the controls' change between meshes: left alone, and quartered
+
 _PATH_FRACTIONS = np.linspace(0, 1, 17)
 _FINE = np.linspace(0, 1, 33)
 _TO_FINE = np.vander(_FINE, len(FRACTIONS)) @ np.linalg.inv(np.vander(FRACTIONS))
@@ -96,13 +103,13 @@ class ErrorEstimate:
         gains = (
             (worst * iterate.path_multipliers[:, rows])
             @ self.scales.path[rows]
-            / (tuning.BREACH_SHARE * options.tol * self.size)
+            / (BREACH_SHARE * options.tol * self.size)
         )
         if gains.sum() > 1:  # small enough, but the objective gains too much by them
             self.breach = np.maximum(
                 self.breach, 2 * gains * np.count_nonzero(gains > tuning.NEGLIGIBLE_ERROR * gains.max())
             )
-        self.proximal_gain = tuning.PROXIMAL_STEPS * iterate.proximal_cost / self.size
+        self.proximal_gain = PROXIMAL_STEPS * iterate.proximal_cost / self.size
         self._path_multipliers = iterate.path_multipliers.sum(axis=0)
         self.margin_cost = self.cost_of_margins(setup.margins)
 
@@ -121,11 +128,11 @@ class ErrorEstimate:
         """Split the intervals of the iterate's mesh so that `total` is expected to fall to `target`."""
         parts = parts_for([(self.integration, self._order), (self.control, _CONTROL_ORDER)], target)
         if self.defects.sum() > tuning.MOST_DEFECTS / 2:
-            parts = np.maximum(parts, parts_for([(self.defects, self._order)], tuning.DEFECTS_AIM))
-        needs_corner = (parts > 1) & (self.control > tuning.CORNER_SHARE * target / mesh.size)
+            parts = np.maximum(parts, parts_for([(self.defects, self._order)], DEFECTS_AIM))
+        needs_corner = (parts > 1) & (self.control > CORNER_SHARE * target / mesh.size)
         parts = np.maximum(
             parts,
-            np.ceil((tuning.BREACH_MARGIN * self.breach) ** (1 / 3)).clip(2, tuning.MOST_SPLIT).astype(int)
+            np.ceil((BREACH_MARGIN * self.breach) ** (1 / 3)).clip(2, tuning.MOST_SPLIT).astype(int)
             * (self.breach > 1),
         )
         return mesh.split(parts).with_nodes(self._corners(needs_corner), Node.PLAIN)
@@ -162,7 +169,5 @@ class ErrorEstimate:
         moves = np.abs(iterate.controls(times) - coarser(times)) / self.scales.controls
         moves = moves.sum(axis=(1, 2)) * np.diff(mesh.nodes) * self.constrained
         ranked = np.sort(moves)
-        negligible = ranked[min(np.searchsorted(np.cumsum(ranked), tuning.SETTLED_MOVES * ranked.sum()), mesh.size - 1)]
-        return mesh.split(
-            1 + self.constrained * ((moves >= negligible) + 2 * (moves > tuning.LARGE_MOVE * moves.sum()))
-        )
+        negligible = ranked[min(np.searchsorted(np.cumsum(ranked), SETTLED_MOVES * ranked.sum()), mesh.size - 1)]
+        return mesh.split(1 + self.constrained * ((moves >= negligible) + 2 * (moves > LARGE_MOVE * moves.sum())))

@@ -21,6 +21,11 @@ from ocp.numerics.silence import silenced
 if TYPE_CHECKING:
     from ocp.direct.multiple.nlp import Functions
 
+NEWTON_SET_CHANGES = 8
+NEWTON_REGULARISATION = 1e-13  # spares pivoting; its bias adds up along the mesh, so more would stall on fine ones
+NEWTON_LOOSENESS = 50  # Newton's test is of the objective's error itself, so it can be this much looser than IPOPT's
+NEWTON_DIVERGED = 10  # a step this long, or a residual this many times the first
+
 _PINNED = 1e30  # on the diagonal, it fixes a variable without changing the pattern
 
 
@@ -76,10 +81,10 @@ class Newton:
             first_error = error if steps == 0 else first_error
             # The objective's error is linear in the infeasibility, but quadratic in the gradient's residual.
             worth = misses @ np.abs(forces) / max(abs(f.values(x)[0]), 1)
-            if max(worth, misses.max() / 4, error**2 / 2) < tuning.NEWTON_LOOSENESS * accuracy:
+            if max(worth, misses.max() / 4, error**2 / 2) < NEWTON_LOOSENESS * accuracy:
                 within = ((least <= values) & (values <= most))[ignored].all()
                 return (x, duals * (side[count:] != 0), bound_forces * (side[:count] != 0), steps) if within else None
-            if not error < tuning.NEWTON_DIVERGED * (first_error + tuning.ROUGH_ACCURACY):
+            if not error < NEWTON_DIVERGED * (first_error + tuning.ROUGH_ACCURACY):
                 return None
             if hessian is None or error > min(tuning.ACTIVE_DISTANCE, last / 4):
                 hessian = np.empty(len(f.hessian.rows))
@@ -97,16 +102,14 @@ class Newton:
         count, step = self._variables, np.empty(len(values))
         is_row = np.arange(len(values)) >= count
         matrix = np.bincount(self._targets, np.append(entries, np.zeros(len(values)))[self._sources])
-        for _ in range(tuning.NEWTON_SET_CHANGES):
+        for _ in range(NEWTON_SET_CHANGES):
             held, move = side != 0, np.where(side > 0, upper, np.where(side < 0, lower, values)) - values
             pinned, stiffened = held != is_row, matrix.copy()  # a held variable, or the multiplier of a slack row
-            stiffened[self._diagonal] += np.where(pinned, _PINNED, tuning.NEWTON_REGULARISATION) * np.where(
-                is_row, -1, 1
-            )
+            stiffened[self._diagonal] += np.where(pinned, _PINNED, NEWTON_REGULARISATION) * np.where(is_row, -1, 1)
             right = np.where(is_row, move, forces) + pinned * _PINNED * np.where(is_row, forces, move)
             with silenced():  # CasADi warns of a zero pivot, which only means giving up
                 solved = self._solve([stiffened, right], [step])
-            if not solved or not np.abs(step[:count]).max() < tuning.NEWTON_DIVERGED:
+            if not solved or not np.abs(step[:count]).max() < NEWTON_DIVERGED:
                 return None
             change = np.bincount(self._rows, matrix * step[self._columns], len(step))
             moved = values + np.where(held, move, np.where(is_row, change, step))

@@ -19,6 +19,22 @@ from ocp.numerics.deadline import check_deadline
 from ocp.numerics.interrupts import deferred_interrupt
 from ocp.numerics.silence import silenced
 
+IPOPT: dict[str, Any] = {
+    "print_level": 0,
+    "sb": "yes",
+    "option_file_name": "",  # a stray ipopt.opt must not change the answer
+    "nlp_scaling_method": "none",
+    "bound_relax_factor": 0.0,  # else controls end past their bounds, and J below the optimum
+    "mumps_pivot_order": 0,
+    "mumps_scaling": 0,
+    "mumps_permuting_scaling": 0,
+    "mumps_mem_percent": 100,
+    "min_refinement_steps": 0,
+    "acceptable_iter": 4,
+    "diverging_iterates_tol": tuning.DIVERGED,
+}
+NEWTON_ACCURACY = 1e-6  # even of a rough solve: one more step costs less than the mesh that a loose answer asks for
+
 OBJECTIVE, DROPPED = 0, -1
 _BY_NEWTON = "Solved_By_Newton_Steps"
 
@@ -255,9 +271,7 @@ class Nlp:
         """Return IPOPT with these options, made anew only if they have changed."""
         if self._solver is None or self._solver[0] != options:
             quiet = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False}
-            settings = (
-                self._callbacks | quiet | {"calc_lam_p": False, "no_nlp_grad": True, "ipopt": tuning.IPOPT | options}
-            )
+            settings = self._callbacks | quiet | {"calc_lam_p": False, "no_nlp_grad": True, "ipopt": IPOPT | options}
             self._solver = options, Call(ca.nlpsol("ipopt", "ipopt", settings.pop("nlp"), settings))
         return self._solver[1]
 
@@ -292,7 +306,7 @@ class Nlp:
                     (lower, upper),
                     (row_lower, row_upper),
                     newton_bounds,
-                    min(options["tol"], tuning.NEWTON_ACCURACY),
+                    min(options["tol"], NEWTON_ACCURACY),
                 )
             )
             if found:

@@ -30,6 +30,15 @@ from ocp.simulation.feasibility import Scales, excess
 from ocp.simulation.stiffness import Stiffness
 from ocp.simulation.trajectory import BreakdownError, integrate
 
+MOST_NUMBERS = 1.5e8  # in the largest array of derivatives; a solve holds a few of them
+THIN_LAYER = 1e3  # a horizon of this many fastest time scales may meet its target in a boundary layer
+LAYER_GRADING = 2.0 ** np.arange(-2, 30)  # mesh points in a boundary layer, in fastest time scales
+# Logarithms pay once a change in a state by its size would alter the objective this many times over. Plain problems
+# need them later than those with path constraints or linear controls.
+AMPLIFIED = {False: 300, True: 3}
+SMOOTH_INTERVALS, SWITCHING_INTERVALS = 10, 48  # the least of a first mesh; arcs and switches need more to show
+FIRST_SMOOTHING = 1e-2  # the width of a smoothed corner, and how it shrinks
+
 
 @dataclass(frozen=True, eq=False)
 class Formulation:
@@ -54,7 +63,7 @@ class Formulation:
         form, times = nonsmooth.with_slacks(original), candidate.states.nodes
         states, controls = embedded(form, candidate.states, candidate.controls)
         gaps = nonsmooth.distances(form, nonsmooth.corners(form), form.points(times, states(times), controls(times)))
-        widths = tuning.FIRST_SMOOTHING * sizes(gaps)
+        widths = FIRST_SMOOTHING * sizes(gaps)
         return cls(
             original,
             np.where((gaps.min(axis=0) < widths) & (gaps.max(axis=0) > -widths), 1, tuning.ROUNDING_SHARE) * widths,
@@ -93,7 +102,7 @@ def most_intervals(form: Canonical, scheme: type[Scheme], substeps: int = 4) -> 
     """Return the size of the largest mesh that we are willing to allocate."""
     rows = form.nx + form.nu + 2
     numbers = 4 * substeps * rows * (rows + 2 * form.nu) if scheme is Shooting else 10 * (5 * rows) ** 2
-    return int(min(tuning.MOST_INTERVALS, tuning.MOST_NUMBERS // numbers))
+    return int(min(tuning.MOST_INTERVALS, MOST_NUMBERS // numbers))
 
 
 def first_setup(form: Canonical, options: Options, guess: Guess, cost: float, consistent: bool) -> Setup:
@@ -105,7 +114,7 @@ def first_setup(form: Canonical, options: Options, guess: Guess, cost: float, co
     scales = replace(scales, controls=np.maximum(scales.controls, unbounded * control_sizes(form)))
     # A target may be met in a thin last layer. Every interval takes as many RK4 steps as the longest needs, so
     # resolving one by shooting is wasteful.
-    layered = bool(form.terminal.rows) and stiffness.first_rate * end > tuning.THIN_LAYER
+    layered = bool(form.terminal.rows) and stiffness.first_rate * end > THIN_LAYER
     stiff = options.method == "collocation" or (options.method == "auto" and (stiffness.is_stiff or layered))
     enforced = enforced_rows(form, scales.states, scales.controls)
     if consistent:  # a state's bound that the candidate keeps well clear of is left to verification
@@ -113,14 +122,14 @@ def first_setup(form: Canonical, options: Options, guess: Guess, cost: float, co
         enforced = tuple(index for index in enforced if form.path[index].state is None or not clear[index])
     switching = switching_controls(form)
 
-    positive = consistent & (_amplification(guess, scales, cost) > tuning.AMPLIFIED[bool(enforced or switching.any())])
+    positive = consistent & (_amplification(guess, scales, cost) > AMPLIFIED[bool(enforced or switching.any())])
     if positive.any():
         positive = positive_states(form, scales.states, scales.controls) & (
-            _amplification(guess, scales, cost) > tuning.AMPLIFIED[True]
+            _amplification(guess, scales, cost) > AMPLIFIED[True]
         )
 
-    least = tuning.SWITCHING_INTERVALS if switching.any() or enforced or not consistent else tuning.SMOOTH_INTERVALS
-    if options.intervals and options.intervals <= tuning.SWITCHING_INTERVALS:
+    least = SWITCHING_INTERVALS if switching.any() or enforced or not consistent else SMOOTH_INTERVALS
+    if options.intervals and options.intervals <= SWITCHING_INTERVALS:
         nodes = np.linspace(0, end, options.intervals + 1)
     elif (
         positive.any()
@@ -131,13 +140,13 @@ def first_setup(form: Canonical, options: Options, guess: Guess, cost: float, co
         nodes = subdivide(guess.controls.nodes, np.ceil(np.diff(guess.controls.nodes) * least / end).astype(int))
     else:
         nodes = stiffness.nodes(least, None if stiff else tuning.MOST_EVEN_SUBSTEPS)
-    layer = tuning.LAYER_GRADING / max(stiffness.first_rate, tuning.SMALLEST_LOGARITHM)
+    layer = LAYER_GRADING / max(stiffness.first_rate, tuning.SMALLEST_LOGARITHM)
     if stiff:  # the fast states settle in a thin first layer
         nodes = np.union1d(nodes, layer[layer < nodes[1] / 2])
     if layered:
         nodes = np.union1d(nodes, end - layer[layer < (end - nodes[-2]) / 2])
     mesh = with_phases(form, Mesh.between(nodes))
-    if not options.intervals or options.intervals > tuning.SWITCHING_INTERVALS:
+    if not options.intervals or options.intervals > SWITCHING_INTERVALS:
         mesh = resolving_logarithms(mesh, guess.states, guess.multipliers, positive, cost)
     if switching.any() and not options.intervals:
         mesh = replace(mesh, stepped=switching)

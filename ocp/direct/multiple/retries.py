@@ -14,6 +14,32 @@ from ocp.options import Options
 from ocp.record import Recorder
 from ocp.simulation.diagnosis import describe_point
 
+# A small barrier keeps to the basin that the search found.
+NEARBY_START: dict[str, Any] = {"mu_init": 1e-3, "bound_push": 1e-3, "bound_frac": 1e-3, "max_iter": 200}
+COLD_START: dict[str, Any] = {"mu_strategy": "adaptive", "bound_push": 1e-2, "bound_frac": 1e-2, "max_iter": 200}
+CAUTIOUS_START: dict[str, Any] = {"mu_init": 0.1, "mumps_scaling": 77, "min_refinement_steps": 1, "max_iter": 400}
+# A start that is left hard against its bounds jams there, however close it is.
+WARM_START = (
+    COLD_START
+    | {"warm_start_init_point": "yes", "max_iter": 100}
+    | {
+        f"warm_start_{name}": 1e-3
+        for name in ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+    }
+)
+# IPOPT's line search crawls along a curved valley, which full Newton steps follow.
+FULL_STEPS = WARM_START | {"accept_every_trial_step": "yes"}
+BRIEF: dict[str, Any] = {"max_iter": 40}  # a warm solve that takes longer is wandering
+# IPOPT's filter accepts steps that leap to and fro across a smoothed corner; its merit function does not.
+AT_CORNERS = {
+    "line_search_method": "penalty",
+    "mu_strategy": "monotone",
+    "watchdog_shortened_iter_trigger": 0,
+    "max_iter": 300,
+}
+CORNER_ACCURACY = 0.03  # that share where corners are smoothed
+STALL = 100  # times the accuracy: stopping this near may be a stall at the optimum
+
 Trial = tuple[dict[str, Any], Guess]
 
 
@@ -34,7 +60,7 @@ class Optimiser:
 
     def cold(self, transcription: Transcription, guess: Guess, accuracy: float, nearby: bool) -> Iterate:
         """Solve from a guess that is `nearby` an optimum, or from any."""
-        settings = [tuning.NEARBY_START, tuning.COLD_START] if nearby else [tuning.COLD_START, tuning.CAUTIOUS_START]
+        settings = [NEARBY_START, COLD_START] if nearby else [COLD_START, CAUTIOUS_START]
         return self._first_to_converge(transcription, [(item, guess) for item in settings], accuracy)
 
     def warm(self, transcription: Transcription, guess: Guess, accuracy: float, persist: bool = True) -> Iterate:
@@ -44,20 +70,20 @@ class Optimiser:
         held, and the error estimate tells whether that mattered.
         """
         setup = transcription.setup
-        free = tuning.WARM_START if linear_controls(setup.form).any() or setup.form.smoothed else tuning.FULL_STEPS
-        trials = [] if self.keep_switches and setup.mesh.moves else [(free | tuning.BRIEF, guess)]
-        trials += [(tuning.WARM_START | tuning.BRIEF, replace(guess, frozen=True))] * setup.mesh.moves
-        trials += [(tuning.WARM_START, replace(guess, frozen=True, proximal=True))]
+        free = WARM_START if linear_controls(setup.form).any() or setup.form.smoothed else FULL_STEPS
+        trials = [] if self.keep_switches and setup.mesh.moves else [(free | BRIEF, guess)]
+        trials += [(WARM_START | BRIEF, replace(guess, frozen=True))] * setup.mesh.moves
+        trials += [(WARM_START, replace(guess, frozen=True, proximal=True))]
         loose = replace(guess, sharp=False)  # resting on a bound beside a switch may be what is infeasible
-        trials += [(tuning.COLD_START, loose), (tuning.CAUTIOUS_START, loose)] * persist
+        trials += [(COLD_START, loose), (CAUTIOUS_START, loose)] * persist
         return self._first_to_converge(transcription, trials, accuracy)
 
     def _first_to_converge(self, transcription: Transcription, trials: list[Trial], accuracy: float) -> Iterate:
         setup, options = transcription.setup, self._options
         if setup.form.smoothed:
-            trials = [(trials[0][0] | tuning.AT_CORNERS, trials[0][1]), *trials]
-            accuracy = max(accuracy, tuning.CORNER_ACCURACY * options.tol)
-        relaxation = max(tuning.ACCURACY_SHARE * options.feasibility, accuracy / tuning.STALL)
+            trials = [(trials[0][0] | AT_CORNERS, trials[0][1]), *trials]
+            accuracy = max(accuracy, CORNER_ACCURACY * options.tol)
+        relaxation = max(tuning.ACCURACY_SHARE * options.feasibility, accuracy / STALL)
         tolerances = {"tol": accuracy, "acceptable_tol": min(accuracy / tuning.ACCURACY_SHARE, tuning.ACCURACY_SHARE)}
         last: Iterate | None = None
         for settings, guess in trials:
@@ -85,7 +111,7 @@ class Optimiser:
         if diverged and not setup.form.controls.bounded.all() and searched:
             raise NotConvergedError("unbounded", "the objective improves without limit", iterate)
         # What IPOPT calls a failure may be a stall at the optimum. The error estimate decides, not the status.
-        stalled = max(outcome.infeasibility, outcome.stationarity / tuning.STALL) < tuning.STALL * accuracy
+        stalled = max(outcome.infeasibility, outcome.stationarity / STALL) < STALL * accuracy
         solved = outcome.status.startswith("Solve") or (stalled and accuracy < tuning.SWITCHING_ACCURACY)
         if solved and np.isfinite(iterate.objective):
             return True

@@ -24,6 +24,10 @@ from ocp.numerics.curves import Curve
 from ocp.simulation.estimates import Multipliers
 from ocp.simulation.feasibility import Scales, excess
 
+PROXIMAL = 1e-2  # and is tried again with this relative cost on moving the controls across their whole range
+HELD_DISTANCE = 1e-6  # resting on a bound, after IPOPT and after a Newton step
+SWITCH_REACH = 0.45  # a switch's move in one solve: of the phases beside it, and of the horizon
+
 
 @dataclass(frozen=True, eq=False)
 class Guess:
@@ -243,7 +247,7 @@ class Transcription:
         bounds, row_bounds = self._bounds(guess), self._row_bounds(relaxation)
         variables, multipliers = self._variables(guess), self._multipliers(guess)
         slots = self._unique_controls
-        weight = guess.proximal * tuning.PROXIMAL * self.setup.cost / len(slots)
+        weight = guess.proximal * PROXIMAL * self.setup.cost / len(slots)
         self._proximal.rest, self._proximal.weight = variables[slots], weight / self._variable_scales[slots] ** 2
         if guess.trust_radius < np.inf:
             slots = self._controls
@@ -313,7 +317,7 @@ class Transcription:
         np.minimum.at(upper, self._controls, np.broadcast_to(high[:, None], self._controls.shape))
         if mesh.moves:
             times, free = mesh.phases()[0], (mesh.kinds[mesh.kinds != Node.PLAIN] == Node.FREE) & (not guess.frozen)
-            room = np.minimum(tuning.SWITCH_REACH * np.diff(times), tuning.SWITCH_RADIUS * times[-1])
+            room = np.minimum(SWITCH_REACH * np.diff(times), tuning.SWITCH_RADIUS * times[-1])
             lower[self._breakpoints] = times - free * np.append(0, room)
             upper[self._breakpoints] = times + free * np.append(room, 0)
         return lower, upper
@@ -349,7 +353,7 @@ class Transcription:
         multipliers = np.where(inactive, 0, outcome.multipliers)
         if multipliers[(row_bounds[0] < row_bounds[1]) & (np.arange(len(room)) > self._defects.size)].any():
             held, fixed = np.zeros(len(values), dtype=bool), bounds[0] == bounds[1]
-            held[self._controls], fixed[self._breakpoints] = (distance < tuning.HELD_DISTANCE)[self._controls], False
+            held[self._controls], fixed[self._breakpoints] = (distance < HELD_DISTANCE)[self._controls], False
             functions = self._nlp.functions
             multipliers, felt = least_multipliers(functions, outcome, multipliers, row_bounds, held & ~fixed, fixed)
             values[felt] = nearest[felt]
@@ -361,7 +365,7 @@ class Transcription:
         gains = np.zeros(mesh.size + 1)
         if mesh.moves:
             times, earliest, latest = (item[self._breakpoints] for item in (values, *bounds))
-            stopped = np.minimum(times - earliest, latest - times) < tuning.HELD_DISTANCE * times[-1]
+            stopped = np.minimum(times - earliest, latest - times) < HELD_DISTANCE * times[-1]
             span = np.maximum(latest - earliest, np.diff(times, prepend=0)) * (earliest < latest)
             gains[mesh.kinds != Node.PLAIN] = stopped * outcome.bound_multipliers[self._breakpoints] * span
             mesh = mesh.moved(times)

@@ -30,6 +30,16 @@ from ocp.simulation.feasibility import Scales
 from ocp.simulation.stiffness import eigenvalues
 from ocp.simulation.trajectory import split_at_breakpoints
 
+STEPS_TO_DIVERGE = 3  # these last steps before a divergence are already wrong
+SEARCH_REACH = 30  # an unbounded control is sought up to sinh of this times its size
+LOGARITHMIC_FROM = 0.1  # the objective enters as a logarithm down to this share of its starting value
+FIRST_STEP = 0.05  # of a control's range
+DESCENT_GAINS = ((2, 5e-5), (5, 2e-4))  # a descent ends when so many iterations gain less than this
+DESCENT_ITERATIONS, DESCENT_MEMORY = 100, 20
+FIRST_PENALTY = 30
+MOST_MULTIPLIER_UPDATES = 6
+TYPICAL_ARC = 0.8  # the share of the horizon over which a path constraint's penalty adds up to that of a budget
+
 
 class Parametrisation:
     """The optimiser's variables: a value of each control on each piece, then the free initial values.
@@ -61,7 +71,7 @@ class Parametrisation:
 
     def _scaled(self, values: Array) -> Array:
         shares = (values - self._origin) / self._unit
-        return np.where(self._unbounded, np.arcsinh(shares).clip(-tuning.SEARCH_REACH, tuning.SEARCH_REACH), shares)
+        return np.where(self._unbounded, np.arcsinh(shares).clip(-SEARCH_REACH, SEARCH_REACH), shares)
 
     def variables(self, initial: Array, controls: Curve) -> Array:
         """Return the variables that come nearest to an initial state and a policy."""
@@ -117,7 +127,7 @@ class Descent:
         lower, upper = zip(integral_bounds(form), limits(form.terminal.rows), limits(form.path), strict=True)
         self._row_bounds = spread(*lower), spread(*upper)
         # A path row is imposed at every step, so each of those takes a share of its penalty.
-        share = 1 / (tuning.TYPICAL_ARC * len(self._shooting.grid))
+        share = 1 / (TYPICAL_ARC * len(self._shooting.grid))
         self._shares = spread(np.ones(len(lower[0])), np.ones(len(lower[1])), np.full(len(lower[2]), share))
         self._least_size = tuning.CANCELLED_SHARE * min(
             (s.magnitude for s in shots if 0 < s.magnitude < np.inf), default=1
@@ -151,7 +161,7 @@ class Descent:
         """Return some points along a shot, as far as it is stable."""
         form, grid = self._form, self._shooting.grid
         sane = (np.abs(shot.states) < tuning.DIVERGED * np.abs(typical_states(form)).max()).all(axis=1)
-        last = len(grid) - 1 if sane.all() else max(sane.argmin() - tuning.STEPS_TO_DIVERGE, 0)
+        last = len(grid) - 1 if sane.all() else max(sane.argmin() - STEPS_TO_DIVERGE, 0)
         chosen = np.linspace(0, last, tuning.STIFFNESS_PROBES).round().astype(int)
         return form.points(grid[chosen], shot.states[chosen], shot.data[np.minimum(chosen, len(grid) - 2), : form.nu])
 
@@ -186,9 +196,9 @@ class Descent:
         shot = self._shoot(variables)
         if not np.isfinite(shot.objective + shot.constraints.sum() + shot.states[-1].sum()):
             return None
-        multipliers, penalty, last = np.zeros(len(self._shares)), tuning.FIRST_PENALTY * self._shares, np.inf
-        for _ in range(tuning.MOST_MULTIPLIER_UPDATES):
-            size = max(tuning.LOGARITHMIC_FROM * shot.magnitude, self._least_size)
+        multipliers, penalty, last = np.zeros(len(self._shares)), FIRST_PENALTY * self._shares, np.inf
+        for _ in range(MOST_MULTIPLIER_UPDATES):
+            size = max(LOGARITHMIC_FROM * shot.magnitude, self._least_size)
             evaluate = partial(self._evaluate, size=size, multipliers=multipliers, penalty=penalty)
             point = self._minimise(evaluate, variables, lambda point: joins(self._candidate(start.name, point)))
             violation = point.excess.max(initial=0)
@@ -206,7 +216,7 @@ class Descent:
         best = evaluate(variables)
         history = [best.merit]
         # L-BFGS-B's first step is the gradient itself. This factor keeps it short, and so within the start's basin.
-        factor = tuning.FIRST_STEP / max(np.abs(best.gradient).max(), tuning.ROUNDING_SHARE)
+        factor = FIRST_STEP / max(np.abs(best.gradient).max(), tuning.ROUNDING_SHARE)
 
         def merit(trial: Array) -> tuple[float, Array]:
             nonlocal best
@@ -219,13 +229,11 @@ class Descent:
         def watch(_: Array) -> None:
             self._recorder.iterations += 1
             history.append(best.merit)
-            gains = [
-                (history[-1 - back] - best.merit, least) for back, least in tuning.DESCENT_GAINS if back < len(history)
-            ]
+            gains = [(history[-1 - back] - best.merit, least) for back, least in DESCENT_GAINS if back < len(history)]
             if any(gain < least for gain, least in gains) or joins(best):
                 raise StopIteration
 
-        options = {"maxiter": tuning.DESCENT_ITERATIONS, "maxcor": tuning.DESCENT_MEMORY, "ftol": 0, "gtol": 0}
+        options = {"maxiter": DESCENT_ITERATIONS, "maxcor": DESCENT_MEMORY, "ftol": 0, "gtol": 0}
         bounds = Bounds(*self._parametrisation.bounds)
         minimize(merit, variables, jac=True, method="L-BFGS-B", bounds=bounds, callback=watch, options=options)
         return best

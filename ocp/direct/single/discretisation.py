@@ -31,6 +31,16 @@ from ocp.simulation.stiffness import Stiffness
 from ocp.simulation.trajectory import BreakdownError, Trajectory, integrate, split_at_breakpoints
 from ocp.simulation.verification import Answer, AttemptError, verify
 
+REDUCED_ROUNDS = 7  # meshes; multiplier updates and iterations on each
+REDUCED_ACCURACY = 0.2  # the share of the tolerance that is left to the optimiser
+REDUCED_WORK = 2500  # intervals times controls, beyond which a slow problem may settle for CHATTERING_TOL
+LOOKS_A_SAMPLE = 4  # where a cap is imposed in each step; where a re-simulation is looked at between those
+REDUCED_DRIFT = 0.03  # times the root of the tolerance: the error in the states above which steps are halved too
+REDUCED_SPLIT, REDUCED_SAFETY = 4, 2  # the most parts of an interval in one round; the factor on its estimated error
+FIRST_GAP = 1e-2  # its first duality gap; on a later mesh, times the last error; each fall
+WARM_GAP = 3  # its first duality gap; on a later mesh, times the last error; each fall
+CONVERGENCE_RATIOS = (2, 8)  # the least and most that halving a mesh is believed to divide the error by
+
 METHOD = "single-shooting"
 _ORDER = 3  # of the error in J, where controls meet their bounds
 
@@ -67,7 +77,7 @@ class ReducedAttempt:
         # L-BFGS-B converges slowly under constraints, and on linear controls.
         slow = problem.offsets.size or (linear_controls(form) & form.controls.bounded).any()
         if slow and is_affordable(form) and not nonsmooth.corners(form):
-            gap = float(np.clip(tuning.WARM_GAP * error, accuracy, tuning.FIRST_GAP))
+            gap = float(np.clip(WARM_GAP * error, accuracy, FIRST_GAP))
             converged = InteriorPoint(problem, gap, feasibility).solve(accuracy, feasibility, self._recorder)
         else:
             converged = QuasiNewton(problem).solve(accuracy, feasibility, self._recorder)
@@ -88,10 +98,10 @@ class ReducedAttempt:
         """Refine the mesh until the error meets the tolerance, and return the verified answer."""
         options, error, fixed = self._options, tuning.ROUGH_ERROR, None
         values: list[float] = []
-        for _ in range(tuning.REDUCED_ROUNDS):
+        for _ in range(REDUCED_ROUNDS):
             # A mesh that cannot be the last needs only the accuracy at which it shows how to refine.
-            needed = options.tol if options.intervals else max(options.tol, error / tuning.CONVERGENCE_RATIOS[1] ** 2)
-            accuracy = tuning.REDUCED_ACCURACY * needed
+            needed = options.tol if options.intervals else max(options.tol, error / CONVERGENCE_RATIOS[1] ** 2)
+            accuracy = REDUCED_ACCURACY * needed
             if self._ranked and not values and not options.intervals and needed < tuning.ROUGH_ERROR:
                 accuracy, converged = tuning.ROUGH_ERROR / 2, True  # the first mesh has been solved
             else:
@@ -99,7 +109,7 @@ class ReducedAttempt:
             trajectory = self._simulated()
             values.append(self._corrected(trajectory))
             # Optimising under slightly wrong states costs only the square of their error.
-            coarse = self._drift(trajectory) > tuning.REDUCED_DRIFT * np.sqrt(options.tol)
+            coarse = self._drift(trajectory) > REDUCED_DRIFT * np.sqrt(options.tol)
             error, parts = self._assess(values)
             error += accuracy if converged else tuning.ROUGH_ERROR
             self.candidate = replace(self.candidate, error=error)
@@ -112,7 +122,7 @@ class ReducedAttempt:
                 if not (answer := self._verified(self._made_feasible(trajectory, allowed), allowed)).objection:
                     return answer
                 coarse = True
-            error = min(error, tuning.ROUGH_ERROR * tuning.CONVERGENCE_RATIOS[1])
+            error = min(error, tuning.ROUGH_ERROR * CONVERGENCE_RATIOS[1])
             self._nodes = subdivide(self._nodes, parts)
             self._steps *= 2 if coarse or self._form.holds.all() else 1
             self._problem = self._lay_out(finely=error < tuning.ROUGH_ERROR / 2)
@@ -132,10 +142,10 @@ class ReducedAttempt:
             return self._extrapolated(values), np.full(count, 1 if form.holds.all() else 2)
         gains = self._gains()
         if not self._rows:
-            return float(gains.sum()), parts_for([(gains, _ORDER)], tuning.AIM * tol).clip(1, tuning.REDUCED_SPLIT)
+            return float(gains.sum()), parts_for([(gains, _ORDER)], tuning.AIM * tol).clip(1, REDUCED_SPLIT)
         # Extrapolation sees only the intervals that are halved. The others count with their own estimate.
         order = np.argsort(gains)
-        kept = order[np.cumsum(gains[order]) < tuning.REDUCED_ACCURACY * tol]
+        kept = order[np.cumsum(gains[order]) < REDUCED_ACCURACY * tol]
         error = min(self._extrapolated(values) + gains[kept].sum(), gains.sum())
         return float(error), np.where(np.isin(np.arange(count), kept), 1, 2)
 
@@ -145,7 +155,7 @@ class ReducedAttempt:
         totals, controls = np.zeros((len(grid) - 1, form.integrands.numel())), Curve.fit(grid, claim.controls)
         local = local_errors(form, claim.states, controls, claim.multipliers, totals, self._scales.controls)
         gains = np.add.reduceat(local.control, np.searchsorted(grid, self._nodes[:-1]))
-        return tuning.REDUCED_SAFETY * gains / claim.size
+        return REDUCED_SAFETY * gains / claim.size
 
     def _drift(self, trajectory: Trajectory) -> float:
         claim = self.candidate
@@ -163,7 +173,7 @@ class ReducedAttempt:
         if len(values) < 2:
             return np.inf
         changes = np.abs(np.diff(values[-3:])) / self.candidate.size + tuning.SMALLEST_VALUE
-        slowest, fastest = tuning.CONVERGENCE_RATIOS
+        slowest, fastest = CONVERGENCE_RATIOS
         ratio = np.clip(changes[0] / changes[-1], slowest, fastest)
         # A change that is far smaller than the one before may be luck.
         return float(max(changes[-1], changes[0] / fastest**2) / (ratio - 1))
@@ -174,7 +184,7 @@ class ReducedAttempt:
         if error < tuning.ACCEPTED_SHARE * options.tol:
             return options
         slow = linear_controls(self._form).any() or (self._problem.offsets.size and not is_affordable(self._form))
-        spent = (len(self._nodes) - 1) * self._form.nu > tuning.REDUCED_WORK or meshes == tuning.REDUCED_ROUNDS
+        spent = (len(self._nodes) - 1) * self._form.nu > REDUCED_WORK or meshes == REDUCED_ROUNDS
         if not options.strict and slow and spent and error < tuning.ACCEPTED_SHARE * tuning.CHATTERING_TOL:
             return replace(options, tol=tuning.CHATTERING_TOL)
         return None
@@ -196,7 +206,7 @@ class ReducedAttempt:
         if not problem.offsets.size:
             return problem.offsets
         integral, terminal = end_excess(form, trajectory)
-        each = tuning.LOOKS_A_SAMPLE
+        each = LOOKS_A_SAMPLE
         fractions = np.linspace(0, 1, each * (len(problem.fractions) - 1) + 1)
         looks = path_excess(form, self._rows, trajectory, inside(problem.grid, fractions))
         nearest = np.maximum.reduceat(looks, np.append(0, np.arange(each // 2, len(fractions) - 1, each)), axis=1)
@@ -214,8 +224,8 @@ class ReducedAttempt:
 
     def _made_feasible(self, trajectory: Trajectory, options: Options) -> Candidate:
         """Shift the constraints and solve again, until a re-simulation meets them."""
-        problem, error, accuracy = self._problem, self.candidate.error, tuning.REDUCED_ACCURACY * options.tol
-        for remaining in range(tuning.REDUCED_ROUNDS, -1, -1):
+        problem, error, accuracy = self._problem, self.candidate.error, REDUCED_ACCURACY * options.tol
+        for remaining in range(REDUCED_ROUNDS, -1, -1):
             excess = self._excess(trajectory)
             breach = (excess / problem.row_sizes).max(initial=0)
             missed = finite(excess - problem.excess() - problem.offsets)
@@ -223,7 +233,7 @@ class ReducedAttempt:
             if not remaining or (breach <= tuning.ACCEPTED_SHARE * options.feasibility and worth < accuracy):
                 break
             self._shift(trajectory)
-            self._solve(tuning.REDUCED_ACCURACY * self._options.tol, options.feasibility / 4, max(breach, worth))
+            self._solve(REDUCED_ACCURACY * self._options.tol, options.feasibility / 4, max(breach, worth))
             trajectory = self._simulated()
         return replace(self.candidate, objective=trajectory.objective, error=max(error, worth))
 

@@ -15,10 +15,21 @@ from ocp.direct.single.riccati import Riccati
 from ocp.numerics.arrays import Array
 from ocp.record import Recorder
 
+INTERIOR_ITERATIONS, HALVINGS = 150, 20
+GAP_FALL = 0.2  # its first duality gap; on a later mesh, times the last error; each fall
+CENTRED = 3  # the gap falls once what is left to gain is within so many gaps
+TO_BOUNDARY, DUAL_SPREAD, RESIDUAL_PRICE = (
+    0.995,
+    100,
+    1.5,
+)  # the longest step; a dual over its central value; a price over it
+EQUALITY_ROOM = 0.1  # of the tolerance, on each side of an equality
+LEAST_REGULARISATION, FIRST_REGULARISATION, REGULARISATION_GROWTH = 1e-8, 1e-5, 4
+
 
 def _longest(values: Array, moves: Array) -> float:
     """Return the longest share of `moves` that keeps `values` well above zero."""
-    return float(1 / max((-moves / values).max(initial=0) / tuning.TO_BOUNDARY, 1))
+    return float(1 / max((-moves / values).max(initial=0) / TO_BOUNDARY, 1))
 
 
 class InteriorPoint:
@@ -30,7 +41,7 @@ class InteriorPoint:
     def __init__(self, problem: ReducedProblem, gap: float, feasibility: float) -> None:
         self._problem, point, (low, high) = problem, problem.point, problem.bounds
         self._count, self._fixed = len(low), low == high
-        room = tuning.EQUALITY_ROOM * feasibility * problem.row_sizes * ~problem.inequalities
+        room = EQUALITY_ROOM * feasibility * problem.row_sizes * ~problem.inequalities
         lower = np.append(np.where(self._fixed, -np.inf, low), problem.limits[0] - room)
         upper = np.append(np.where(self._fixed, np.inf, high), problem.limits[1] + room)
         limits = np.append(lower, upper)
@@ -44,7 +55,7 @@ class InteriorPoint:
         self._slacks = np.maximum(np.abs(self._excess(variables, shot)), gap * (self._index >= self._count))
         known = np.append(-point.gradient, point.weights / problem.size)[self._index] / self._scale
         centred = gap / len(kept) / self._slacks
-        self._duals = np.clip(known, centred, tuning.DUAL_SPREAD * centred)
+        self._duals = np.clip(known, centred, DUAL_SPREAD * centred)
         problem.point = problem.differentiate(variables, shot, self._gathered(self._duals)[1] * problem.size)
 
     def _excess(self, variables: Array, shot: Shot) -> Array:
@@ -65,7 +76,7 @@ class InteriorPoint:
     def _iterate(self, accuracy: float, feasibility: float, recorder: Recorder) -> bool:
         """Close the gap to `accuracy` and meet the constraints to `feasibility`. Return whether both were reached."""
         problem, self._gap = self._problem, max(self._gap, accuracy)
-        for _ in range(tuning.INTERIOR_ITERATIONS):
+        for _ in range(INTERIOR_ITERATIONS):
             recorder.iterations += 1
             point, slacks, duals, barrier = problem.point, self._slacks, self._duals, self._gap / len(self._slacks)
             residual = self._excess(point.variables, point.shot) + slacks
@@ -78,14 +89,14 @@ class InteriorPoint:
             self._slacks = np.maximum(slacks + share * slack_moves, -self._excess(variables, shot))
             centred = barrier / self._slacks
             duals = duals + _longest(duals, dual_moves) * dual_moves
-            self._duals = np.clip(duals, centred / tuning.DUAL_SPREAD**2, centred * tuning.DUAL_SPREAD**2)
+            self._duals = np.clip(duals, centred / DUAL_SPREAD**2, centred * DUAL_SPREAD**2)
             problem.point = problem.differentiate(variables, shot, self._gathered(self._duals)[1] * problem.size)
             excess = self._excess(variables, shot)
             unsettled = max(decrement, self._duals @ (excess + self._slacks), self._duals @ self._slacks / 2)
             if unsettled <= self._gap <= accuracy and excess.max() <= feasibility:
                 return True
-            if unsettled <= tuning.CENTRED * self._gap:
-                self._gap = max(self._gap * tuning.GAP_FALL, accuracy)
+            if unsettled <= CENTRED * self._gap:
+                self._gap = max(self._gap * GAP_FALL, accuracy)
         return False
 
     def _direction(self, point: Point, pulls: Array) -> tuple[Array, Array, float] | None:
@@ -97,10 +108,10 @@ class InteriorPoint:
         )
         slopes = problem.differentiate(point.variables, point.shot, on_rows * problem.size).gradient + on_variables
         slopes[self._fixed], diagonal[self._fixed] = 0, tuning.DIVERGED**2
-        model, added = Riccati(problem, point, stiffness), self._regularisation / tuning.REGULARISATION_GROWTH
-        added *= added > tuning.LEAST_REGULARISATION
+        model, added = Riccati(problem, point, stiffness), self._regularisation / REGULARISATION_GROWTH
+        added *= added > LEAST_REGULARISATION
         while (found := model.solve(slopes, diagonal + added)) is None:
-            if (added := max(added * tuning.REGULARISATION_GROWTH, tuning.FIRST_REGULARISATION)) > tuning.DIVERGED:
+            if (added := max(added * REGULARISATION_GROWTH, FIRST_REGULARISATION)) > tuning.DIVERGED:
                 return None
         self._regularisation = added
         return found[0] * ~self._fixed, found[1], float(-slopes @ found[0] / 2)
@@ -108,13 +119,13 @@ class InteriorPoint:
     def _search(self, step: Array, slack_moves: Array, residual: Array, barrier: float) -> tuple[float, Array, Shot]:
         """Halve the step until it lowers the barrier objective plus the residuals, each weighted above its dual."""
         problem, point = self._problem, self._problem.point
-        prices = tuning.RESIDUAL_PRICE * (self._duals + barrier / self._slacks)
+        prices = RESIDUAL_PRICE * (self._duals + barrier / self._slacks)
 
         def merit(shot: Shot, slacks: Array, left: Array) -> float:
             return float(shot.objective / problem.size - barrier * np.log(slacks).sum() + prices @ np.abs(left))
 
         share, before = _longest(self._slacks, slack_moves), merit(point.shot, self._slacks, residual)
-        for _ in range(tuning.HALVINGS):
+        for _ in range(HALVINGS):
             variables = point.variables + share * step
             excess = self._excess(variables, shot := problem.shoot(variables))
             slacks = np.maximum(self._slacks + share * slack_moves, -excess)

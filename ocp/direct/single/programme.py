@@ -32,6 +32,8 @@ from ocp.simulation.candidate import Candidate
 from ocp.simulation.estimates import Multipliers
 from ocp.simulation.feasibility import Scales
 
+CAP_SAMPLES = 17  # where a cap is imposed in each step; where a re-simulation is looked at between those
+
 _ENDS = np.array([0.0, 1.0])
 
 
@@ -81,7 +83,7 @@ class ReducedProblem:
         self._shooting = SingleShooting(form, grid, rows, "linear")
         lower, upper = zip(integral_bounds(form), limits(form.terminal.rows), limits(form.path), strict=True)
         on_states = ca.depends_on(residuals([form.path[row] for row in rows]), form.x)
-        self.fractions = np.linspace(0, 1, tuning.CAP_SAMPLES if on_states and finely else len(SAMPLES))
+        self.fractions = np.linspace(0, 1, CAP_SAMPLES if on_states and finely else len(SAMPLES))
         self.interpolation = np.vander(self.fractions, 3) @ np.linalg.inv(np.vander(SAMPLES))
         self._ends = len(form.integral) + len(form.terminal.rows)
         spread = partial(self._shooting.spread, places=len(self.fractions))

@@ -9,19 +9,26 @@ from ocp.direct.single.programme import Point, ReducedProblem
 from ocp.numerics.arrays import Array, finite
 from ocp.record import Recorder
 
+REDUCED_UPDATES = 40  # meshes; multiplier updates and iterations on each
+REDUCED_ITERATIONS = 3000  # meshes; multiplier updates and iterations on each
+REDUCED_MEMORY, REDUCED_PATIENCE = 12, 8  # pairs that L-BFGS-B keeps; iterations over which its gain is measured
+REDUCED_GAIN = 0.03  # of the accuracy sought: a smaller gain ends a minimisation
+REDUCED_PENALTY = 10  # a constraint's curvature in the augmented Lagrangian, over the objective's
+REDUCED_PROBES = 6  # random directions along which the constraints' gradients are sized
+
 
 class QuasiNewton:
     """Moves a problem's `point`. Each penalty is scaled by the length of its constraint's gradient."""
 
     def __init__(self, problem: ReducedProblem) -> None:
         self._problem, self._multipliers = problem, problem.point.weights
-        self._moves, self._stiffening = self._probe(problem.point.variables), float(tuning.REDUCED_PENALTY)
+        self._moves, self._stiffening = self._probe(problem.point.variables), float(REDUCED_PENALTY)
         self._penalty = self._penalties()
 
     def _probe(self, variables: Array) -> Array:
         """Return the constraints' derivatives along some random directions."""
         if not self._problem.row_sizes.size:
-            return np.empty((tuning.REDUCED_PROBES, 0))
+            return np.empty((REDUCED_PROBES, 0))
         random, here, step = (
             np.random.default_rng(0),
             self._problem.shoot(variables).constraints,
@@ -29,7 +36,7 @@ class QuasiNewton:
         )
         changes = [
             self._problem.shoot(variables + step * random.choice([-1, 1], len(variables))).constraints - here
-            for _ in range(tuning.REDUCED_PROBES)
+            for _ in range(REDUCED_PROBES)
         ]
         return finite(np.array(changes) / step)
 
@@ -40,7 +47,7 @@ class QuasiNewton:
             (self._moves**2).mean(axis=0),
         )
         if self._problem.rows:
-            moves = self._moves[:, count:].reshape(tuning.REDUCED_PROBES, -1, len(self._problem.rows))
+            moves = self._moves[:, count:].reshape(REDUCED_PROBES, -1, len(self._problem.rows))
             active = self._multipliers[count:].reshape(moves.shape[1:]) != 0
             together = ((moves * active).sum(axis=1) ** 2).mean(axis=0) / active.sum(axis=0).clip(1)
             alone = (moves**2).mean(axis=0)
@@ -53,10 +60,10 @@ class QuasiNewton:
 
     def solve(self, accuracy: float, feasibility: float, recorder: Recorder) -> bool:
         """Minimise to a relative `accuracy` and `feasibility`. Return whether both were reached."""
-        last, budget = np.inf, recorder.iterations + tuning.REDUCED_ITERATIONS
+        last, budget = np.inf, recorder.iterations + REDUCED_ITERATIONS
         worth = 0.0
-        for _ in range(tuning.REDUCED_UPDATES):
-            gain = tuning.REDUCED_GAIN * max(accuracy, tuning.REDUCED_GAIN * worth)
+        for _ in range(REDUCED_UPDATES):
+            gain = REDUCED_GAIN * max(accuracy, REDUCED_GAIN * worth)
             self._minimise(gain, budget - recorder.iterations, recorder)
             excess, weights = self._problem.excess() + self._problem.offsets, self._problem.point.weights
             breach = (excess / self._problem.row_sizes).max(initial=0)
@@ -99,11 +106,11 @@ class QuasiNewton:
             recorder.iterations += 1
             history.append(least)
             # The longer convergence has taken, the slower it is, and the further back a gain must be measured.
-            back = max(tuning.REDUCED_PATIENCE, len(history) // 4)
+            back = max(REDUCED_PATIENCE, len(history) // 4)
             if len(history) > back and history[-1 - back] - history[-1] < least_gain:
                 raise StopIteration
 
-        options = {"maxiter": max(most, 1), "maxcor": tuning.REDUCED_MEMORY, "ftol": 0, "gtol": 0}
+        options = {"maxiter": max(most, 1), "maxcor": REDUCED_MEMORY, "ftol": 0, "gtol": 0}
         bounds = Bounds(*self._problem.bounds)
         minimize(merit, best.variables, jac=True, method="L-BFGS-B", bounds=bounds, callback=watch, options=options)
         self._problem.point = best

@@ -9,7 +9,6 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from ocp import tuning
 from ocp.canonical.evaluation import hamiltonian, multiplier_symbols, rates_at, terminal_term
 from ocp.canonical.form import Canonical, built_once, residuals
 from ocp.direct.single.integration import SAMPLES
@@ -17,6 +16,8 @@ from ocp.direct.single.programme import Point, ReducedProblem
 from ocp.numerics.arrays import Array, finite, inside
 from ocp.numerics.batch import Batch, Pattern, gradient
 from ocp.numerics.deadline import check_deadline
+
+RICCATI_SIZE = 400  # states and twice the controls, up to which constraints are met by the interior-point method
 
 _SIMPSON = np.array([1, 4, 1]) / 6
 _STAGE_SAMPLES, _STAGE_SHARES = (0, 1, 1, 2), (0.5, 0.5, 1.0)  # where RK4's stages are, and how far each looks ahead
@@ -164,4 +165,4 @@ class Riccati:
 
 def is_affordable(form: Canonical) -> bool:
     """Tell whether the recursion serves a form: small enough for dense matrices, with one hold at most and no pulse."""
-    return form.nx + 2 * form.nu <= tuning.RICCATI_SIZE and not (form.jumps or np.ptp(form.holds))
+    return form.nx + 2 * form.nu <= RICCATI_SIZE and not (form.jumps or np.ptp(form.holds))
