@@ -178,7 +178,9 @@ class Refinement:
             parts = 1 + (errors > errors.mean() / 2) + 2 * (errors > FAR_ABOVE_MEAN * errors.mean())
             mesh = replace(latest.iterate.mesh.split(parts), stepped=setup.mesh.stepped)
             latest = self._solved(*self._next(latest, mesh, latest.iterate), tuning.SWITCHING_ACCURACY)
-        if setup.mesh.stepped is None and not (latest.iterate.outcome.by_newton or setup.form.smoothed):
+        if setup.mesh.stepped is None and not (
+            latest.iterate.outcome.report.optimiser == "newton" or setup.form.smoothed
+        ):
             with suppress(NotConvergedError):
                 iterate = self._optimiser.warm(latest.transcription, latest.iterate, ACCURACY_LIMITS[1], persist=False)
                 latest = self._judged(latest.transcription, iterate, "solve")
@@ -335,7 +337,7 @@ class Refinement:
             self._coarser
         )
         self.candidate = self._claim(iterate, latest.estimate.size, latest.error)
-        how = f"{iterate.setup.scheme.name} by {'Newton steps' if iterate.outcome.by_newton else 'IPOPT'}"
+        how = f"{iterate.setup.scheme.name} by {'Newton steps' if iterate.outcome.report.optimiser == 'newton' else 'IPOPT'}"
         self._recorder.add(stage, self.candidate.name, how, iterate.mesh.size, iterate.objective, latest.error)
         return latest
 

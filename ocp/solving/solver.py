@@ -18,7 +18,7 @@ from ocp.canonical.policies import Steps
 from ocp.canonical.scenarios import scenario_forms
 from ocp.direct.features.decided_values import DecidingMethod
 from ocp.direct.method import DirectMethod
-from ocp.direct.multiple.nlp import check_ipopt_options
+from ocp.direct.multiple.ipopt import check_ipopt_options
 from ocp.errors import AccuracyWarning, ModelError, SolveError, unknown_name
 from ocp.indirect.sweep import NotSweepableError, SweepMethod
 from ocp.modeling import checks, policies, slips

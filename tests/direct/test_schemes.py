@@ -67,9 +67,8 @@ def test_the_assembled_derivatives_equal_finite_differences(scheme, logs):
     assert f.lagrangian_gradient(x, duals) @ direction == pytest.approx(
         change(lambda y: f.values(y) @ np.append(1, duals)), rel=1e-6
     )
-    upper, nonzeros = np.zeros((len(x), len(x))), np.empty(len(f.hessian.rows))
-    f.fill_hessian(x, None, np.ones(1), duals, nonzeros)
-    upper[f.hessian.rows, f.hessian.columns] = nonzeros
+    upper = np.zeros((len(x), len(x)))
+    upper[f.hessian.rows, f.hessian.columns] = f.lagrangian_hessian(x, duals)
     expected = change(lambda y: f.lagrangian_gradient(y, duals))
     np.testing.assert_allclose((upper + np.triu(upper, 1).T) @ direction, expected, atol=1e-6 * np.abs(expected).max())
 

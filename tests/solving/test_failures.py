@@ -9,7 +9,7 @@ import pytest
 
 import ocp
 from benchmarks import outside
-from ocp.direct.multiple.nlp import Functions
+from ocp.direct.multiple.ipopt import Evaluator
 from problems import zika
 from tests.examples import capped, scalar, sir, vaccination
 
@@ -112,7 +112,7 @@ def test_nothing_to_optimise():
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends itself a POSIX signal")
 def test_ctrl_c_stops_ipopt_at_once_and_nothing_else_starts(monkeypatch):
-    original, calls = Functions.fill_hessian, []
+    original, calls = Evaluator.fill_hessian, []
 
     def interrupting(self, *arguments):
         calls.append(1)
@@ -120,7 +120,7 @@ def test_ctrl_c_stops_ipopt_at_once_and_nothing_else_starts(monkeypatch):
             os.kill(os.getpid(), signal.SIGINT)
         original(self, *arguments)
 
-    monkeypatch.setattr(Functions, "fill_hessian", interrupting)
+    monkeypatch.setattr(Evaluator, "fill_hessian", interrupting)
     earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):

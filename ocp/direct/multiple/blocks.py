@@ -8,8 +8,8 @@ import numpy as np
 from ocp.canonical.evaluation import jump_map, terminal_term
 from ocp.canonical.form import Canonical, built_once
 from ocp.direct.mesh import Mesh
+from ocp.direct.multiple.assembly import OBJECTIVE
 from ocp.direct.multiple.coordinates import exponentiated
-from ocp.direct.multiple.nlp import OBJECTIVE
 from ocp.direct.multiple.stages import Differentiated, Scheme, Stage
 from ocp.numerics.arrays import NUDGE, Array
 

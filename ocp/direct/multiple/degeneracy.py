@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocp.direct.multiple.nlp import Functions, Outcome
+from ocp.direct.multiple.assembly import Functions
+from ocp.direct.multiple.nlp import Outcome
 from ocp.numerics.arrays import Array
 
 NEGLIGIBLE_SLOPE = 1e-5  # a row that feels free variables this much less than held ones only repeats their bounds

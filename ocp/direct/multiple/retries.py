@@ -91,13 +91,13 @@ class Optimiser:
                 guess.proximal
                 and last
                 and not linear_controls(setup.form).any()
-                and last.outcome.infeasibility < tuning.COARSE_ERROR
+                and last.outcome.report.infeasibility < tuning.COARSE_ERROR
             ):
                 guess = replace(last, proximal=True)  # which keeps the way made along a valley
             newton = last is None and not options.ipopt
             last = transcription.solve(guess, settings | tolerances | dict(options.ipopt), relaxation, newton)
-            self._recorder.iterations += last.outcome.iterations
-            self.work += last.outcome.iterations * setup.mesh.size
+            self._recorder.iterations += last.outcome.report.iterations
+            self.work += last.outcome.report.iterations * setup.mesh.size
             self.keep_switches |= guess.frozen and setup.mesh.size > tuning.LARGE_MESH
             if self._has_converged(transcription, last, accuracy, "accept_every_trial_step" not in settings):
                 return last
@@ -106,7 +106,7 @@ class Optimiser:
 
     def _has_converged(self, transcription: Transcription, iterate: Iterate, accuracy: float, searched: bool) -> bool:
         """Judge a solve. Divergence says something about the problem only if its steps were line-`searched`."""
-        outcome, setup = iterate.outcome, transcription.setup
+        outcome, setup = iterate.outcome.report, transcription.setup
         diverged = outcome.status == "Diverging_Iterates" or -np.inf < iterate.objective < -tuning.DIVERGED * setup.cost
         if diverged and not setup.form.controls.bounded.all() and searched:
             raise NotConvergedError("unbounded", "the objective improves without limit", iterate)
@@ -132,4 +132,4 @@ class NotConvergedError(Exception):
 
 
 def _status(iterate: Iterate) -> str:
-    return iterate.outcome.status.replace("_", " ").lower()
+    return iterate.outcome.report.status.replace("_", " ").lower()

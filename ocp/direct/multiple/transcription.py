@@ -14,10 +14,12 @@ from ocp.canonical.form import Canonical, limits, residuals
 from ocp.canonical.structure import linear_controls
 from ocp.direct.features.switches import rest_beside_switches, switching_controls
 from ocp.direct.mesh import Mesh, Node
+from ocp.direct.multiple.assembly import DROPPED, OBJECTIVE, Block
 from ocp.direct.multiple.blocks import Intervals, Links, Regularisation, Terminal
 from ocp.direct.multiple.coordinates import choose_coordinates, sampled
 from ocp.direct.multiple.degeneracy import least_multipliers
-from ocp.direct.multiple.nlp import DROPPED, OBJECTIVE, Block, Nlp, Outcome
+from ocp.direct.multiple.newton import ACTIVE_DISTANCE
+from ocp.direct.multiple.nlp import Nlp, Outcome
 from ocp.direct.multiple.stages import Scheme
 from ocp.numerics.arrays import Array, inside
 from ocp.numerics.curves import Curve
@@ -255,6 +257,7 @@ class Transcription:
             centre = np.clip(variables[slots], low, high)
             bounds[0][slots], bounds[1][slots] = np.maximum(low, centre - reach), np.minimum(high, centre + reach)
         newton_bounds = self._newton_bounds(guess) if newton else None
+        self._nlp.functions.forget()  # the weights above, or the form's values, may have changed
         outcome = self._nlp.solve(options, variables, multipliers, bounds, row_bounds, newton_bounds)
         with np.errstate(all="ignore"):
             return self._read(outcome, bounds, row_bounds)
@@ -345,7 +348,7 @@ class Transcription:
         cost, forces = self._row_scales[0], outcome.bound_multipliers
         nearest = np.where(forces > 0, bounds[1], bounds[0])
         distance = np.abs(outcome.variables - nearest) / self._variable_scales
-        reach = tuning.ACTIVE_DISTANCE * np.abs(forces) * self._variable_scales / cost
+        reach = ACTIVE_DISTANCE * np.abs(forces) * self._variable_scales / cost
         values = np.clip(np.where(distance < reach.clip(0, tuning.SNAP_DISTANCE), nearest, outcome.variables), *bounds)
         room = -excess(self._nlp.functions.values(outcome.scaled) * self._row_scales, *row_bounds) / self._row_scales
         inactive = room > np.maximum(np.abs(outcome.multipliers) * self._row_scales / cost, tuning.INACTIVE_ROOM)
