@@ -85,8 +85,9 @@ class Mesh:
         return replace(self, nodes=np.append(starts, breakpoints[-1]))
 
     def split(self, parts: Array | int) -> Mesh:
-        """Split each interval into equal parts."""
-        return self.on(subdivide(self.nodes, parts))
+        """Split each interval into equal parts, but never so finely that two nodes would count as one."""
+        most = np.floor(np.diff(self.nodes) / (tuning.SAME_TIME * self.nodes[-1])).astype(int)
+        return self.on(subdivide(self.nodes, np.minimum(parts, most.clip(1))))
 
     def on(self, nodes: Array) -> Mesh:
         """Return a mesh on `nodes`, which include this one's breakpoints."""

@@ -22,6 +22,7 @@ from ocp.canonical.form import Canonical
 from ocp.canonical.structure import is_slack
 from ocp.numerics.arrays import Array, finite, inside, sizes
 from ocp.numerics.curves import Curve
+from ocp.simulation.feasibility import Scales
 from ocp.simulation.trajectory import Trajectory
 
 COORDINATE_PASSES = 30  # to minimise H over coupled controls
@@ -172,6 +173,13 @@ def objective_size(objective: float, magnitude: float, reference: float) -> floa
     return max(
         abs(objective), tuning.CANCELLED_SHARE * magnitude, tuning.VANISHED_SHARE * reference, tuning.SMALLEST_VALUE
     )
+
+
+def priced_constraints(form: Canonical, multipliers: Multipliers, scales: Scales) -> float:
+    """Return ``sum |multiplier| * size`` over the stated constraints: what moving each by its size would be worth."""
+    stated = np.array([row.state is None and not row.defines_slack for row in form.path], dtype=bool)
+    path = np.abs(multipliers.masses).sum(axis=0) * stated @ scales.path
+    return float(path + np.abs(multipliers.terminal) @ scales.terminal + np.abs(multipliers.integral) @ scales.integral)
 
 
 def parts_for(sources: list[tuple[Array, int]], target: float) -> Array:

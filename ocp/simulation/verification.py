@@ -18,11 +18,12 @@ from ocp.numerics.batch import column
 from ocp.numerics.operations import branch
 from ocp.options import Options
 from ocp.simulation.candidate import Candidate
-from ocp.simulation.estimates import Multipliers
+from ocp.simulation.estimates import Multipliers, priced_constraints
 from ocp.simulation.feasibility import Feasibility, Scales, Violation
 from ocp.simulation.trajectory import BreakdownError, Trajectory, integrate, unverified
 
 SMALLEST_JUMP = 1e-6  # relative: a smaller change in the equations across a condition is not a jump
+SIMULATION_SHARE = 0.2  # of the tolerance: the most that the re-simulation's own error may be worth in J
 DRIFT_SHARE = 0.1  # of the tolerance's root: a drift in the states costs its square in the objective
 FIXED_MESH_TOL = 1e-2  # how well a method must know its own policy's cost when the user fixes the mesh
 
@@ -58,6 +59,8 @@ class Answer:
         The values of the form's `decided` variables.
     size : float
         What `error` is relative to.
+    optimiser : str
+        See `Solution`.
     """
 
     method: str
@@ -71,6 +74,7 @@ class Answer:
     warm_start: Any = None
     statics: Array | None = None
     size: float = 0.0
+    optimiser: str = ""
 
 
 def verify(
@@ -83,8 +87,11 @@ def verify(
     multipliers, nodes = claim.multipliers, claim.states.nodes
     assert multipliers is not None
     form = started(form, claim.states)
+    # An error in the states counts for more in J where a constraint is dear beside it.
+    conditioning = priced_constraints(form, multipliers, scales) / claim.size
+    rtol = max(min(options.rtol, SIMULATION_SHARE * options.tol / (conditioning or 1.0)), tuning.TIGHTEST_RTOL)
     try:
-        trajectory = integrate(form, claim.controls, options.rtol)
+        trajectory = integrate(form, claim.controls, rtol)
     except BreakdownError as breakdown:
         trajectory = unverified(form, claim.states, claim.controls)
         return Answer(method, trajectory, multipliers, np.inf, options.tol, [], f"re-simulation failed: {breakdown}")
@@ -97,6 +104,8 @@ def verify(
     difference = (abs(trajectory.objective - claim.objective) + gained) / claim.size
     unseen = max(difference - integration_error, 0)
     error = claim.error + unseen + options.rtol
+    if error > options.tol:  # what has been measured overrules what was estimated
+        error = claim.error - integration_error + difference + options.rtol
     drift = np.abs(trajectory.states(nodes) - claim.states(nodes)) / scales.states
     drift = np.sqrt(np.diff(nodes) @ drift[1:] ** 2 / nodes[-1]).max()
 

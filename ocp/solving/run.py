@@ -34,9 +34,11 @@ CLEARLY_INFEASIBLE = 10  # times the tolerance: enough, once every attempt has f
 
 
 class Attempt(Protocol):
-    """A method at work on one candidate. `candidate` is its latest, unverified answer."""
+    """A method at work on one candidate."""
 
-    candidate: Candidate
+    @property
+    def candidate(self) -> Candidate:
+        """Its latest answer, not yet verified."""
 
     def solve_roughly(self) -> Candidate:
         """Solve well enough to rank this optimum against others."""

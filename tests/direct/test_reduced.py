@@ -63,7 +63,7 @@ def test_bang_bang_held_and_fixed_meshes():
 
 
 def test_a_linear_control_gets_a_usable_policy_unless_tol_is_given(monkeypatch):
-    monkeypatch.setattr("ocp.direct.single.discretisation.REDUCED_ROUNDS", 5)
+    monkeypatch.setattr("ocp.direct.single.discretisation.MOST_GRIDS", 5)
     with pytest.warns(ocp.AccuracyWarning, match="above the default tolerance"):
         solution = ocp.solve(outside.lockdown(), METHOD)
     assert CASES["lockdown"].error(solution.objective) < 3 * solution.error_estimate < 3e-4

@@ -10,7 +10,14 @@ from functools import partial
 import numpy as np
 
 from ocp import tuning
-from ocp.canonical.decisions import deciding, static_bounds, static_coordinates, values_with, with_static_states
+from ocp.canonical.decisions import (
+    deciding,
+    numbers_at,
+    static_bounds,
+    static_coordinates,
+    values_with,
+    with_static_states,
+)
 from ocp.canonical.form import Canonical, built_once
 from ocp.canonical.moving_times import Timeline, blurred
 from ocp.direct.method import DirectMethod
@@ -25,7 +32,7 @@ from ocp.simulation.feasibility import Violation
 from ocp.simulation.trajectory import largest, split_at_breakpoints
 from ocp.simulation.verification import Answer, AttemptError
 
-MOST_CROSSINGS = 40  # an event this near another is moved so far past it
+MOST_CROSSINGS = 40  # changes in the order of events, in one attempt
 
 
 @built_once
@@ -169,6 +176,15 @@ class _View:
             _without_static_states(self._form, found, partial(self.timeline.true_times, statics)), statics=statics
         )
 
+    def gain_by_snapping(self, states: Curve, multipliers: Multipliers) -> float:
+        """Return the change in J, to first order, as decided times give up their least gaps for their bounds."""
+        timeline, statics = self.timeline, _statics(self._form, states)
+        prices = multipliers.terminal[len(self._form.terminal.rows) :]
+        if not prices.any():
+            return 0.0
+        before, after = (numbers_at(self._form, item, timeline.gaps) for item in (statics, timeline.snapped(statics)))
+        return float(prices @ (before - after))
+
     @contextmanager
     def explained(self) -> Iterator[None]:
         try:
@@ -213,5 +229,6 @@ class DecidingAttempt:
         self.candidate, trajectory = self._view.outward(self._attempt.candidate), answer.trajectory
         found = self._view.outward(replace(Candidate.of("", trajectory), multipliers=answer.multipliers))
         assert found.multipliers is not None
-        trajectory = replace(trajectory, states=found.states, controls=found.controls)
+        objective = trajectory.objective + self._view.gain_by_snapping(trajectory.states, answer.multipliers)
+        trajectory = replace(trajectory, states=found.states, controls=found.controls, objective=objective)
         return replace(answer, trajectory=trajectory, multipliers=found.multipliers, statics=found.statics)

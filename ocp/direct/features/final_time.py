@@ -14,6 +14,8 @@ from ocp.direct.mesh import Mesh, Node, with_phases
 from ocp.direct.multiple.transcription import Guess, Iterate
 from ocp.numerics.curves import Curve
 
+FIRST_MOVE = 0.03  # of a breakpoint's time: how far past it a final time is tried
+
 
 def end_across_breakpoint(original: Canonical, iterate: Iterate, allowed: float) -> tuple[float, float] | None:
     """Return the breakpoint that holds the final time back, if that costs over `allowed`, and a time just past it."""
@@ -24,7 +26,7 @@ def end_across_breakpoint(original: Canonical, iterate: Iterate, allowed: float)
     if not held_back or not original.horizon[0] < barrier + step < original.horizon[1]:
         return None
     middle = np.mean(last_phase(original, barrier + step))
-    reach = tuning.SWITCH_RADIUS * barrier
+    reach = FIRST_MOVE * barrier
     return barrier, float(np.clip(np.clip(middle, barrier - reach, barrier + reach), *original.horizon))
 
 

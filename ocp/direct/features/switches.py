@@ -14,6 +14,9 @@ from ocp.direct.mesh import Mesh, Node
 from ocp.numerics.arrays import Array, merge_times, sizes
 from ocp.numerics.curves import Curve
 
+AT_BOUND = 5e-3  # of a control's size
+SINGULAR_SHARE = 0.02  # of the horizon: a control that is between its bounds for longer has an arc there
+SWITCH_RADIUS = 0.03  # the longest move of a switch in one solve, as a share of the horizon
 RAMP_INTERVALS = 3  # a run between bounds that is no longer than this is a smeared switch, not a singular arc
 JUMP_AT_END, JUMP_WITHIN = (0.05, 2), (0.1, 3)  # a jump on an arc: its least size, and ratio to the changes around
 SMALLEST_SWITCH, SAME_SWITCH = 0.01, 0.02  # of a control's size; of the ramp that a switch was found in
@@ -40,8 +43,8 @@ def switching_controls(form: Canonical) -> Array:
 def may_chatter(form: Canonical, controls: Curve) -> bool:
     """Tell whether a linear control has an arc between its bounds. Chattering is how an optimum enters such an arc."""
     means, widths = controls.means(), np.diff(controls.nodes)
-    between = np.minimum(means - form.controls.lower, form.controls.upper - means) > tuning.AT_BOUND * sizes(means)
-    return bool((switching_controls(form) & (widths @ between > tuning.SINGULAR_SHARE * widths.sum())).any())
+    between = np.minimum(means - form.controls.lower, form.controls.upper - means) > AT_BOUND * sizes(means)
+    return bool((switching_controls(form) & (widths @ between > SINGULAR_SHARE * widths.sum())).any())
 
 
 def _area_preserving(control: int, nodes: Array, means: Array, before: float, after: float) -> _Switch:
@@ -50,7 +53,7 @@ def _area_preserving(control: int, nodes: Array, means: Array, before: float, af
 
 
 def _find(control: int, mesh: Mesh, means: Array, lower: Array, upper: Array, size: float) -> list[_Switch]:
-    at_lower, at_upper = means - lower < tuning.AT_BOUND * size, upper - means < tuning.AT_BOUND * size
+    at_lower, at_upper = means - lower < AT_BOUND * size, upper - means < AT_BOUND * size
     side, value = np.where(at_lower, -1, at_upper * 1), np.where(at_lower, lower, upper)
     nodes, can_jump = mesh.nodes, mesh.kinds >= Node.JUMP
     edges = [0, *(np.flatnonzero(np.diff(side)) + 1), mesh.size]
@@ -130,7 +133,7 @@ def rest_beside_switches(
     jumps = free[:, None] & switching_controls(form) & (np.abs(points[1:, 0] - points[:-1, 2]) > JUMP_AT_END[0] * sizes)
     beside = np.pad(jumps, ((1, 0), (0, 0))) | np.pad(jumps, ((0, 1), (0, 0)))
     on_lower, on_upper = (
-        beside & (np.abs(points - bound[:, None]).max(axis=1) < tuning.AT_BOUND * sizes) for bound in (lower, upper)
+        beside & (np.abs(points - bound[:, None]).max(axis=1) < AT_BOUND * sizes) for bound in (lower, upper)
     )
     return np.where(on_upper, upper, lower), np.where(on_lower, lower, upper)
 

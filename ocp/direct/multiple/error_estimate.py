@@ -14,15 +14,18 @@ from ocp.direct.multiple.transcription import Iterate
 from ocp.numerics.arrays import Array, inside, merge_times
 from ocp.numerics.curves import Curve
 from ocp.options import Options
-from ocp.simulation.estimates import FRACTIONS, local_errors, objective_size, parts_for
+from ocp.simulation.estimates import FRACTIONS, local_errors, objective_size, parts_for, priced_constraints
 from ocp.simulation.feasibility import Scales, excess
 
 PROXIMAL_STEPS = 10  # what is still to gain is put at this many times the cost that the last such solve paid
 CORNER_SHARE = 0.1  # of an interval's allowed error, to earn a point where a law meets a bound
-DEFECTS_AIM = 0.7  # the states' summed errors, over the constraints' tolerance
+MOST_DEFECTS, DEFECTS_AIM = 4, 0.7  # the states' summed errors over the constraints' tolerance: allowed, and aimed at
+MARGIN = 2  # times a path row's overshoot between checks
+CORNERS_APART = 1e-4  # of the horizon: two such points that are nearer count as one
+STEEP_CORNER = 1e-3  # of a control's size: the least change in its law across a sample, for a corner to count
 BREACH_SHARE = 0.2  # of the tolerance: what the objective may gain by breaches between checks
 BREACH_MARGIN = 3.4  # refinement aims this far below the allowed breach
-SETTLED_MOVES, LARGE_MOVE = 0.02, 0.05  # shares of the controls' change between meshes: left alone, and quartered
+SMALL_MOVES, LARGE_MOVE = 0.02, 0.05  # shares of the controls' change between meshes: left alone, and quartered
 
 _PATH_FRACTIONS = np.linspace(0, 1, 17)
 _FINE = np.linspace(0, 1, 33)
@@ -56,6 +59,8 @@ class ErrorEstimate:
         The summed squared steps of the linear controls within intervals.
     defects : array
         For each interval of a constrained problem, the relative error in the states over what is allowed in all.
+    conditioning : float
+        See `Setup`.
     overshoot : array
         For each path row, the worst violation between checks.
     switch_gain, proximal_gain, margin_cost : float
@@ -70,8 +75,10 @@ class ErrorEstimate:
         self._local = local = local_errors(
             form, iterate.states, iterate.controls, iterate.multipliers, iterate.totals, setup.scales.controls
         )
-        self.size = objective_size(iterate.objective, local.magnitude, reference)
         self.scales = Scales.along(form, local.points.reshape(-1, local.points.shape[-1]), setup.scales)
+        priced = priced_constraints(form, iterate.multipliers, self.scales)
+        self.size = objective_size(iterate.objective, max(local.magnitude, min(priced, reference)), reference)
+        self.conditioning = priced / self.size
         # A stated bound can be far smaller than the values that it holds back.
         worth = iterate.path_multipliers @ (self.scales.path * _restricts_controls(form)) / tuning.SMALLEST_BOUND_SHARE
         self.constrained = _with_neighbours(worth > tuning.NEGLIGIBLE_ERROR * options.tol * self.size)
@@ -111,7 +118,17 @@ class ErrorEstimate:
             )
         self.proximal_gain = PROXIMAL_STEPS * iterate.proximal_cost / self.size
         self._path_multipliers = iterate.path_multipliers.sum(axis=0)
+        self._margins = setup.margins
         self.margin_cost = self.cost_of_margins(setup.margins)
+
+    @property
+    def may_breach(self) -> bool:
+        """Whether a re-simulation is likely to breach a constraint: between checks, or by the states' errors."""
+        return bool(self.breach.max() > 1 or self.defects.sum() > MOST_DEFECTS)
+
+    def wider_margins(self) -> Array:
+        """Return margins on the path rows that would keep the overshoot between checks within their bounds."""
+        return self._margins + MARGIN * self.overshoot
 
     def cost_of_margins(self, margins: Array | float) -> float:
         """Return what tightening the path rows by `margins` costs."""
@@ -127,7 +144,7 @@ class ErrorEstimate:
     def refined(self, mesh: Mesh, target: float) -> Mesh:
         """Split the intervals of the iterate's mesh so that `total` is expected to fall to `target`."""
         parts = parts_for([(self.integration, self._order), (self.control, _CONTROL_ORDER)], target)
-        if self.defects.sum() > tuning.MOST_DEFECTS / 2:
+        if self.defects.sum() > MOST_DEFECTS / 2:
             parts = np.maximum(parts, parts_for([(self.defects, self._order)], DEFECTS_AIM))
         needs_corner = (parts > 1) & (self.control > CORNER_SHARE * target / mesh.size)
         parts = np.maximum(
@@ -146,12 +163,12 @@ class ErrorEstimate:
                 beyond = wanted - bound
                 interval, sample, control = np.nonzero(beyond[:, 1:] * beyond[:, :-1] < 0)
             before, after = beyond[interval, sample, control], beyond[interval, sample + 1, control]
-            steep = np.abs(before - after) > tuning.SNAP_DISTANCE * self.scales.controls[control]
+            steep = np.abs(before - after) > STEEP_CORNER * self.scales.controls[control]
             found.append(
                 (times[interval, sample] + np.diff(times)[interval, sample] * before / (before - after))[steep]
             )
         corners = np.unique(np.concatenate(found))
-        apart = tuning.CORNERS_APART * self._mesh.nodes[-1]
+        apart = CORNERS_APART * self._mesh.nodes[-1]
         corners = corners[np.diff(corners, prepend=-np.inf) > apart]
         breakpoints = self._mesh.phases()[0]
         return np.setdiff1d(merge_times(breakpoints, corners, apart), breakpoints)
@@ -169,5 +186,5 @@ class ErrorEstimate:
         moves = np.abs(iterate.controls(times) - coarser(times)) / self.scales.controls
         moves = moves.sum(axis=(1, 2)) * np.diff(mesh.nodes) * self.constrained
         ranked = np.sort(moves)
-        negligible = ranked[min(np.searchsorted(np.cumsum(ranked), SETTLED_MOVES * ranked.sum()), mesh.size - 1)]
+        negligible = ranked[min(np.searchsorted(np.cumsum(ranked), SMALL_MOVES * ranked.sum()), mesh.size - 1)]
         return mesh.split(1 + self.constrained * ((moves >= negligible) + 2 * (moves > LARGE_MOVE * moves.sum())))

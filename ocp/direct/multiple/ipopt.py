@@ -148,7 +148,7 @@ class Ipopt:
         point = {"x": variables, "p": 0}
         weighted_point = point | {"lam_f": 1, "lam_g": constraints}
         objective, rows = {"f": ca.Sparsity.dense(1, 1)}, {"g": ca.Sparsity.dense(constraints, 1)}
-        signatures = {
+        signatures: dict[str, tuple[dict[str, int], dict[str, ca.Sparsity], Callable[..., None]]] = {
             "nlp": (point, objective | rows, evaluator.fill_values),
             "grad_f": (point, objective | {"grad_f_x": ca.Sparsity.dense(variables, 1)}, evaluator.fill_gradient),
             "jac_g": (point, rows | {"jac_g_x": functions.jacobian.sparsity()}, evaluator.fill_jacobian),

@@ -21,6 +21,7 @@ from ocp.direct.multiple.coordinates import resolving_logarithms
 from ocp.direct.multiple.shooting import Shooting
 from ocp.direct.multiple.stages import Scheme
 from ocp.direct.multiple.transcription import Guess, Iterate, Setup
+from ocp.direct.single.descent import MOST_INTERVALS as MOST_COARSE_INTERVALS
 from ocp.numerics.arrays import Array, sizes, subdivide
 from ocp.numerics.curves import Curve
 from ocp.options import Options
@@ -37,7 +38,9 @@ LAYER_GRADING = 2.0 ** np.arange(-2, 30)  # mesh points in a boundary layer, in 
 # need them later than those with path constraints or linear controls.
 AMPLIFIED = {False: 300, True: 3}
 SMOOTH_INTERVALS, SWITCHING_INTERVALS = 10, 48  # the least of a first mesh; arcs and switches need more to show
-FIRST_SMOOTHING = 1e-2  # the width of a smoothed corner, and how it shrinks
+MOST_EVEN_SUBSTEPS = 16  # RK4 steps an interval, beyond which more intervals serve better
+FIRST_SMOOTHING = 1e-2  # the width of a smoothed corner, as a share of how far the candidate ranges from it
+LAYER_RTOL = 1e-6  # of the simulation that gives collocation its first states
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,12 +137,12 @@ def first_setup(form: Canonical, options: Options, guess: Guess, cost: float, co
     elif (
         positive.any()
         and stiffness.steps[-1] < tuning.WASTEFUL_STEPS
-        and len(guess.controls.nodes) <= 2 * tuning.SEARCH_PIECES[1]
+        and len(guess.controls.nodes) <= 2 * MOST_COARSE_INTERVALS
         and not form.slacks
     ):
         nodes = subdivide(guess.controls.nodes, np.ceil(np.diff(guess.controls.nodes) * least / end).astype(int))
     else:
-        nodes = stiffness.nodes(least, None if stiff else tuning.MOST_EVEN_SUBSTEPS)
+        nodes = stiffness.nodes(least, None if stiff else MOST_EVEN_SUBSTEPS)
     layer = LAYER_GRADING / max(stiffness.first_rate, tuning.SMALLEST_LOGARITHM)
     if stiff:  # the fast states settle in a thin first layer
         nodes = np.union1d(nodes, layer[layer < nodes[1] / 2])
@@ -176,6 +179,6 @@ def with_resolved_layers(setup: Setup, guess: Guess) -> Guess:
     form = setup.form.with_numbers(initial=guess.states.coefficients[0, 0])
     controls = Curve.fit(subdivide(setup.mesh.nodes, 2), guess.controls)
     with suppress(BreakdownError):
-        states = integrate(form, controls, tuning.SWITCHING_ACCURACY, dense=False).states
+        states = integrate(form, controls, LAYER_RTOL, dense=False).states
         return replace(guess, states=Curve.linear(states.nodes, states(states.nodes)))
     return guess

@@ -1,4 +1,12 @@
-"""Multiple shooting with the classical fourth-order Runge-Kutta method."""
+"""Multiple shooting (Bock and Plitt 1984) with the classical Runge-Kutta method.
+
+With F the map of several steps across an interval, and q the integrals along it, the programme is::
+
+    minimise sum q(x[k], u[k]) + terminal cost    subject to    F(x[k], u[k]) - x[k+1] = 0
+
+Its Jacobian carries the tangents ``S = d stage / d(x[k], u[k])`` forward through the stages. Its Hessian is the sum of
+``S' W S`` over them, where W is that of a stage's rates, weighted by the discrete adjoint (Hager 2000).
+"""
 
 from __future__ import annotations
 
@@ -6,14 +14,14 @@ import casadi as ca
 import numpy as np
 
 from ocp.canonical.form import Canonical
+from ocp.direct import rk4
 from ocp.direct.mesh import Mesh
 from ocp.direct.multiple.coordinates import exponentiated
 from ocp.direct.multiple.stages import Scheme, Stage
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import Batch
 
-_PLACES = (0.0, 0.5, 0.5, 1.0)
-_WEIGHTS = np.array([1, 2, 2, 1]) / 6
+_WEIGHTS = np.array(rk4.WEIGHTS)
 
 
 class Shooting(Scheme):
@@ -30,7 +38,7 @@ class Shooting(Scheme):
     def __init__(self, form: Canonical, stage: Stage, mesh: Mesh, logs: Array) -> None:
         closing = int(stage.ng > 0)
         self.steps = steps = mesh.substeps
-        self.fractions = np.append((np.arange(steps)[:, None] + _PLACES) / steps, [1.0] * closing)
+        self.fractions = np.append((np.arange(steps)[:, None] + rk4.PLACES) / steps, [1.0] * closing)
         self.weights = np.append(np.tile(_WEIGHTS, steps), [0.0] * closing)
         self.inward = np.append(np.tile([1, 0, 0, -1], steps), [-1] * closing)
         self.checks = np.arange(0, len(self.fractions), 4)
@@ -70,7 +78,7 @@ class Shooting(Scheme):
         if self.stage.ng:
             self.inputs[-1, :, :nx] = state
             (self.outputs[-1],) = self.stage.values(self.inputs[-1], self.form.values)
-        self._last, self._divisor = exponentiated(owned[:, 0], logs), np.where(logs, state, 1)
+        self._last, self._divisor = state.copy(), np.where(logs, state, 1)
         return self._collect(np.log(state, out=state, where=logs) - owned[:, 0], self.outputs)
 
     def jacobian(self) -> Array:
@@ -80,7 +88,7 @@ class Shooting(Scheme):
         state = tangents[:, 0, :nx]
         for index in range(len(self.fractions)):
             within = index % 4
-            tangents[:, index, :nx] = state + _PLACES[within] * local[index - 1, :, :nx] if within else state
+            tangents[:, index, :nx] = state + rk4.PLACES[within] * local[index - 1, :, :nx] if within else state
             np.matmul(self.local[index], tangents[:, index], out=local[index])
             if within == 3:
                 state = state + np.einsum("s,s...->...", _WEIGHTS, local[index - 3 : index + 1, :, :nx])
@@ -98,7 +106,11 @@ class Shooting(Scheme):
         return hessian
 
     def sampled(self, multipliers: Array) -> tuple[Array, Array]:
-        """Read the states, and the discrete adjoints, between steps."""
+        """Read the states, and the discrete adjoints, between steps.
+
+        Each interval ends where its own steps do. The gap to the next is the optimiser's residual, which an error
+        estimate must not take for an error of the mesh.
+        """
         every = self.steps // 4
         states = np.concatenate([self.inputs[: 4 * self.steps : 4 * every, :, : self.stage.nx], self._last[None]])
         return states.transpose(1, 0, 2), np.stack(self._adjoints(multipliers)[1][::every], axis=1)
@@ -119,7 +131,7 @@ class Shooting(Scheme):
                 change = pulled_back(start + within)
                 costate = costate + change
                 if within:
-                    weights[start + within - 1, :, :nx] += _PLACES[within] * change
+                    weights[start + within - 1, :, :nx] += rk4.PLACES[within] * change
             costates.append(costate)
         return weights, costates[::-1]
 
@@ -127,12 +139,13 @@ class Shooting(Scheme):
 def _one_step(form: Canonical, stage: Stage) -> Batch:
     """Map a state and four stages' inputs to the stages' states, their outputs and the next state."""
     nx = stage.nx
-    start, inputs = ca.SX.sym("start", nx), [ca.SX.sym("stage", stage.inputs.numel()) for _ in _PLACES]
-    states: list[ca.SX] = []
+    start, inputs = ca.SX.sym("start", nx), [ca.SX.sym("stage", stage.inputs.numel()) for _ in rk4.PLACES]
     outputs: list[ca.SX] = []
-    end = start
-    for place, weight, given in zip(_PLACES, _WEIGHTS.tolist(), inputs, strict=True):
-        states.append(start + place * outputs[-1][:nx] if outputs else start)
-        outputs.append(stage.values.function(ca.vertcat(states[-1], given[nx:]), form.p))
-        end = end + weight * outputs[-1][:nx]
+
+    def increment(index: int, state: ca.SX) -> ca.SX:
+        outputs.append(stage.values.function(ca.vertcat(state, inputs[index][nx:]), form.p))
+        return outputs[-1][:nx]
+
+    states, increments = rk4.stages(increment, start)
+    end = start + rk4.whole_step(increments)
     return Batch([start, *inputs], form.p, [ca.vertcat(*states), ca.vertcat(*outputs), end])

@@ -12,7 +12,7 @@ from ocp import tuning
 from ocp.canonical.evaluation import integral_bounds
 from ocp.canonical.form import Canonical, limits, residuals
 from ocp.canonical.structure import linear_controls
-from ocp.direct.features.switches import rest_beside_switches, switching_controls
+from ocp.direct.features.switches import SWITCH_RADIUS, rest_beside_switches, switching_controls
 from ocp.direct.mesh import Mesh, Node
 from ocp.direct.multiple.assembly import DROPPED, OBJECTIVE, Block
 from ocp.direct.multiple.blocks import Intervals, Links, Regularisation, Terminal
@@ -26,9 +26,11 @@ from ocp.numerics.curves import Curve
 from ocp.simulation.estimates import Multipliers
 from ocp.simulation.feasibility import Scales, excess
 
-PROXIMAL = 1e-2  # and is tried again with this relative cost on moving the controls across their whole range
-HELD_DISTANCE = 1e-6  # resting on a bound, after IPOPT and after a Newton step
-SWITCH_REACH = 0.45  # a switch's move in one solve: of the phases beside it, and of the horizon
+PROXIMAL = 1e-2  # the relative cost, in a proximal solve, of moving the controls across their whole range
+HELD_DISTANCE = 1e-6  # a variable this near a bound is resting on it
+SNAP_DISTANCE = 1e-3  # the furthest that a variable is moved onto an active bound
+INACTIVE_ROOM = 1e-5  # a row with more room than this, and than its multiplier, is inactive
+SWITCH_REACH = 0.45  # the longest move of a switch in one solve, as a share of the phase beside it
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +68,8 @@ class Setup:
         The weights of the `Regularisation` of linear controls and of switch times, relative to `cost`.
     margins : array
         By how much each path row is tightened at the checks, so that it holds between them.
+    conditioning : float
+        The relative change in the objective for a relative change in the constraints' bounds.
     """
 
     form: Canonical
@@ -78,6 +82,7 @@ class Setup:
     smoothing: float = 0.0
     holding: float = 0.0
     margins: Array | float = 0.0
+    conditioning: float = 1.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -104,6 +109,11 @@ class Iterate(Guess):
     switch_gains: Array
     path_multipliers: Array
     outcome: Outcome
+
+    @property
+    def optimiser(self) -> str:
+        """What ended here: ``"ipopt"`` or ``"newton"``."""
+        return self.outcome.report.optimiser
 
 
 class _Numbering:
@@ -204,7 +214,7 @@ class Transcription:
             terms.append(Regularisation(pairs.reshape(-1, 2), np.array([1.0, -1.0]), 0.0, weights))
         switches = np.flatnonzero(mesh.kinds[mesh.kinds != Node.PLAIN] == Node.FREE)
         if switches.size:
-            weights = np.full(len(switches), setup.holding * setup.cost / (tuning.SWITCH_RADIUS * mesh.nodes[-1]) ** 2)
+            weights = np.full(len(switches), setup.holding * setup.cost / (SWITCH_RADIUS * mesh.nodes[-1]) ** 2)
             times = mesh.phases()[0][switches]
             terms.append(Regularisation(self._breakpoints[switches, None], np.ones(1), times, weights))
         return terms
@@ -320,7 +330,7 @@ class Transcription:
         np.minimum.at(upper, self._controls, np.broadcast_to(high[:, None], self._controls.shape))
         if mesh.moves:
             times, free = mesh.phases()[0], (mesh.kinds[mesh.kinds != Node.PLAIN] == Node.FREE) & (not guess.frozen)
-            room = np.minimum(SWITCH_REACH * np.diff(times), tuning.SWITCH_RADIUS * times[-1])
+            room = np.minimum(SWITCH_REACH * np.diff(times), SWITCH_RADIUS * times[-1])
             lower[self._breakpoints] = times - free * np.append(0, room)
             upper[self._breakpoints] = times + free * np.append(room, 0)
         return lower, upper
@@ -338,7 +348,7 @@ class Transcription:
         give[self._path] = relaxation * self._row_scales[self._path]
         return lower - give, upper + give
 
-    def _settled(
+    def _complementary(
         self, outcome: Outcome, bounds: tuple[Array, Array], row_bounds: tuple[Array, Array]
     ) -> tuple[Array, Array]:
         """Return the variables and multipliers with complementarity made exact.
@@ -349,9 +359,9 @@ class Transcription:
         nearest = np.where(forces > 0, bounds[1], bounds[0])
         distance = np.abs(outcome.variables - nearest) / self._variable_scales
         reach = ACTIVE_DISTANCE * np.abs(forces) * self._variable_scales / cost
-        values = np.clip(np.where(distance < reach.clip(0, tuning.SNAP_DISTANCE), nearest, outcome.variables), *bounds)
+        values = np.clip(np.where(distance < reach.clip(0, SNAP_DISTANCE), nearest, outcome.variables), *bounds)
         room = -excess(self._nlp.functions.values(outcome.scaled) * self._row_scales, *row_bounds) / self._row_scales
-        inactive = room > np.maximum(np.abs(outcome.multipliers) * self._row_scales / cost, tuning.INACTIVE_ROOM)
+        inactive = room > np.maximum(np.abs(outcome.multipliers) * self._row_scales / cost, INACTIVE_ROOM)
         inactive[: 1 + self._defects.size] = False
         multipliers = np.where(inactive, 0, outcome.multipliers)
         if multipliers[(row_bounds[0] < row_bounds[1]) & (np.arange(len(room)) > self._defects.size)].any():
@@ -360,11 +370,26 @@ class Transcription:
             functions = self._nlp.functions
             multipliers, felt = least_multipliers(functions, outcome, multipliers, row_bounds, held & ~fixed, fixed)
             values[felt] = nearest[felt]
+        first = self._nodes[0, self.setup.form.free_initial]
+        if self._breaches_terminal_rows(outcome, values[first] - outcome.variables[first], multipliers, room):
+            values[first] = outcome.variables[first]  # it is a row that holds them, however near their bounds
         return values, multipliers
+
+    def _breaches_terminal_rows(self, outcome: Outcome, moves: Array, multipliers: Array, room: Array) -> bool:
+        """Tell whether moving the free initial values, which are constant states, would breach an active row."""
+        if not moves.any() or not multipliers[self._terminal].any():
+            return False
+        last = outcome.variables[self._nodes[-1]]
+        moved = last.copy()
+        moved[self.setup.form.free_initial] += moves
+        before, after = (self._ends[0].evaluate(point[None])[0, 1:] for point in (last, moved))
+        self._ends[0].evaluate(last[None])
+        pressed = np.sign(multipliers[self._terminal]) * (after - before) / self._row_scales[self._terminal]
+        return bool((pressed > np.abs(room[self._terminal]) + tuning.NOISE_SHARE).any())
 
     def _read(self, outcome: Outcome, bounds: tuple[Array, Array], row_bounds: tuple[Array, Array]) -> Iterate:
         form, scheme, mesh = self.setup.form, self._intervals.scheme, self.setup.mesh
-        values, multipliers = self._settled(outcome, bounds, row_bounds)
+        values, multipliers = self._complementary(outcome, bounds, row_bounds)
         gains = np.zeros(mesh.size + 1)
         if mesh.moves:
             times, earliest, latest = (item[self._breakpoints] for item in (values, *bounds))

@@ -1,7 +1,14 @@
-"""Single shooting: integrate once under given controls, and get the gradient from one reverse pass."""
+"""Integrate once under given controls, and get the gradient from one reverse pass.
+
+With steps ``x[k+1] = F(x[k], u[k])`` whose outputs g add up to the objective and the constraints, the gradient of their
+sum with weights w is that of the discrete adjoint (Hager 2000)::
+
+    costate[k] = F_x' costate[k+1] + g_x' w        d/du[k] = F_u' costate[k+1] + g_u' w
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -10,68 +17,62 @@ import numpy as np
 
 from ocp.canonical.evaluation import final_costate, jump_map, terminal_term
 from ocp.canonical.form import Canonical, built_once, residuals
+from ocp.direct import rk4
 from ocp.numerics.arrays import Array, inside
 from ocp.numerics.batch import gradient
 from ocp.numerics.recurrence import Recurrence
 
+# RK4 with constant controls; a Rosenbrock step with constant controls; RK4 with controls that go to a second value.
 Kind = Literal["explicit", "implicit", "linear"]
-SAMPLES = (0.0, 0.5, 1.0)
+SAMPLES = (0.0, 0.5, 1.0)  # where a linear step gives the path rows; the others give them at their end
 
 
-def _rk4_step(rates: ca.Function, y: ca.SX, t: ca.SX, h: ca.SX) -> ca.SX:
-    first = rates(y, t)
-    second = rates(y + h / 2 * first, t + h / 2)
-    third = rates(y + h / 2 * second, t + h / 2)
-    return y + h / 6 * (first + 2 * (second + third) + rates(y + h * third, t + h))
+def _rosenbrock_change(rates: Callable[[ca.SX], ca.SX], x: ca.SX, h: ca.SX) -> ca.SX:
+    """Return the change across an L-stable step of Rodas3 (Sandu et al. 1997), in the states and then the integrals.
 
-
-def _rosenbrock_step(rates: ca.Function, y: ca.SX, t: ca.SX, h: ca.SX) -> ca.SX:
-    """Take an L-stable step of Rodas3 (Sandu et al. 1997), with time held at the middle."""
-    middle = t + h / 2
-    start = rates(y, middle)
-    matrix = 2 * ca.SX.eye(y.numel()) - h * ca.jacobian(start, y)
+    Each stage solves ``(2 I - h J) k = h f(y) + earlier stages``, where J is the Jacobian at the start.
+    """
+    nx, start = x.numel(), rates(x)
+    jacobian = ca.horzcat(ca.jacobian(start, x), ca.SX(start.numel(), start.numel() - nx))
+    matrix = 2 * ca.SX.eye(start.numel()) - h * jacobian
     first = ca.solve(matrix, h * start)
     second = ca.solve(matrix, h * start + 4 * first)
-    third = ca.solve(matrix, h * rates(y + 2 * first, middle) + first - second)
-    fourth = ca.solve(matrix, h * rates(y + 2 * first + third, middle) + first - second - 8 / 3 * third)
-    return y + 2 * first + third + fourth
-
-
-def _step(form: Canonical, rows: tuple[int, ...], implicit: bool) -> tuple[ca.SX, ca.SX, ca.SX]:
-    """Return a step's data, the next state, and as outputs the integrands' totals and the path rows at its end."""
-    nx, t, h = form.nx, form.t, ca.SX.sym("h")
-    totals = ca.SX.sym("totals", form.integrands.numel())
-    y = ca.vertcat(form.x, totals)
-    rates = ca.Function("rates", [y, t], [ca.vertcat(form.rates, form.integrands)], {"allow_free": True})
-    moved = (_rosenbrock_step if implicit else _rk4_step)(rates, y, t, h)
-    moved = ca.substitute(moved, totals, ca.SX.zeros(totals.numel()))
-    path = residuals([form.path[row] for row in rows])
-    outputs = ca.vertcat(moved[nx:], *ca.substitute([path], [form.x, t], [moved[:nx], t + h]))
-    return ca.vertcat(form.u, t, h, form.w), moved[:nx], outputs
-
-
-def _linear_step(form: Canonical, rows: tuple[int, ...]) -> tuple[ca.SX, ca.SX, ca.SX]:
-    """Return the same for an RK4 step whose controls go linearly to a second value, with the rows at `SAMPLES`."""
-    nx, t, h, last = form.nx, form.t, ca.SX.sym("h"), ca.SX.sym("last", form.nu)
-    arguments = [form.x, form.u, t, form.w, form.p]
-    rates = ca.Function("rates", arguments, [ca.vertcat(form.rates, form.integrands)])
-    path = ca.Function("path", arguments, [residuals([form.path[row] for row in rows])])
-    start, middle, end = ([(1 - share) * form.u + share * last, t + share * h, form.w, form.p] for share in SAMPLES)
-    first = rates(form.x, *start)
-    second = rates(form.x + h / 2 * first[:nx], *middle)
-    third = rates(form.x + h / 2 * second[:nx], *middle)
-    fourth = rates(form.x + h * third[:nx], *end)
-    change = h / 6 * (first + 2 * (second + third) + fourth)
-    following = form.x + change[:nx]
-    halfway = form.x + h / 24 * (5 * first + 4 * (second + third) - fourth)[:nx]  # RK4's continuous extension
-    outputs = ca.vertcat(change[nx:], path(form.x, *start), path(halfway, *middle), path(following, *end))
-    return ca.vertcat(form.u, last, t, h, form.w), following, outputs
+    third = ca.solve(matrix, h * rates(x + 2 * first[:nx]) + first - second)
+    fourth = ca.solve(matrix, h * rates(x + (2 * first + third)[:nx]) + first - second - 8 / 3 * third)
+    return 2 * first + third + fourth
 
 
 @built_once
 def any_step(form: Canonical, rows: tuple[int, ...], kind: Kind) -> tuple[ca.SX, ca.SX, ca.SX]:
-    """Return a step's data, next state and outputs. The data end with the jumps that act at its start."""
-    data, following, outputs = _linear_step(form, rows) if kind == "linear" else _step(form, rows, kind == "implicit")
+    """Return a step's data, its next state, and as outputs the integrands' totals and the samples of the path `rows`.
+
+    The data are the controls, then what `step_timing` gives.
+    """
+    nx, h = form.nx, ca.SX.sym("h")
+    last = ca.SX.sym("last", form.nu if kind == "linear" else 0)
+    arguments = [form.x, form.u, form.t, form.w, form.p]
+    rates = ca.Function("rates", arguments, [ca.vertcat(form.rates, form.integrands)])
+    path = ca.Function("path", arguments, [residuals([form.path[row] for row in rows])])
+    at = {
+        share: [(1 - share) * form.u + share * last if last.numel() else form.u, form.t + share * h, form.w, form.p]
+        for share in SAMPLES
+    }
+    slopes: list[ca.SX] = []
+
+    def increment(stage: int, state: ca.SX) -> ca.SX:
+        slopes.append(rates(state, *at[rk4.PLACES[stage]]))
+        return h * slopes[-1][:nx]
+
+    if kind == "implicit":  # with time held at the middle
+        change = _rosenbrock_change(lambda state: rates(state, *at[0.5]), form.x, h)
+    else:
+        rk4.stages(increment, form.x)
+        change = h * rk4.whole_step(slopes)
+    following = form.x + change[:nx]
+    samples = [path(following, *at[1])]
+    if kind == "linear":
+        samples = [path(form.x, *at[0]), path(form.x + h * rk4.half_step(slopes)[:nx], *at[0.5]), *samples]
+    data, outputs = ca.vertcat(form.u, last, form.t, h, form.w), ca.vertcat(change[nx:], *samples)
     if not form.jumps:
         return data, following, outputs
     acting, after = jump_map(form)
@@ -110,7 +111,7 @@ class Shot:
     constraints: Array
 
 
-class SingleShooting:
+class Integration:
     """The objective and constraints as functions of the controls on each step of a grid, and of the initial state.
 
     The constraints are the integral rows, then the terminal rows, then the path `rows` at the end of each step.
@@ -121,15 +122,12 @@ class SingleShooting:
     def __init__(self, form: Canonical, grid: Array, rows: tuple[int, ...], kind: Kind) -> None:
         self.form, self.grid, self.rows = form, grid, rows
         self._kind = form, rows, kind
-        self._width, self._samples = (2 * form.nu, len(SAMPLES)) if kind == "linear" else (form.nu, 1)
+        self._width = 2 * form.nu if kind == "linear" else form.nu
+        self.samples = np.array(SAMPLES if kind == "linear" else SAMPLES[-1:])
         self.acting = form.phases.acting(grid, len(form.jumps))
         self._data = np.hstack([np.zeros((len(grid) - 1, self._width)), step_timing(form, grid)])
         self._end = form.points(grid[-1:], form.initial, form.baseline)
         self._has_end = bool(form.terminal.rows) or not form.terminal.cost.is_zero()
-
-    def spread(self, integral: Array, terminal: Array, path: Array, places: int = 1) -> Array:
-        """Lay out a value for each of the form's rows in the order of the constraints, with `places` in each step."""
-        return np.concatenate([integral, terminal, np.tile(path[list(self.rows)], places * len(self._data))])
 
     def shoot(self, initial: Array, controls: Array) -> Shot:
         """Integrate from `initial` under `controls` (steps, controls)."""
@@ -146,9 +144,9 @@ class SingleShooting:
         """Differentiate the objective plus the weighted constraints, in the states on the grid and in the controls."""
         form, steps = self.form, len(shot.data)
         budgets, ends = len(form.integral), len(form.integral) + len(form.terminal.rows)
-        seeds = np.empty((steps, 1 + budgets + self._samples * len(self.rows)))
+        seeds = np.empty((steps, 1 + budgets + len(self.samples) * len(self.rows)))
         seeds[:, 0], seeds[:, 1 : 1 + budgets] = 1, weights[:budgets]
-        seeds[:, 1 + budgets :] = weights[ends:].reshape(steps, self._samples * len(self.rows))
+        seeds[:, 1 + budgets :] = weights[ends:].reshape(steps, len(self.samples) * len(self.rows))
         costate = self._final_costate(shot.states[-1], np.append(1, weights[budgets:ends]))
         costates, gradients = _backward(*self._kind)(
             costate, np.hstack([shot.states[:-1], shot.data, seeds])[::-1], form.values

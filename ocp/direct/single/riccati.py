@@ -1,4 +1,9 @@
-"""Newton steps for a reduced programme by a Riccati recursion, which never forms its Hessian (Dunn and Bertsekas 1989).
+"""Newton steps for single shooting by a Riccati recursion, which never forms the Hessian (Dunn and Bertsekas 1989).
+
+On interval k, let v be its variables and s the state at its start, so that the next state is ``M (s, v)`` and the
+quadratic model costs ``(s, v)' C (s, v) / 2``. Going backwards from the terminal term, with P the cost to go::
+
+    Q = C + M' P[k+1] M        v = -Q_vv^-1 (Q_vs s + slope)        P[k] = Q_ss - Q_sv Q_vv^-1 Q_vs
 
 The constraints' derivatives are those of the RK4 steps themselves. The Lagrangian's Hessian is Simpson's rule on that
 of the Hamiltonian, which is near enough for fast convergence and far cheaper than differentiating a step twice.
@@ -11,8 +16,9 @@ import numpy as np
 
 from ocp.canonical.evaluation import hamiltonian, multiplier_symbols, rates_at, terminal_term
 from ocp.canonical.form import Canonical, built_once, residuals
+from ocp.direct import rk4
 from ocp.direct.single.integration import SAMPLES
-from ocp.direct.single.programme import Point, ReducedProblem
+from ocp.direct.single.programme import Point, Programme
 from ocp.numerics.arrays import Array, finite, inside
 from ocp.numerics.batch import Batch, Pattern, gradient
 from ocp.numerics.deadline import check_deadline
@@ -20,8 +26,7 @@ from ocp.numerics.deadline import check_deadline
 RICCATI_SIZE = 400  # states and twice the controls, up to which constraints are met by the interior-point method
 
 _SIMPSON = np.array([1, 4, 1]) / 6
-_STAGE_SAMPLES, _STAGE_SHARES = (0, 1, 1, 2), (0.5, 0.5, 1.0)  # where RK4's stages are, and how far each looks ahead
-_STEP, _HALF_STEP = np.array([1, 2, 2, 1]) / 6, np.array([5, 4, 4, -1]) / 24
+_STAGE_SAMPLES = [SAMPLES.index(place) for place in rk4.PLACES]
 
 
 class _Matrices:
@@ -55,29 +60,31 @@ class Riccati:
     Within an interval the state is the model's states, the budgets' totals so far, and that interval's variables.
     """
 
-    def __init__(self, problem: ReducedProblem, point: Point, stiffness: Array) -> None:
-        self._problem, form = problem, problem.form
+    def __init__(self, programme: Programme, point: Point, stiffness: Array) -> None:
+        self._programme, form = programme, programme.form
         budgets, ends = len(form.integral), len(form.integral) + len(form.terminal.rows)
         self._carried = form.nx + budgets
-        self._own = problem.slots[:, 0] if form.holds.all() else problem.slots.reshape(len(problem.slots), -1)
-        of_rates, of_samples, of_end = _derivatives(form, problem.rows)
+        self._variables = variables = programme.variables
+        slots = variables.slots
+        self._own = slots[:, 0] if form.holds.all() else slots.reshape(len(slots), -1)
+        of_rates, of_samples, of_end = _derivatives(form, programme.rows)
         stages, samples = self._points(point)
         steps, costates = len(stages), point.costates
         costates = np.stack([costates[:-1], (costates[:-1] + costates[1:]) / 2, costates[1:]], axis=1)
         multipliers = np.concatenate([costates, np.tile(point.weights[:budgets], (steps, len(SAMPLES), 1))], axis=-1)
-        spans, masses = np.diff(problem.grid)[:, None, None] * _SIMPSON[:, None], problem.on_samples(point.weights)
+        spans, masses = np.diff(programme.grid)[:, None, None] * _SIMPSON[:, None], programme.on_samples(point.weights)
         (slopes,) = of_rates(stages, form.values)
-        rows, curvature = of_samples(samples, multipliers, spans, problem.by_step(masses), form.values)
-        path_stiffness = np.einsum("fa,fb,sfr->sabr", *[problem.interpolation] * 2, problem.by_step(stiffness))
+        rows, curvature = of_samples(samples, multipliers, spans, programme.by_step(masses), form.values)
+        path_stiffness = np.einsum("fa,fb,sfr->sabr", *[programme.interpolation] * 2, programme.by_step(stiffness))
         self._moves, self._rows, self._costs = [], [], []
-        for piece in range(len(self._own)):
+        for interval in range(len(self._own)):
             check_deadline()
             width = self._carried + self._own.shape[1]
             state, cost = np.eye(self._carried, width), np.zeros((width, width))
-            for step in np.flatnonzero(problem.pieces == piece).tolist():
+            for step in np.flatnonzero(variables.intervals == interval).tolist():
                 state, at_samples = self._step(step, state, of_rates.patterns[0].dense(slopes[step]))
                 normals = of_samples.patterns[0].dense(rows[step]) @ at_samples
-                bent = of_samples.patterns[1].dense(curvature[step] / problem.size) @ at_samples
+                bent = of_samples.patterns[1].dense(curvature[step] / programme.size) @ at_samples
                 cost += at_samples.reshape(-1, width).T @ bent.reshape(-1, width)
                 pulled = (path_stiffness[step, ..., None] * normals).sum(axis=1)
                 self._rows.append(normals.reshape(-1, width))
@@ -90,39 +97,42 @@ class Riccati:
         self._end_rows = np.vstack(
             [np.eye(budgets, self._carried, form.nx), np.pad(normals[1:], ((0, 0), (0, budgets)))]
         )
-        self._end_cost = np.pad(bent / problem.size, (0, budgets)) + self._end_rows.T @ (
+        self._end_cost = np.pad(bent / programme.size, (0, budgets)) + self._end_rows.T @ (
             stiffness[:ends, None] * self._end_rows
         )
 
     def _points(self, point: Point) -> tuple[Array, Array]:
         """Return the form's points at each step's four stages, and at its `SAMPLES`."""
-        form, shot, grid = self._problem.form, point.shot, self._problem.grid
+        form, shot, grid = self._programme.form, point.shot, self._programme.grid
         first, last, widths = shot.data[:, : form.nu], shot.data[:, form.nu : 2 * form.nu], np.diff(grid)[:, None]
         controls = np.stack([first, (first + last) / 2, last], axis=1)
         samples = form.points(inside(grid, np.array(SAMPLES)), shot.states[:-1, None], controls)
         stages = samples[:, _STAGE_SAMPLES]
-        for stage, share in enumerate(_STAGE_SHARES):
-            stages[:, stage + 1, : form.nx] += share * widths * rates_at(form, stages[:, stage])
-        samples[:, 1, : form.nx] += widths * (_HALF_STEP @ rates_at(form, stages))
+
+        def increment(stage: int, state: Array) -> Array:
+            stages[:, stage, : form.nx] = state
+            return widths * rates_at(form, stages[:, stage])
+
+        samples[:, 1, : form.nx] += rk4.half_step(rk4.stages(increment, shot.states[:-1])[1])
         samples[:, 2, : form.nx] = shot.states[1:]
         return stages, samples
 
     def _step(self, step: int, state: Array, slopes: Array) -> tuple[Array, Array]:
         """Carry the state's derivative over one step. Also return those of the states and controls at its `SAMPLES`."""
-        problem, nx, nu = self._problem, self._problem.form.nx, self._problem.form.nu
-        width, own = problem.grid[step + 1] - problem.grid[step], self._own[problem.pieces[step]]
-        first, last = problem.mixing[step] if len(own) > nu else np.ones((2, 1))
+        programme, nx, nu = self._programme, self._programme.form.nx, self._programme.form.nu
+        width, own = programme.grid[step + 1] - programme.grid[step], self._own[self._variables.intervals[step]]
+        first, last = self._variables.mixing[step] if len(own) > nu else np.ones((2, 1))
         at_samples, each = np.zeros((len(SAMPLES), nx + nu, state.shape[1])), np.arange(len(own))
         shares = np.repeat([first, (first + last) / 2, last], nu, axis=1)
-        at_samples[:, nx + each % nu, self._carried + each] = shares * problem.units[own]
-        changes, ahead = np.empty((len(_STEP), *state.shape)), state[:nx]
-        for stage, sample in enumerate(_STAGE_SAMPLES):
-            at_samples[sample, :nx] = ahead
-            changes[stage] = slopes[stage] @ at_samples[sample]
-            if stage < len(_STAGE_SHARES):
-                ahead = state[:nx] + _STAGE_SHARES[stage] * width * changes[stage, :nx]
-        following = state + np.tensordot(width * _STEP, changes, 1)
-        at_samples[1, :nx] = state[:nx] + np.tensordot(width * _HALF_STEP, changes[:, :nx], 1)
+        at_samples[:, nx + each % nu, self._carried + each] = shares * self._variables.units[own]
+
+        def increment(stage: int, ahead: Array) -> Array:
+            at_samples[_STAGE_SAMPLES[stage], :nx] = ahead[:nx]
+            return width * slopes[stage] @ at_samples[_STAGE_SAMPLES[stage]]
+
+        increments = rk4.stages(increment, state)[1]
+        following = state + rk4.whole_step(increments)
+        at_samples[1, :nx] = (state + rk4.half_step(increments))[:nx]
         at_samples[2, :nx] = following[:nx]
         return following, at_samples
 
@@ -146,8 +156,8 @@ class Riccati:
             curvature, slope = whole[:count, :count] + change[:, :-1], linear[:count] + change[:, -1]
             curvature = (curvature + curvature.T) / 2
         step, carried, states = np.zeros(len(slopes)), np.zeros(count), []
-        if (own := self._problem.free).size:  # the free initial values minimise the cost to go from the start
-            free, units = np.flatnonzero(self._problem.form.free_initial), self._problem.units[own]
+        if (own := self._variables.free).size:  # the free initial values minimise the cost to go from the start
+            free, units = np.flatnonzero(self._programme.form.free_initial), self._variables.units[own]
             try:
                 factor = cho_factor(curvature[np.ix_(free, free)] * np.outer(units, units) + np.diag(diagonal[own]))
             except ValueError:
@@ -158,8 +168,8 @@ class Riccati:
             step[own] = law @ np.append(carried, 1)
             states.append(np.append(carried, step[own]))
             carried = move @ states[-1]
-        path = [rows @ states[piece] for rows, piece in zip(self._rows, self._problem.pieces, strict=True)]
-        moves = self._problem.interpolated(np.concatenate([self._end_rows @ carried, *path]))
+        path = [rows @ states[interval] for rows, interval in zip(self._rows, self._variables.intervals, strict=True)]
+        moves = self._programme.interpolated(np.concatenate([self._end_rows @ carried, *path]))
         return (step, moves) if np.isfinite(step).all() else None
 
 
