@@ -22,6 +22,8 @@ from ocp.modeling.spec import Restriction
 from ocp.numerics.arrays import Array
 
 PEAK = " peak"
+# A state cannot jump. In a direction without a limit, a control crosses its range in this share of the horizon.
+JUMP_SHARE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,9 +139,7 @@ def with_limited_rates(form: Canonical, restrictions: Mapping[int, Restriction])
     for index, item in restrictions.items():
         hold, control = form.holds[index], form.u[index]
         if item.max_rate:
-            form, state = _with_rate_control(form, index, item)
-            ahead = hold * (ca.floor((form.t + form.start) / hold) + 1) - form.start - form.t if hold else 0
-            controls[index] = state + form.u[index] * ahead
+            form, controls[index] = _with_rate_control(form, index, item)
         elif hold and item.initial is not None:
             controls[index] = ca.if_else(form.t < first_change(form, index, item), item.initial, control)
         else:
@@ -152,22 +152,97 @@ def with_limited_rates(form: Canonical, restrictions: Mapping[int, Restriction])
     return form, controls
 
 
+def ramps_for_jumps(form: Canonical, index: int, item: Restriction) -> bool:
+    """Tell whether a control may jump at any time in one direction, so that short ramps stand for its jumps."""
+    return bool(item.max_rate and math.isinf(item.fall + item.rise) and not form.holds[index])
+
+
+def _rate_bounds(form: Canonical, index: int, item: Restriction) -> tuple[float, float]:
+    """Return the bounds on a control's rate. Where it has no limit, they let it cross its range in one short step."""
+    fall, rise, hold = item.fall, item.rise, form.holds[index]
+    if math.isfinite(fall + rise) or (hold and not form.controls.bounded[index]):
+        return -fall, rise
+    fast = max(control_sizes(form)[index] / (hold or JUMP_SHARE * form.horizon[1]), min(fall, rise))
+    return -(fall if math.isfinite(fall) else fast), (rise if math.isfinite(rise) else fast)
+
+
+def _within_hold(form: Canonical, hold: float) -> tuple[ca.SX, ca.SX]:
+    """Return the pace at which a held control's state follows its rate, and the time left in the present hold.
+
+    The pace is 1, except in a last hold that a fixed horizon cuts short. There the state moves faster, so that it still
+    makes a whole step and its bounds are those of the held value.
+    """
+    t, end = form.t, form.horizon[1]
+    left, last = hold * (ca.floor((t + form.start) / hold) + 1) - form.start - t, _hold_start(form, hold, end)
+    if form.is_free or not 0 <= last < (1 - tuning.SAME_TIME) * end:
+        return ca.SX(1), left
+    return ca.if_else(t < last, 1, hold / (end - last)), ca.if_else(t < last, left, end - t)
+
+
+def _hold_start(form: Canonical, hold: float, time: float) -> float:
+    """Return when the hold that is in force at `time` began. Before the form's first whole hold, that is negative."""
+    same = tuning.SAME_TIME * form.horizon[1]
+    began = hold * math.floor((time + form.start + same) / hold) - form.start
+    return 0.0 if abs(began) <= same else float(began)
+
+
+def _way_back(name: str, gap: ca.SX, room: tuple[float, float], step: tuple[float, float]) -> list[Row]:
+    """Return the row, if one is needed, that leaves a control within a `step` (down, up) of its baseline.
+
+    `gap` is its last value less the baseline, and `room` the bounds that this has anyway.
+    """
+    lower, upper = 0.0 - step[1], step[0]
+    if max(lower, room[0]) == min(upper, room[1]):
+        lower = upper = max(lower, room[0])
+    else:  # a side that only repeats a bound would make the constraints degenerate
+        lower, upper = lower if lower > room[0] else -math.inf, upper if upper < room[1] else math.inf
+    if math.isinf(lower) and math.isinf(upper):
+        return []
+    return [Row(f"{name} is back at its baseline when its window closes", gap, ca.SX(0), lower, upper)]
+
+
 def _with_rate_control(form: Canonical, index: int, item: Restriction) -> tuple[Canonical, ca.SX]:
+    """Put a state and its rate in the place of one control. Also return the control in terms of those.
+
+    In a direction without a limit, the control jumps at the start and at its window's ends: the state's first value is
+    then decided, and its last need not be the baseline.
+    """
     name, low, high = form.controls.names[index], float(form.controls.lower[index]), float(form.controls.upper[index])
-    state, rate, rest, limit = ca.SX.sym(name), ca.SX.sym(f" rate of {name}"), form.baseline[index], item.max_rate or 0
-    opens_later = form.windows[index, 0] > 0 or (index, 0) in form.windows_from
+    state, rate = ca.SX.sym(name), ca.SX.sym(f" rate of {name}")
+    rest, hold = form.baseline[index], form.holds[index]
+    opens, closes = (form.windows_from.get((index, side), form.windows[index, side]) for side in (0, 1))
+    opens_later = isinstance(opens, ca.SX) or opens > 0
+    if opens_later:
+        low, high = min(low, rest), max(high, rest)
+    pace, left = _within_hold(form, hold) if hold else (1, 0)
+    value = state + rate * pace * left
+
     first, initial_from = rest if opens_later else item.initial, dict(form.initial_from)
     if first is None:
         form, initial_from[form.nx] = with_static(form, INITIAL + name, low, high, rest)
-    if opens_later:
-        low, high = min(low, rest), max(high, rest)
-    rows = list(form.terminal.rows)
-    if form.windows[index, 1] < form.horizon[1] or (index, 1) in form.windows_from:
-        rows.append(Row(f"{name} is back at its baseline when its window closes", state - rest, ca.SX(0), 0.0, 0.0))
-    form = _with_bounds(form, index, -limit, limit)
+    elif not hold or isinstance(opens, ca.SX):  # otherwise its first step is the jump
+        fall, rise = item.largest_steps(0)
+        least, most = max(first - fall, low), min(first + rise, high)
+        if least < most:
+            form, initial_from[form.nx] = with_static(form, INITIAL + name, least, most, first)
+            value = ca.if_else(form.t < opens, rest, value) if opens_later else value
+
+    path, rows = list(form.path), list(form.terminal.rows)
+    if math.isfinite(low) or math.isfinite(high):
+        path.append(Row(name, state, ca.SX(0), low, high, form.nx))
+        if hold and form.is_free:  # the state may stop short of the last held value
+            path.append(Row(f"the bounds of {name}", value, ca.SX(0), low, high))
+    if isinstance(closes, ca.SX) or closes < form.horizon[1]:
+        step = item.largest_steps(0)
+        if hold and not isinstance(closes, ca.SX):  # it steps back when the window's last whole hold ends
+            step, last = item.largest_steps(hold), _hold_start(form, hold, closes)
+            closes = last if last > 0 else closes
+        rows += _way_back(name, state - rest, (low - rest, high - rest), step)
+        value = ca.if_else(form.t < closes, value, rest) if any(step) else value
+
+    form = _with_bounds(form, index, *_rate_bounds(form, index, item))
     names, symbols, baseline = list(form.controls.names), ca.SX(form.u), form.baseline.copy()
     names[index], symbols[index], baseline[index] = rate.name(), rate, 0
-    bounds = [Row(name, state, ca.SX(0), low, high, form.nx)] if math.isfinite(low) or math.isfinite(high) else []
     return replace(
         form,
         states=form.states.extended([name], state, low, high),
@@ -176,7 +251,7 @@ def _with_rate_control(form: Canonical, index: int, item: Restriction) -> tuple[
         initial_from=initial_from,
         free_initial=np.append(form.free_initial, False),
         baseline=baseline,
-        rates=ca.vertcat(form.rates, rate),
-        path=form.path + bounds,
+        rates=ca.vertcat(form.rates, rate * pace),
+        path=path,
         terminal=PointTerm(form.terminal.cost, rows),
-    ), state
+    ), value

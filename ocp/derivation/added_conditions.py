@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -9,8 +10,8 @@ import casadi as ca
 
 from ocp.canonical.phases import time_modes
 from ocp.io.names import latex_name
-from ocp.modeling.sentences import Notation, Sentence, distinct_pulses, firsts
-from ocp.modeling.spec import Expression
+from ocp.modeling.sentences import Notation, Sentence, distinct_pulses, distinct_restrictions, firsts
+from ocp.modeling.spec import Expression, Restriction
 from ocp.numerics.batch import column, gradient
 
 if TYPE_CHECKING:
@@ -87,17 +88,36 @@ def _decisions(conditions: Conditions) -> Iterator[Sentence]:
 
 
 def _restrictions(conditions: Conditions) -> Iterator[Sentence]:
-    for shown, name in firsts(conditions.model, list(conditions.spec.restrictions)):
-        item, slope, costate = conditions.spec.restrictions[name], _derivative("H", shown.text), _costate(shown.text)
+    for shown, item in distinct_restrictions(conditions.model, conditions.spec):
+        slope, costate = _derivative("H", shown.text), _costate(shown.text)
         parts: list[str | Notation | Expression]
         if item.levels:
             parts = ["takes a level, by a discrete search"]
             parts += [] if item.hold else [";", _JUMP_IN_H, _ZERO, "at each switch that is free to move"]
+        elif item.fall == item.rise == 0 and item.initial is not None:
+            parts = ["stays at its initial value"]
+        elif item.fall == item.rise == 0:
+            parts = ["is constant, and the integral of", slope, _ZERO, "unless it is at a bound"]
         elif item.max_rate:
-            rises = "negative" if conditions.spec.sign > 0 else "positive"
             parts = ["is a state, whose costate", costate, "falls at the rate", slope, "to 0 at the end"]
-            parts += [f"; it rises at its largest rate where that is {rises}, falls where it has the other sign,"]
-            parts += ["and follows its law only where it stays 0"]
+            parts += [_rate_law(item, conditions.spec.sign)]
         else:
             parts = ["the integral of", slope, "over each hold", _ZERO, "unless it is at a bound"]
         yield Sentence(shown, parts)
+
+
+def _rate_law(item: Restriction, sign: float) -> str:
+    """Say how a control with a largest rate moves, by the sign of its costate."""
+    up, down = ("negative", "positive") if sign > 0 else ("positive", "negative")
+    if item.fall == item.rise:
+        moves = f"it rises at its largest rate where that is {up}, falls where it has the other sign"
+    else:
+        moves = f"{_one_way('rises', item.rise, up)}, {_one_way('falls', item.fall, down)}"
+    return f"; {moves}, and follows its law only where it stays 0"
+
+
+def _one_way(verb: str, rate: float, sign: str) -> str:
+    if math.isinf(rate):
+        return f"it {verb} freely so the costate is never {sign}"
+    motion = f"{verb} at its largest rate" if rate else "stays level"
+    return f"it {motion} where the costate is {sign}"

@@ -41,14 +41,16 @@ def restrictions(
     model: ModelSpec, problem: ProblemSpec, control: Any, limits: Mapping[str, Any]
 ) -> dict[str, Restriction]:
     """Return the restriction on each element of a control, with these `limits` added."""
-    found = {}
-    for name in checks.names_of(control, model, model.controls, "control"):
-        given = {
-            key: _limit(key, value, name, model.controls[name]) for key, value in limits.items() if value is not None
-        }
-        if not given:
+    found, names = {}, checks.names_of(control, model, model.controls, "control")
+    stated = {key: value for key, value in limits.items() if value is not None}
+    for name in names:
+        if not stated:
             raise ModelError(f"Say how to restrict {name!r}: with {', '.join(limits)}.")
-        found[name] = item = replace(problem.restrictions.get(name, Restriction()), **given)
+        earlier = problem.restrictions.get(name, Restriction())
+        given = {key: _limit(key, x, name, model.controls[name]) for key, x in stated.items() if key != "max_rate"}
+        if "max_rate" in stated:
+            given["max_rate"] = _max_rate(stated["max_rate"], name, earlier, len(names))
+        found[name] = item = replace(earlier, **given)
         if item.levels and item.initial is not None:
             nearest = min(item.levels, key=lambda level: abs(level - (item.initial or 0)))
             if not math.isclose(nearest, item.initial, rel_tol=1e-12):
@@ -56,6 +58,35 @@ def restrictions(
                 raise ModelError(f"The initial value {item.initial:g} of {name!r} is none of its levels, {listed}.")
             found[name] = replace(item, initial=nearest)
     return found
+
+
+def _max_rate(value: Any, name: str, earlier: Restriction, elements: int) -> float | tuple[float, float]:
+    """Return a checked `max_rate`, for a control that is one of so many `elements`. Equal limits are one number."""
+    what = f"The max_rate of {name!r}"
+    if not isinstance(value, tuple | list | Mapping) and not getattr(value, "ndim", 0):
+        if checks.number(value, what) == 0:
+            raise ModelError(f"{what} must be positive, not 0. To keep the control constant, give (0, 0).")
+        return checks.positive(value, what)
+    may_be_by_group = isinstance(value, list) and elements == 2
+    if not isinstance(value, tuple | list) or len(value) != 2 or may_be_by_group:
+        hint = " For limits that differ by group, restrict each element by its name." if elements > 1 else ""
+        raise ModelError(f"{what} must be a number or a tuple (fall, rise), not {value!r}.{hint}")
+    fall = earlier.fall if value[0] is None else _one_way_rate(value[0], f"The fall in the max_rate of {name!r}")
+    rise = earlier.rise if value[1] is None else _one_way_rate(value[1], f"The rise in the max_rate of {name!r}")
+    if math.isinf(fall) and math.isinf(rise):
+        raise ModelError(f"{what} limits neither direction. Give a number for one of them, or leave it out.")
+    return fall if fall == rise > 0 else (fall, rise)
+
+
+def _one_way_rate(value: Any, what: str) -> float:
+    if isinstance(value, bool | np.bool_):
+        raise ModelError(f"{what} must be a number, not {value}.")
+    if isinstance(value, float | np.floating) and value == math.inf:
+        return math.inf
+    rate = checks.number(value, what)
+    if rate < 0:
+        raise ModelError(f"{what} is a magnitude, so it must be 0 or more, not {rate:g}.")
+    return abs(rate)  # not -0.0
 
 
 def _limit(key: str, value: Any, name: str, control: Control) -> Any:
@@ -136,7 +167,7 @@ def require_possible_restrictions(model: ModelSpec, problem: ProblemSpec, hold: 
         if item.levels is None and (item.min_duration or item.max_switches is not None):
             key = "min_duration" if item.min_duration else "max_switches"
             raise ModelError(f"The {key} of {name!r} is about its levels, but it has none. Give levels= too.")
-        if item.levels and item.max_rate and not period:
+        if item.levels and not period and any(0 < rate < math.inf for rate in (item.fall, item.rise)):
             raise ModelError(f"{name!r} jumps between levels, so its max_rate needs a hold to measure the jumps over.")
         if item.initial is not None and not (item.levels or item.max_rate or period):
             raise ModelError(
@@ -150,3 +181,36 @@ def require_possible_restrictions(model: ModelSpec, problem: ProblemSpec, hold: 
             raise ModelError(
                 f"The initial value of {name!r} is {item.initial:g}, but before its window it stays at its baseline."
             )
+        if item.max_rate and control.window:
+            _require_rates_fit_window(model, problem, name, period)
+
+
+def _require_rates_fit_window(model: ModelSpec, problem: ProblemSpec, name: str, hold: float | None) -> None:
+    """Refuse limits on a rate under which a control cannot get back to its baseline, or can never leave it."""
+    item, control = problem.restrictions[name], model.controls[name]
+    assert control.window is not None
+    opens, closes = _extent(model, problem, control.window[0])[0], _extent(model, problem, control.window[1])[1]
+    opens_later, closes_early = opens > problem.start, problem.start < closes < problem.horizon[1]
+    # A plan that continues another may be a rounding error short of time. The solver judges that.
+    if closes_early and item.initial is not None and item.since is None:
+        span = closes - problem.start
+        fall, rise = item.largest_steps(hold * (math.ceil(span / hold) + 1) if hold else span)
+        gap = item.initial - control.baseline
+        verb, rate, reach = ("fall", item.fall, fall) if gap > 0 else ("rise", item.rise, rise)
+        if abs(gap) > reach and not math.isclose(abs(gap), reach):
+            limit = f"lets it {verb} by at most {reach:g} until then" if rate else f"forbids it to {verb}"
+            raise ModelError(
+                f"{name!r} starts at {item.initial:g} and must be back at its baseline, {control.baseline:g}, when its "
+                f"window closes at t = {closes:g}, but its max_rate {limit}."
+            )
+
+    def can_visit(bound: float, away: float, back: float) -> bool:
+        return bound != control.baseline and (away > 0 or not opens_later) and (back > 0 or not closes_early)
+
+    movable = can_visit(control.upper, item.rise, item.fall) or can_visit(control.lower, item.fall, item.rise)
+    if control.lower < control.upper and not movable:
+        raise ModelError(
+            f"{name!r} could never leave its baseline, {control.baseline:g}: it is there outside its window, and its "
+            "max_rate, which holds at the window's ends too, forbids the way out or the way back. "
+            "Allow that direction, or drop that end of the window."
+        )

@@ -161,7 +161,7 @@ class Problem:
         self,
         control: Named,
         *,
-        max_rate: float | None = None,
+        max_rate: float | tuple[float | None, float | None] | None = None,
         initial: float | None = None,
         levels: Sequence[float] | None = None,
         hold: float | None = None,
@@ -174,10 +174,13 @@ class Problem:
         ----------
         control : symbol or str
             Of a vector, each element is limited alike.
-        max_rate : float, optional
+        max_rate : float or (float, float), optional
             Its largest change per unit of time. A held control may change by ``max_rate * hold`` at each step.
+            A pair ``(fall, rise)`` limits the way down and the way up apart. In it, 0 forbids a direction, ``None``
+            sets no limit on it, and ``inf`` also lifts that of an earlier call. ``(0, 0)`` keeps the control constant.
         initial : float, optional
             Its first value. It needs `max_rate`, `hold` or `levels`, since otherwise the control can leave it at once.
+            It can still do so in a direction that `max_rate` leaves free.
         levels : sequence of float, optional
             The only values that it may take. ``solution.relaxed`` is then the optimum without them.
         hold : float, optional

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from ocp.io.equations import Equation
 from ocp.io.names import latex_name, split_name
-from ocp.modeling.spec import Expression, ModelSpec, ProblemSpec, Pulse
+from ocp.modeling.spec import Expression, ModelSpec, ProblemSpec, Pulse, Restriction
 from ocp.modeling.text import expression_text
 
 
@@ -68,6 +69,25 @@ def distinct_pulses(model: ModelSpec) -> list[Pulse]:
     return list(found.values())
 
 
+def distinct_restrictions(model: ModelSpec, problem: ProblemSpec) -> Iterator[tuple[Notation, Restriction]]:
+    """Yield each restriction and what to call its control. A vector's is given once if its elements share it."""
+    for elements in model.by_group(problem.restrictions).values():
+        own = {name: problem.restrictions[name] for name in elements}
+        if len(set(own.values())) == 1:
+            yield from ((shown, own[name]) for shown, name in firsts(model, elements))
+        else:
+            yield from ((Notation.of(name), item) for name, item in own.items())
+
+
+def _rate_words(item: Restriction) -> str | None:
+    if not item.max_rate:
+        return None
+    if item.fall == item.rise:
+        return f"changes at a rate of at most {item.rise:g}" if item.rise else "stays constant"
+    limits = [(verb, rate) for verb, rate in (("falls", item.fall), ("rises", item.rise)) if math.isfinite(rate)]
+    return "; ".join(f"{verb} at a rate of at most {rate:g}" if rate else f"never {verb}" for verb, rate in limits)
+
+
 def about_model(model: ModelSpec) -> list[Sentence]:
     """Describe a model's pulses."""
     sentences = []
@@ -97,11 +117,10 @@ def about_problem(model: ModelSpec, problem: ProblemSpec) -> list[Sentence]:
         what = "its initial value is decided" if name in model.states else "is decided"
         sentences.append(Sentence(shown, [f"{what} between", low, "and", high]))
     sentences += [Sentence(shown, ["ends where it starts"]) for shown, _ in firsts(model, problem.periodic)]
-    for shown, name in firsts(model, list(problem.restrictions)):
-        item = problem.restrictions[name]
+    for shown, item in distinct_restrictions(model, problem):
         limits = {
             "starts at {:g}": item.initial,
-            "changes at a rate of at most {:g}": item.max_rate,
+            "{}": _rate_words(item),
             "is held for {:g}": item.hold,
             "takes the levels {}": item.levels and ", ".join(f"{level:g}" for level in item.levels),
             "keeps each for at least {:g}": item.min_duration,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections import ChainMap
 from collections.abc import Iterable, Mapping
 from dataclasses import MISSING, dataclass, field, fields
@@ -103,15 +104,31 @@ class Restriction:
     """Limits on one control; see `Problem.restrict`.
 
     `since` is set if `initial` has been in force from that earlier time, so that it need not be the first value.
+    `max_rate` is one positive number, or else ``(fall, rise)`` with ``inf`` for no limit. So it is true whenever set.
     """
 
-    max_rate: float | None = None
+    max_rate: float | tuple[float, float] | None = None
     initial: float | None = None
     levels: tuple[float, ...] | None = None
     hold: float | None = None
     min_duration: float | None = None
     max_switches: int | None = None
     since: float | None = None
+
+    @property
+    def fall(self) -> float:
+        """The largest rate at which the control may go down; infinite if it may jump."""
+        return self.max_rate[0] if isinstance(self.max_rate, tuple) else self.max_rate or math.inf
+
+    @property
+    def rise(self) -> float:
+        """The largest rate at which the control may go up; infinite if it may jump."""
+        return self.max_rate[1] if isinstance(self.max_rate, tuple) else self.max_rate or math.inf
+
+    def largest_steps(self, duration: float) -> tuple[float, float]:
+        """Return how far the control may fall and rise in a time. Without a limit, it needs no time."""
+        fall, rise = (rate if math.isinf(rate) else rate * duration for rate in (self.fall, self.rise))
+        return fall, rise
 
 
 @dataclass(frozen=True, eq=False)

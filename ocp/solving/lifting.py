@@ -6,7 +6,7 @@ among the parameters.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any
@@ -38,6 +38,12 @@ from ocp.simulation.verification import Answer
 
 TIE_BREAK = 2  # times the tolerance: the share of a peak that full use of all controls throughout is charged
 START_ORBIT = (1e-2, 30)  # the change that counts as settled; the most periods run
+STEEP_RAMP = 0.1  # of the rate that stands in for no limit: a ramp this steep is a jump
+
+_RAMP = (
+    "{!r} jumps, which the policy shows as a steep ramp. A true jump could improve J by up to about {:g} of its size, "
+    "which the error estimate leaves out."
+)
 
 
 def needs_lifting(form: Canonical) -> bool:
@@ -116,17 +122,25 @@ class Lifting:
         controls[:, : stated.nu] = start.controls(middles)
         for index, name in enumerate(stated.controls.names):
             if name in form.states.index:  # its rate follows the start as fast as it may
-                wanted, limit = controls[:, index].copy(), form.controls.upper[index]
-                free = INITIAL + name in form.parameters.index
-                given[name] = value = wanted[0] if free else form.initial[form.states.index[name]]
-                for piece, width in enumerate(np.diff(nodes)):
-                    controls[piece, index] = np.clip((wanted[piece] - value) / width, -limit, limit)
-                    value = value + controls[piece, index] * width
+                given[name], controls[:, index] = self._following(index, nodes, controls[:, index])
         names = [form.parameters.names[position].removeprefix(INITIAL) for position in form.decided]
         columns = [given.get(name, value) for name, value in zip(names, form.values[form.decided], strict=True)]
         statics = np.column_stack(np.broadcast_arrays(*columns)) if columns else None
         policy = Curve.steps(nodes, np.clip(controls, form.controls.lower, form.controls.upper))
         return Start(start.name, policy, statics)
+
+    def _following(self, index: int, nodes: Array, wanted: Array) -> tuple[Array, Array]:
+        """Return the first value and the rates with which a control that is a state stays nearest to `wanted`."""
+        form, name = self.form, self.stated.controls.names[index]
+        first = form.initial[form.states.index[name]]
+        if INITIAL + name in form.parameters.index:
+            first = np.clip(wanted[0], *form.statics[form.parameters.index[INITIAL + name]])
+        lowest, highest = form.controls.lower[index], form.controls.upper[index]
+        value, rates = first, np.empty(len(wanted))
+        for piece, width in enumerate(np.diff(nodes)):
+            rates[piece] = np.clip((wanted[piece] - value) / width, lowest, highest)
+            value = value + rates[piece] * width
+        return first, rates
 
     def decided_values(self, statics: Array | None, scenario: int = 0) -> dict[str, float]:
         """Return the values that were decided, by the user's names."""
@@ -169,6 +183,14 @@ class Lifting:
             solutions.append(inspectable(form, options, own, recorder))
         return combined(self.stated, solutions)
 
+    def _ramp_notes(self, controls: Curve) -> Iterator[str]:
+        """Name each control that would jump, as far as the lifted `controls` show."""
+        for index, item in policies.restricted(self.stated).items():
+            if index not in self._steps and policies.ramps_for_jumps(self.stated, index, item):
+                bounds = self.form.controls.upper if np.isinf(item.rise) else self.form.controls.lower
+                if (controls.means()[:, index] / bounds[index]).max() > STEEP_RAMP:
+                    yield _RAMP.format(self.stated.controls.names[index], policies.JUMP_SHARE)
+
     def _members(self, statics: Array | None) -> list[Canonical]:
         forms = scenario_forms(self.stated)
         return [with_values(form, self.decided_values(statics, number)) for number, form in enumerate(forms)]
@@ -200,7 +222,7 @@ class Lifting:
             costate_series=Series.unbounded(stated.states.names, Curve(known.costates.nodes + stated.start, costates)),
             multipliers={name: price for name, price in shadow_prices(form, known).items() if name in names},
             record=Record(tuple(recorder.steps), [solution.objective, *(stated.sign * J for J in optima[1:])]),
-            notes=tuple(dict.fromkeys([*answer.notes, *solution.notes])),
+            notes=tuple(dict.fromkeys([*answer.notes, *solution.notes, *self._ramp_notes(found.controls)])),
             stats=dict(solution.stats) | {"seconds": recorder.seconds},
             extras=replace(
                 solution.extras,

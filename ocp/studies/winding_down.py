@@ -1,4 +1,4 @@
-"""Controls with a largest rate whose budget lasts only for their way back to the baseline.
+"""Controls with a largest rate whose budget lasts only for their way back to the baseline, or for staying level.
 
 One policy is then left for them. An optimiser cannot work in a feasible set without an interior, so they are taken out.
 """
@@ -57,7 +57,8 @@ class WindingDown:
             return {}
         ends = dict.fromkeys(paid, spec.start)
         for key, item in limits.items():
-            ends[key] += ((item.initial or 0) - paid[key].baseline) / (item.max_rate or 1)
+            if (above := (item.initial or 0) - paid[key].baseline) > 0:
+                ends[key] += above / item.fall if item.fall else math.inf
         least = simulate(self._rest, {key: partial(self._ramp, key, end) for key, end in ends.items()})
         left = evaluated(model, budget.upper)
         if left - least.totals[name] > tuning.CHATTERING_TOL * (left + spent):
@@ -66,7 +67,10 @@ class WindingDown:
         return ends if all(simulate(self._rest, trial).totals[name] > 0 for trial in trials) else {}
 
     def _ramp(self, name: str, end: float, t: Any) -> Any:
-        rate = self._rest.spec.restrictions.get(name, Restriction()).max_rate or 0
+        item = self._rest.spec.restrictions.get(name, Restriction())
+        if math.isinf(end):  # it may not fall
+            return item.initial + 0 * t
+        rate = item.fall if math.isfinite(item.fall) else 0  # with no limit, it is at its baseline from the start
         ahead = ca.fmax(end - t, 0) if isinstance(t, ca.SX) else np.maximum(end - t, 0)
         return self._rest.model.spec.controls[name].baseline + rate * ahead
 

@@ -9,13 +9,13 @@ import numpy as np
 from ocp import tuning
 from ocp.canonical.decisions import deciding
 from ocp.canonical.form import Canonical
-from ocp.canonical.policies import restricted
+from ocp.canonical.policies import JUMP_SHARE, ramps_for_jumps, restricted
 from ocp.canonical.scenarios import scenario_forms
 from ocp.canonical.structure import control_sizes
 from ocp.errors import ModelWarning, SolveError
 from ocp.indirect.sweep import NotSweepableError
 from ocp.modeling.spec import Restriction
-from ocp.numerics.arrays import inside
+from ocp.numerics.arrays import Array, inside
 from ocp.numerics.curves import Curve
 from ocp.options import Options
 from ocp.record import Recorder
@@ -104,7 +104,10 @@ class PolicyCheck:
             self._findings["restrictions and windows"] = Finding(max(0, *beyond), 10 * max(self._tol, 1e-8))
         if solution.relaxed:
             gain = form.sign * (solution.relaxed.objective - solution.objective) / self._size
-            self._findings["relaxed optimum no worse"] = Finding(max(gain, 0), 2 * solution.relaxed.stats["tol"])
+            tolerance = 2 * solution.relaxed.stats["tol"]
+            if any(ramps_for_jumps(form, index, item) for index, item in restricted(form).items()):
+                tolerance += JUMP_SHARE  # the relaxed policy pays for ramps where the levels jump
+            self._findings["relaxed optimum no worse"] = Finding(max(gain, 0), tolerance)
 
     def _lifted_check(self) -> Check | None:
         """Return the check of the answer as the method found it, if the solution still has that and it fits."""
@@ -164,17 +167,23 @@ class PolicyCheck:
 def _breaches(form: Canonical, index: int, rules: Restriction, control: Curve) -> list[float]:
     """Return by how much one control breaks each of its rules: relatively, or as a count."""
     size, hold, nodes = control_sizes(form)[index], form.holds[index], control.nodes
-    values, jumps = control.at(np.linspace(0, 1, 4))[..., 0], np.abs(control.jumps()[:, 0])
-    switches, found = nodes[1:-1][jumps > tuning.INACTIVE_ROOM * size], []
+    values, jumps = control.at(np.linspace(0, 1, 4))[..., 0], control.jumps()[:, 0]
+    switches, found = nodes[1:-1][np.abs(jumps) > tuning.INACTIVE_ROOM * size], []
+
+    def beyond(changes: Array, duration: float) -> float:
+        fall, rise = rules.largest_steps(duration)
+        return float(np.maximum(-changes - fall, changes - rise).max(initial=0) / size)
+
     if rules.initial is not None and rules.since is None:
-        found.append(abs(values[0, 0] - rules.initial) / size)
+        first = values[0, :1] - rules.initial
+        may_jump = rules.max_rate and not (hold or rules.levels)
+        found.append(beyond(first, 0) if may_jump else abs(first[0]) / size)
     if hold:
         edges = np.append(form.windows[index], (np.round((switches + form.start) / hold) * hold - form.start))
         found += [np.abs(edges - time).min() / hold for time in switches] + [np.ptp(values, axis=1).max() / size]
     if rules.max_rate:
-        allowed = rules.max_rate * (hold or np.diff(nodes)[:, None] / 3)
-        found.append((np.abs(np.diff(values, axis=1)) - allowed).max() / size)
-        found.append((jumps.max(initial=0) - rules.max_rate * hold) / size)
+        found += [beyond(np.diff(own), hold or width / 3) for own, width in zip(values, np.diff(nodes), strict=True)]
+        found.append(beyond(jumps, hold))
     if rules.levels:
         allowed = (
             np.append(rules.levels, form.baseline[index]) if np.isfinite(form.windows[index]).any() else rules.levels

@@ -49,7 +49,7 @@ class Slots:
         self._earlier = None if rules.since is None or first > 0 else form.start - rules.since
         self._pinned = rules.initial is not None and not first > 0
         self._pinned &= rules.since is None or (self.is_held and first_change(form, index, rules) > 0)
-        self._largest_jump = (rules.max_rate or np.inf) * (hold or 1) * (1 + tuning.NOISE_SHARE)
+        self._largest_fall, self._largest_rise = rules.largest_steps((hold or 1) * (1 + tuning.NOISE_SHARE))
         unlimited = rules.max_switches is None and not (hold or rules.min_duration)
         self.most_switches = DEFAULT_SWITCHES if unlimited else rules.max_switches
 
@@ -61,14 +61,14 @@ class Slots:
         rules, values = self._rules, self.levels[policies]
         before = self._rest if self._closed[0] else values[:, :1] if self._earlier is None else rules.initial or 0
         after = self._rest if self._closed[1] else values[:, -1:]
-        jumps = np.abs(np.diff(values, axis=1, prepend=before, append=after))
-        allowed = np.asarray(jumps.max(axis=1) <= self._largest_jump)
+        jumps = np.diff(values, axis=1, prepend=before, append=after)
+        allowed = np.asarray(((jumps >= -self._largest_fall) & (jumps <= self._largest_rise)).all(axis=1))
         if self._pinned:
             allowed &= values[:, 0] == rules.initial
         if self.most_switches is not None:
             allowed &= np.count_nonzero(jumps, axis=1) <= self.most_switches
         if rules.min_duration:
-            ends = jumps > 0
+            ends = jumps != 0
             ends[:, -1] |= not self._closed[1]
             origin = -np.inf if self._closed[0] else -(self._earlier or 0)
             began = np.maximum.accumulate(np.where(ends, self.nodes, origin), axis=1)
