@@ -1,13 +1,15 @@
-"""The errors that ocp raises."""
+"""The errors that ocp raises, and the warnings that it issues."""
 
 from __future__ import annotations
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import Any
 
-if TYPE_CHECKING:
-    from ocp.results.solution import Solution
+_PACKAGE = str(Path(__file__).parent)
 
 
 class Error(Exception):
@@ -33,7 +35,7 @@ class SolveError(Error):
         The last iterate, for inspection. ``None`` if the solver did not get as far as one.
     """
 
-    def __init__(self, message: str, solution: Solution | None = None) -> None:
+    def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)
         self.solution = solution
 
@@ -51,6 +53,14 @@ class AccuracyWarning(UserWarning):
 
     This happens to a policy that chatters, and to a sweep under a binding constraint.
     """
+
+
+def warn(message: str, category: type[Warning] = ModelWarning) -> None:
+    """Issue a warning that points at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def unknown_name(name: object, known: Iterable[str], kind: str) -> UnknownNameError:

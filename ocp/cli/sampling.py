@@ -25,7 +25,7 @@ def span(option: str, text: str, counted: bool) -> list[float]:
     import numpy as np
 
     from ocp.modeling.checks import count
-    from ocp.readers.samples import limited
+    from ocp.modeling.samples import limited
 
     parts = text.split(":")
     if len(parts) != 2 + counted:

@@ -24,9 +24,9 @@ from ocp.io import storage
 from ocp.io.tables import Table, Tabular
 from ocp.modeling import checks
 from ocp.modeling.model import Model
+from ocp.modeling.samples import limited
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import Batch
-from ocp.readers.samples import limited
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

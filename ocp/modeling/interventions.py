@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Protocol, TypeAlias, cast
+from typing import Any, TypeAlias, cast
 
 import casadi as ca
 
@@ -18,13 +18,6 @@ from ocp.modeling.spec import Expression
 from ocp.numerics.batch import column
 
 Amount: TypeAlias = Values | str
-
-
-class Applicable(Protocol):
-    """What `Problem.with_interventions` accepts."""
-
-    def apply(self, problem: Problem) -> None:
-        """Change `problem`, which is a copy, in place."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from ocp.errors import ModelError, unknown_name
 from ocp.io.names import element_name, split_name
-from ocp.modeling import checks, groups, operators, pickling, sentences, slips, text
+from ocp.modeling import checks, groups, listing, operators, pickling, sentences, slips
 from ocp.modeling.spec import (
     Control,
     Description,
@@ -326,7 +326,7 @@ class Model:
 
     def __repr__(self) -> str:
         pulses = [sentence.text() for sentence in sentences.about_model(self.spec)]
-        return "\n".join([text.model_text(self.spec), *text.section("and", pulses)])
+        return "\n".join([listing.model_text(self.spec), *listing.section("and", pulses)])
 
     def _repr_latex_(self) -> str:
         from ocp.modeling.vector_equations import typeset

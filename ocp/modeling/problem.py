@@ -7,22 +7,20 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import casadi as ca
 from numpy.typing import ArrayLike
 
 from ocp.errors import ModelError
 from ocp.io.names import grouped, split_name
-from ocp.modeling import checks, groups, pickling, policies, sentences, slips, text
+from ocp.modeling import checks, groups, listing, pickling, policies, sentences, slips
 from ocp.modeling.model import Model, Named, Values
+from ocp.modeling.samples import sample_rows
 from ocp.modeling.spec import Constraint, Expression, ProblemSpec
 from ocp.modeling.substitution import replace_while_running
 from ocp.modeling.values import set_values
 from ocp.numerics.batch import column
-
-if TYPE_CHECKING:
-    from ocp.modeling.interventions import Applicable
 
 # A horizon of exactly 0 has no mesh, so a free one stops just short of it.
 _SHORTEST_FRACTION = 1e-6
@@ -40,6 +38,13 @@ class Free:
         if lower < 0:
             raise ModelError(f"The horizon's lower bound cannot be negative; got {lower:g}.")
         checks.bounds(lower, checks.positive(self.upper, "The horizon's upper bound"), "horizon")
+
+
+class Applicable(Protocol):
+    """What `Problem.with_interventions` accepts."""
+
+    def apply(self, problem: Problem) -> None:
+        """Change `problem`, which is a copy, in place."""
 
 
 class Problem:
@@ -252,8 +257,6 @@ class Problem:
         risk : {"mean", "worst"} or float
             What to optimise. A level such as 0.9 is CVaR: the mean of the worst tenth.
         """
-        from ocp.readers.samples import sample_rows
-
         twin = self.__copy__()
         twin.spec.scenarios = policies.scenarios(self.model.spec, sample_rows(self.model, samples), weights, risk)
         return twin
@@ -270,7 +273,7 @@ class Problem:
     def __repr__(self) -> str:
         model = self.model.spec
         further = [item.text() for item in (*sentences.about_model(model), *sentences.about_problem(model, self.spec))]
-        return "\n".join([text.problem_text(model, self.spec), *text.section("and", further)])
+        return "\n".join([listing.problem_text(model, self.spec), *listing.section("and", further)])
 
     def _repr_latex_(self) -> str:
         from ocp.modeling.vector_equations import typeset

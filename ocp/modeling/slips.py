@@ -2,27 +2,15 @@
 
 from __future__ import annotations
 
-import inspect
-import warnings
 import zlib
-from pathlib import Path
 
 import casadi as ca
 
-from ocp.errors import ModelWarning
+from ocp.errors import warn
 from ocp.modeling.spec import ModelSpec, ProblemSpec
 from ocp.numerics.batch import column
 
 _DEPTH = 50  # to which two expressions are compared
-_PACKAGE = str(Path(__file__).parents[1])
-
-
-def warn(message: str, category: type[Warning] = ModelWarning) -> None:
-    """Issue a warning that points at the user's own line."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
 
 
 def note_statement(stated: dict[str, ca.SX], place: str, expression: ca.SX, what: str) -> None:

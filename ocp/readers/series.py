@@ -13,9 +13,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ocp.errors import ModelError, unknown_name
+from ocp.errors import ModelError, unknown_name, warn
 from ocp.io.names import Matcher
-from ocp.modeling import slips
 from ocp.numerics.arrays import Array
 from ocp.readers.dates import DateError, is_date, numbered_dates, read_dates
 from ocp.readers.sheets import Row, Sheet
@@ -105,19 +104,17 @@ def read_series(
         raise ModelError(f"{path} has no values in that series: every cell is blank or NA.")
     values = np.array([reader.table.number(cells[k].row, cells[k].column, "The series", uniform=True) for k in known])
     if gaps := [labels[index] for index in np.setdiff1d(order, known)]:
-        slips.warn(f"{path}: {len(gaps)} blank or NA values are gaps, not zeros, and are left out: {_listed(gaps)}.")
+        warn(f"{path}: {len(gaps)} blank or NA values are gaps, not zeros, and are left out: {_listed(gaps)}.")
     times, labels = times[known], [labels[index] for index in known]
     if cumulative:
         if len(times) < 2:
             raise ModelError(f"{path} has only one running total, so nothing is known to be new.")
         if np.ptp(steps := np.diff(times)) > 1e-9 * steps.max():
-            slips.warn(
-                f"{path}: the new counts cover periods of {steps.min():g} to {steps.max():g}; give each its over=."
-            )
+            warn(f"{path}: the new counts cover periods of {steps.min():g} to {steps.max():g}; give each its over=.")
         times, values, labels = times[1:], np.diff(values), labels[1:]
     counts = cumulative or (reader.dates is not None and not (values % 1).any() and (values < 0).mean() < 0.5)
     if counts and (negative := [f"{values[k]:g} on {labels[k]}" for k in np.flatnonzero(values < 0)]):
-        slips.warn(f"{path} has negative values, which are kept; in counts they are corrections: {_listed(negative)}.")
+        warn(f"{path} has negative values, which are kept; in counts they are corrections: {_listed(negative)}.")
     if reader.dates is None:
         return times, values
     dated = values.view(DatedValues)
@@ -206,7 +203,7 @@ class _Reader:
                 f"{self.table.path} has several rows that nothing tells apart."
             )
         if totals := [header.text(index) for index in labels if _TOTAL.fullmatch(header.text(index))]:
-            slips.warn(f"{self.table.path}: the column {totals[0]!r} is a total, and is passed over.")
+            warn(f"{self.table.path}: the column {totals[0]!r} is a total, and is passed over.")
         clock = [_Cell(header, index) for index in dated]
         self.dates = self._read_dates(clock)
         return clock, [_Cell(body[0], index) for index in dated]
@@ -263,9 +260,7 @@ class _Reader:
         others = [index for index in numeric if index not in labels]
         when = self._headed(time) if time else (dated or timed or others or numeric)[0]
         if not time and sum(len({row.text(index) for row in sample}) > 1 for index in dated) > 1:
-            slips.warn(
-                f"{table.path} has several columns of dates. {headed[when]!r} is the time, unless you give time=."
-            )
+            warn(f"{table.path} has several columns of dates. {headed[when]!r} is the time, unless you give time=.")
         values = [index for index in others if index != when and index not in dated]
         values = [self._headed(column)] if column else [index for index in values if index not in timed] or values
         return when, values, numeric
@@ -280,7 +275,7 @@ class _Reader:
 
         totals = [row.line for row in body if is_total(row)]
         if totals:
-            slips.warn(f"{self.table.path}, line {_listed(list(map(str, totals)))}: a total, which is passed over.")
+            warn(f"{self.table.path}, line {_listed(list(map(str, totals)))}: a total, which is passed over.")
         if len(totals) == len(body):
             raise ModelError(f"{self.table.path} has no rows with a time.")
         return [row for row in body if row.line not in totals]
@@ -295,7 +290,7 @@ class _Reader:
             times = np.array([self.table.number(cell.row, cell.column, "The time", uniform=True) for cell in clock])
             labels = [f"t = {time:g}" for time in times]
             if all(_YEAR_AND_WEEK.fullmatch(f"{time:.10g}") for time in times):
-                slips.warn(
+                warn(
                     f"{self.table.path}: times such as {times[0]:.0f} are read as plain numbers. If they are years and "
                     "weeks or months, write them as 2027-W04 or 2027-04."
                 )

@@ -6,11 +6,10 @@ import re
 from collections import Counter
 from collections.abc import Collection
 from os import PathLike
+from typing import Any, Protocol
 
 from ocp.errors import ModelError
 from ocp.io.names import Matcher
-from ocp.modeling.model import Model
-from ocp.modeling.problem import Problem
 from ocp.readers.sheets import Row, Sheet
 
 _VALUE_HEADING = re.compile(
@@ -20,7 +19,23 @@ LABEL_HEADING = re.compile(r"|#|no\.?|id|index|row|run|sample|scenario|label|nam
 _RESULT_HEADINGS = ("objective", "effort", "error_estimate", "R0")
 
 
-def _matcher(model: Model | Problem) -> Matcher:
+class ModelLike(Protocol):
+    """What a reader needs of a `Model`."""
+
+    @property
+    def values(self) -> dict[str, Any]:
+        """The parameter and initial values, by name."""
+
+
+class ProblemLike(Protocol):
+    """What a reader needs of a `Problem`."""
+
+    @property
+    def model(self) -> ModelLike:
+        """The model."""
+
+
+def _matcher(model: ModelLike | ProblemLike) -> Matcher:
     values = getattr(getattr(model, "model", model), "values", None)
     if not isinstance(values, dict):
         raise ModelError(f"Expected an ocp.Model or ocp.Problem after the path, not a {type(model).__name__}.")
@@ -32,7 +47,7 @@ def _named(row: Row, names: Matcher) -> list[int]:
 
 
 def read_values(
-    path: str | PathLike[str], model: Model | Problem, *, decimal: str | None = None, sheet: str | None = None
+    path: str | PathLike[str], model: ModelLike | ProblemLike, *, decimal: str | None = None, sheet: str | None = None
 ) -> dict[str, float]:
     """Read parameter and initial values, for ``problem.with_values(**values)``.
 
@@ -173,7 +188,7 @@ def _samples(table: Sheet, names: Matcher, ignore: Collection[str]) -> list[dict
 
 def read_samples(
     path: str | PathLike[str],
-    model: Model | Problem,
+    model: ModelLike | ProblemLike,
     *,
     ignore: Collection[str] = (),
     decimal: str | None = None,

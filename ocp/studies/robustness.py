@@ -16,9 +16,9 @@ from ocp.errors import ModelError
 from ocp.io.tables import Table, Tabular
 from ocp.modeling import checks, policies
 from ocp.modeling.problem import Problem, as_problem
+from ocp.modeling.samples import sample_rows
 from ocp.modeling.spec import Expression, Scenarios
 from ocp.modeling.transmission import infected_names
-from ocp.readers.samples import sample_rows
 from ocp.results.simulation import Policy, policy_of, simulate
 from ocp.results.solution import Extras, Series, Solution
 from ocp.solving.solver import solve

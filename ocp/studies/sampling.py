@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ocp.errors import ModelError
 from ocp.modeling import checks
-from ocp.readers.samples import limited
+from ocp.modeling.samples import limited
 
 
 def grid(**values: ArrayLike) -> list[dict[str, float]]:

@@ -19,7 +19,7 @@ from ocp.canonical.lowering import to_canonical
 from ocp.errors import ModelError
 from ocp.modeling import checks
 from ocp.modeling.problem import Problem
-from ocp.readers.samples import sample_rows
+from ocp.modeling.samples import sample_rows
 from ocp.solving.solver import Solver
 from ocp.studies import workers as working
 from ocp.studies.checkpoints import Checkpoint, key

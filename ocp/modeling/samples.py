@@ -11,7 +11,6 @@ from typing import Any
 from ocp.errors import ModelError, unknown_name
 from ocp.modeling import groups
 from ocp.modeling.model import Model
-from ocp.readers.values import read_samples
 
 MOST_SAMPLES = 1_000_000
 
@@ -26,6 +25,8 @@ def limited(count: int) -> int:
 def sample_rows(model: Model, samples: Any) -> list[dict[str, Any]]:
     """Return a dict of values by name for each sample in a list, a DataFrame or a file."""
     if isinstance(samples, str | os.PathLike):
+        from ocp.readers.values import read_samples
+
         samples = read_samples(samples, model)
     elif hasattr(samples, "to_dict") and hasattr(samples, "columns"):
         samples = samples.to_dict("records")
