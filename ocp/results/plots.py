@@ -12,11 +12,11 @@ from matplotlib.figure import Figure
 from ocp.errors import ModelError
 from ocp.io import figures
 from ocp.numerics.arrays import Array
-from ocp.results.solution import Solution
+from ocp.results.data import SolutionData
 
 
 def plot_comparison(
-    solutions: Mapping[str, Solution], names: Sequence[str] | None = None, *, axes: Sequence[Axes] | None = None
+    solutions: Mapping[str, SolutionData], names: Sequence[str] | None = None, *, axes: Sequence[Axes] | None = None
 ) -> Figure:
     """Plot several solutions over one another, a panel for each name.
 
@@ -35,7 +35,7 @@ def plot_comparison(
 
 
 def _compare(
-    solutions: Mapping[str, Solution],
+    solutions: Mapping[str, SolutionData],
     names: Sequence[str] | None,
     axes: Sequence[Axes] | None,
     laws: Mapping[str, tuple[Array, Array]],
@@ -83,7 +83,7 @@ def _compare(
     return figure
 
 
-def _overall(solution: Solution, name: str, times: Array | None = None) -> Array:
+def _overall(solution: SolutionData, name: str, times: Array | None = None) -> Array:
     """Return a curve, a vector state's total, or a vector control's mean."""
     values = solution.sample(name, solution.t if times is None else times)
     return (
@@ -91,13 +91,13 @@ def _overall(solution: Solution, name: str, times: Array | None = None) -> Array
     )
 
 
-def _band(panel: Axes, solution: Solution, name: str, colour: str) -> Any:
+def _band(panel: Axes, solution: SolutionData, name: str, colour: str) -> Any:
     """Shade the range of the scenarios."""
     values = np.array([_overall(item, name, solution.t) for item in solution.scenarios])
     return panel.fill_between(solution.t, values.min(axis=0), values.max(axis=0), color=colour, alpha=0.18, linewidth=0)
 
 
-def plot_solution(solution: Solution, names: Sequence[str] | None, axes: Sequence[Axes] | None) -> Figure:
+def plot_solution(solution: SolutionData, names: Sequence[str] | None, axes: Sequence[Axes] | None) -> Figure:
     """Plot a solution against its baseline."""
     if solution.baseline is None:
         return _compare({solution.method: solution}, names, axes, {})
@@ -106,7 +106,11 @@ def plot_solution(solution: Solution, names: Sequence[str] | None, axes: Sequenc
 
 
 def plot_overlay(
-    solution: Solution, other: Solution | None, times: Array, laws: Mapping[str, Array], axes: Sequence[Axes] | None
+    solution: SolutionData,
+    other: SolutionData | None,
+    times: Array,
+    laws: Mapping[str, Array],
+    axes: Sequence[Axes] | None,
 ) -> Figure:
     """Plot the controls of both methods, and their laws as markers."""
     chosen = np.searchsorted(times, np.linspace(times[0], times[-1], 30))
@@ -119,7 +123,7 @@ def plot_overlay(
     )
 
 
-def plot_policy(solution: Solution, controls: Sequence[str], states: Sequence[str]) -> Figure:
+def plot_policy(solution: SolutionData, controls: Sequence[str], states: Sequence[str]) -> Figure:
     """Plot all `controls` on one panel with any pulses, and the first `states`, with and without them, on another."""
     figure, (left, right) = figures.panels(2, None)
     _finish_panel(left, solution, "Policy", _draw_controls(left, solution, controls))
@@ -127,7 +131,7 @@ def plot_policy(solution: Solution, controls: Sequence[str], states: Sequence[st
     return figure
 
 
-def _draw_controls(panel: Axes, solution: Solution, names: Sequence[str]) -> dict[str, Any]:
+def _draw_controls(panel: Axes, solution: SolutionData, names: Sequence[str]) -> dict[str, Any]:
     entries: dict[str, Any] = {}
     for name, (colour, dashes) in zip(names, figures.LINES, strict=False):
         (entries[name],) = panel.plot(solution.t, _overall(solution, name), color=colour, linestyle=dashes)
@@ -137,7 +141,7 @@ def _draw_controls(panel: Axes, solution: Solution, names: Sequence[str]) -> dic
     return entries
 
 
-def _draw_outcome(panel: Axes, solution: Solution, names: Sequence[str]) -> dict[str, Any]:
+def _draw_outcome(panel: Axes, solution: SolutionData, names: Sequence[str]) -> dict[str, Any]:
     entries: dict[str, Any] = {}
     for name, (colour, _) in zip(names, figures.LINES, strict=False):
         (entries[name],) = panel.plot(solution.t, _overall(solution, name), color=colour, linestyle="-")
@@ -150,7 +154,7 @@ def _draw_outcome(panel: Axes, solution: Solution, names: Sequence[str]) -> dict
     return entries
 
 
-def _finish_panel(panel: Axes, solution: Solution, title: str, entries: dict[str, Any]) -> None:
+def _finish_panel(panel: Axes, solution: SolutionData, title: str, entries: dict[str, Any]) -> None:
     if entries:
         figures.legend(panel.figure.figure, [panel], entries, False)
     panel.set_xlim(solution.t[0], solution.t[-1])

@@ -10,17 +10,16 @@ import numpy as np
 
 from ocp.errors import ModelError
 from ocp.numerics.arrays import Array
+from ocp.results.data import SolutionData
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from ocp.results.solution import Solution
 
 _DAYS = {"": 1, "d": 1, "day": 1, "h": 1 / 24, "hour": 1 / 24, "week": 7, "month": 365.25 / 12, "year": 365.25}
 _FLAT = 1e-7  # of a control's size: a smaller change is none
 
 
-def periods(solution: Solution, name: str) -> list[tuple[float, float, float, str]]:
+def periods(solution: SolutionData, name: str) -> list[tuple[float, float, float, str]]:
     """Return a control's periods: start, end, mean level, and a note if it is not constant."""
     curve = solution.control_series.curve.select([solution.control_names.index(name)])
     values = curve.at(np.linspace(0, 1, 4))[..., 0]
@@ -37,13 +36,13 @@ def periods(solution: Solution, name: str) -> list[tuple[float, float, float, st
     return found
 
 
-def is_stepped(solution: Solution) -> bool:
+def is_stepped(solution: SolutionData) -> bool:
     """Tell whether a policy is made of constant periods and pulses alone."""
     constant = not any(note for name in solution.control_names for *_, note in periods(solution, name))
     return constant and bool(solution.control_names or solution.pulses)
 
 
-def schedule(solution: Solution, start: date | str | None) -> pd.DataFrame:
+def schedule(solution: SolutionData, start: date | str | None) -> pd.DataFrame:
     """See `Solution.schedule`."""
     import pandas as pd
 

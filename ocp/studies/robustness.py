@@ -79,7 +79,7 @@ def evaluate(
     form, rows = to_canonical(problem), sample_rows(model, samples)
     policy_of(form, policy)  # a policy that does not fit should stop the run, not fail every row
     nothing = Series.unbounded((), policy.control_series.curve.select([]))
-    extras = Extras(lambda: nothing, lambda: None, lambda: None)
+    extras: Extras[Solution] = Extras(lambda: nothing, lambda: None, lambda: None)
     bare = replace(policy, scenarios=(), weights=(), plans=(), relaxed=None, extras=extras)
     records = run_rows(form, {"policy": bare, "peak": name}, rows, executor, checkpoint, workers, progress)
     return results_table(form, rows, records, _RESULTS)[0]

@@ -1,0 +1,175 @@
+"""Turn a solution into the JSON document of docs/file-formats.md, and back."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ocp.numerics.arrays import Array
+from ocp.numerics.curves import Curve
+from ocp.record import Record, Step
+from ocp.results.data import Extras, Series, SolutionData
+
+_Solution = TypeVar("_Solution", bound=SolutionData)
+
+_NUMBERS = ("objective", "effort", "error_estimate")
+_TABLES = ("values", "violations", "stats")
+_ADDED_SINCE_VERSION_1: dict[str, Any] = {
+    "notes": [],
+    "record": {"optima": [], "steps": []},
+    "decided": [],
+    "peak": None,
+    "totals": {},
+    "pulses": [],
+    "relaxed": None,
+    "scenarios": [],
+    "weights": [],
+    "risk": "",
+    "plans": [],
+}
+_NOT_FINITE = ("nan", "inf", "-inf")
+
+
+def _plain(values: Any) -> Any:
+    """Return numbers as JSON can hold them: those that are not finite become strings."""
+    if isinstance(values, Mapping):
+        return {name: _plain(value) for name, value in values.items()}
+    array = np.asarray(values, dtype=float)
+    return (
+        array.tolist()
+        if np.isfinite(array).all()
+        else np.where(np.isfinite(array), array.astype(object), array.astype(str)).tolist()
+    )
+
+
+def _encode_series(series: Series) -> dict[str, Any]:
+    arrays = {"nodes": series.curve.nodes, "coefficients": series.curve.coefficients}
+    return {"names": list(series.names), **_plain(arrays | {"lower": series.lower, "upper": series.upper})}
+
+
+def encode(solution: SolutionData, with_baseline: bool = True) -> dict[str, Any]:
+    """Return all that a solution can tell, as plain data. The scenarios' baselines are those of its own baseline."""
+    baseline, sensitivity = solution.baseline if with_baseline else None, solution.extras.sensitivity()
+    return {
+        "name": solution.name,
+        "method": solution.method,
+        **{key: _plain(getattr(solution, key)) for key in (*_NUMBERS, *_TABLES, "t")},
+        "hold": solution.hold,
+        "notes": list(solution.notes),
+        "record": {
+            "optima": _plain(solution.record.optima),
+            "steps": [
+                {key: _plain(value) if isinstance(value, float) else value for key, value in vars(step).items()}
+                for step in solution.record.steps
+            ],
+        },
+        "descriptions": {name: dict(entry) for name, entry in solution.descriptions.items()},
+        "multipliers": _plain(solution.multipliers),
+        "sensitivity": None if sensitivity is None else _plain(sensitivity),
+        "states": _encode_series(solution.state_series),
+        "controls": _encode_series(solution.control_series),
+        "costates": solution.costate_series and _encode_series(solution.costate_series),
+        "quantities": _encode_series(solution.extras.quantities()),
+        "baseline": baseline and encode(baseline),
+        "decided": list(solution.decided),
+        "peak": None if solution.peak is None else _plain(solution.peak),
+        "totals": _plain(solution.totals),
+        "pulses": [list(pulse) for pulse in solution.pulses],
+        "relaxed": solution.relaxed and encode(solution.relaxed),
+        "scenarios": [encode(item, with_baseline=False) for item in solution.scenarios],
+        "weights": list(solution.weights),
+        "risk": solution.risk,
+        "plans": [encode(item) for item in solution.plans],
+    }
+
+
+def _number(value: Any, key: str) -> float:
+    if isinstance(value, bool) or not (isinstance(value, int | float) or value in _NOT_FINITE):
+        raise ValueError(f"{key!r} is not a number")
+    return float(value)
+
+
+def _table(entries: Mapping[str, Any]) -> dict[str, float]:
+    return {name: _number(value, name) for name, value in entries.items()}
+
+
+def _times(values: Any, key: str, span: Array | None = None) -> Array:
+    times = np.array(values, dtype=float)
+    if times.ndim != 1 or len(times) < 2 or not (np.diff(times) > 0).all() or not np.isfinite(times).all():
+        raise ValueError(f"the times of {key!r} do not increase")
+    if span is not None and np.abs(times[[0, -1]] - span).max() > 1e-9 * np.abs(span).max():
+        raise ValueError(f"the times of {key!r} do not run from the start to the final time")
+    return times
+
+
+def _decode_series(document: Mapping[str, Any], key: str, span: Array) -> Series:
+    entry = document[key]
+    names, nodes = tuple(map(str, entry["names"])), _times(entry["nodes"], key, span)
+    try:
+        coefficients, lower, upper = (np.array(entry[part], dtype=float) for part in ("coefficients", "lower", "upper"))
+        fits = coefficients.ndim == 3 and coefficients.shape[::2] == (len(nodes) - 1, len(names))
+    except ValueError:
+        fits = False
+    if not fits or not lower.shape == upper.shape == (len(names),):
+        raise ValueError(f"the arrays of {key!r} do not fit its names and nodes")
+    if key in ("states", "controls") and document["error_estimate"] != "inf" and not np.isfinite(coefficients).all():
+        raise ValueError(f"{key!r} has missing numbers")
+    return Series(names, Curve(nodes, coefficients), lower, upper)
+
+
+def _decode_record(entry: Mapping[str, Any]) -> Record:
+    kinds = {"str": str, "int": int, "float": float}
+    steps = (
+        Step(**{key: kinds[kind](step[key]) for key, kind in Step.__annotations__.items()}) for step in entry["steps"]
+    )
+    return Record(tuple(steps), [_number(value, "optima") for value in entry["optima"]])
+
+
+def decode_as(kind: type[_Solution], document: Mapping[str, Any], baseline: _Solution | None = None) -> _Solution:
+    """Reverse `encode`, checking every entry now rather than on first use. Pickles name this function."""
+    document = _ADDED_SINCE_VERSION_1 | dict(document)
+    t = _times(document["t"], "t")
+    quantities = _decode_series(document, "quantities", t[[0, -1]])
+    baseline = baseline if document["baseline"] is None else decode_as(kind, document["baseline"])
+    scenarios, weights = document["scenarios"], tuple(_number(item, "weights") for item in document["weights"])
+    if len(scenarios) != len(weights):
+        raise ValueError("the weights do not match the scenarios")
+    baselines = baseline.scenarios if baseline and baseline.scenarios else [None] * len(scenarios)
+    if not set(document["decided"]) <= set(document["values"]):
+        raise ValueError("a decided name has no value")
+    sensitivity = None if document["sensitivity"] is None else _table(document["sensitivity"])
+    return kind(
+        objective=_number(document["objective"], "objective"),
+        effort=_number(document["effort"], "effort"),
+        error_estimate=_number(document["error_estimate"], "error_estimate"),
+        method=str(document["method"]),
+        t=t,
+        name=str(document["name"]),
+        values=_table(document["values"]),
+        violations=_table(document["violations"]),
+        stats=_table(document["stats"]) | {"seconds": _number(document["stats"]["seconds"], "seconds")},
+        state_series=_decode_series(document, "states", t[[0, -1]]),
+        control_series=_decode_series(document, "controls", t[[0, -1]]),
+        costate_series=None if document["costates"] is None else _decode_series(document, "costates", t[[0, -1]]),
+        multipliers=_table(document["multipliers"]),
+        descriptions={
+            name: {key: str(text) for key, text in entry.items()} for name, entry in document["descriptions"].items()
+        },
+        hold=None if document["hold"] is None else _number(document["hold"], "hold"),
+        record=_decode_record(document["record"]),
+        notes=tuple(map(str, document["notes"])),
+        extras=Extras(lambda: quantities, lambda: baseline, lambda: sensitivity),
+        decided=tuple(map(str, document["decided"])),
+        peak=None if document["peak"] is None else _number(document["peak"], "peak"),
+        totals=_table(document["totals"]),
+        pulses=tuple(
+            (_number(time, "pulses"), str(name), _number(share, "pulses")) for time, name, share in document["pulses"]
+        ),
+        relaxed=None if document["relaxed"] is None else decode_as(kind, document["relaxed"]),
+        scenarios=tuple(decode_as(kind, *pair) for pair in zip(scenarios, baselines, strict=True)),
+        weights=weights,
+        risk=str(document["risk"]),
+        plans=tuple(decode_as(kind, item) for item in document["plans"]),
+    )
