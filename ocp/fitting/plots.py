@@ -9,38 +9,36 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ocp.fitting.result import Fit
+from ocp.fitting.likelihood import Evaluation, Likelihood
 from ocp.io import figures
 from ocp.io.names import element_name
 from ocp.numerics.arrays import Array
-
-BAND_SAMPLES = 200  # steps between two samples, for each estimated value; samples behind a plot's band
 
 _DRAWS = 10  # of the noise, for each set of values
 _MOST_GROUPS = 6  # of one series
 
 
-def _bands(fit: Fit) -> list[Array]:
+def _bands(likelihood: Likelihood, best: Evaluation, points: Sequence[Array]) -> list[Array]:
     """Return the 2.5% and 97.5% points of new data in each series, over both the values and the noise."""
-    likelihood, random = fit.likelihood, np.random.default_rng(0)
-    means = np.array([likelihood.means(point) for point in fit.sampled_points(BAND_SAMPLES, 0)])
+    random = np.random.default_rng(0)
+    means = np.array([likelihood.means(point) for point in points])
     bands = []
-    for noise, scored, own in zip(likelihood.noises, fit.best.scored, likelihood.split(means.T), strict=True):
+    for noise, scored, own in zip(likelihood.noises, best.scored, likelihood.split(means.T), strict=True):
         draws = noise.distribution(np.tile(own, _DRAWS), scored.parameter).rvs(random_state=random)
         bands.append(np.quantile(draws, [0.025, 0.975], axis=1))
     return bands
 
 
-def plot_fit(fit: Fit, axes: Sequence[Axes] | None) -> Figure:
-    """See `Fit.plot`."""
-    likelihood, time = fit.likelihood, figures.axis_label(fit.model.spec.described(), "t")
+def plot_fit(likelihood: Likelihood, best: Evaluation, points: Sequence[Array], axes: Sequence[Axes] | None) -> Figure:
+    """See `Fit.plot`. The band is over `points`, which are samples of the coordinates."""
+    time = figures.axis_label(likelihood.problem.model.spec.described(), "t")
     shown = [
         (number, group)
         for number, item in enumerate(likelihood.series)
         for group in np.unique(item.elements)[:_MOST_GROUPS]
     ]
     figure, panels = figures.panels(2 * len(shown), axes, paired=True)
-    bands, means = _bands(fit), likelihood.split(fit.best.means)
+    bands, means = _bands(likelihood, best, points), likelihood.split(best.means)
     entries: dict[str, Any] = {}
     for (number, group), left, right in zip(shown, panels[0::2], panels[1::2], strict=True):
         item = likelihood.series[number]
@@ -52,7 +50,7 @@ def plot_fit(fit: Fit, axes: Sequence[Axes] | None) -> Figure:
         entries["95% of new data"] = left.fill_between(
             times, *bands[number][:, own], color=figures.BLUE, alpha=0.2, linewidth=0
         )
-        residuals = likelihood.noises[number].residuals(means[number], fit.best.scored[number].parameter)
+        residuals = likelihood.noises[number].residuals(means[number], best.scored[number].parameter)
         right.axhline(0, color=figures.GREY, linewidth=0.8)
         right.plot(times, residuals[own], "o", color="black", markersize=2.5)
         figures.finish(left, time, title)

@@ -17,6 +17,7 @@ from ocp.analysis.linearisation import Linearisation
 from ocp.analysis.reproduction import linearise
 from ocp.canonical.lowering import lowered
 from ocp.errors import ModelError
+from ocp.fitting.encoding import encode, fit_arguments
 from ocp.fitting.likelihood import Evaluation, Likelihood
 from ocp.fitting.notes import notes
 from ocp.fitting.profiles import Profile, covariance
@@ -32,7 +33,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-THINNING = 5  # steps between two samples, for each estimated value; samples behind a plot's band
+THINNING = 5  # steps of the chain between two samples, for each estimated value
+BAND_SAMPLES = 200  # sets of values behind a plot's band
 
 _MOST_PROFILED = 24  # estimated values, beyond which the table leaves their intervals to be asked for
 
@@ -147,13 +149,11 @@ class Fit(Tabular):
         """Plot each series with the fit and a 95% band for new data, beside its residuals."""
         from ocp.fitting.plots import plot_fit
 
-        return plot_fit(self, axes)
+        return plot_fit(self.likelihood, self.best, self.sampled_points(BAND_SAMPLES, 0), axes)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a JSON file with the equations and the data, which `load` opens without the model's code."""
-        from ocp.fitting.saved import encode
-
-        storage.write_document(path, encode(self), storage.FIT_FORMAT)
+        storage.write_document(path, self._document(), storage.FIT_FORMAT)
 
     def table(self) -> Table:
         """Return the summary that is printed."""
@@ -181,6 +181,21 @@ class Fit(Tabular):
         return Table(f"Fit of {self.model.name}", header, rows, [summary, *self.notes])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from ocp.fitting.saved import decode, encode
+        return decode, (self._document(),)
 
-        return decode, (encode(self),)
+    def _document(self) -> dict[str, Any]:
+        results = {
+            "name": self.model.name,
+            "values": dict(self.values),
+            "noise": dict(self.noise),
+            "log_likelihood": self.log_likelihood,
+            "aic": self.aic,
+            "notes": list(self.notes),
+            "reached": list(self.reached),
+        }
+        return results | encode(self.likelihood, self.best)
+
+
+def decode(document: Mapping[str, Any]) -> Fit:
+    """Return the fit that a document holds. Pickles name this function."""
+    return Fit(*fit_arguments(document))

@@ -18,7 +18,6 @@ from ocp.numerics.curves import Curve
 from ocp.record import Record
 
 if TYPE_CHECKING:
-
     from ocp.canonical.form import Canonical
     from ocp.canonical.policies import Steps
     from ocp.simulation.estimates import Multipliers
