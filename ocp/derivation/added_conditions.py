@@ -4,18 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import casadi as ca
 
 from ocp.canonical.phases import time_modes
+from ocp.derivation.system import OptimalitySystem
 from ocp.io.names import latex_name
 from ocp.modeling.sentences import Notation, Sentence, distinct_pulses, distinct_restrictions, firsts
 from ocp.modeling.spec import Expression, Restriction
 from ocp.numerics.batch import column, gradient
-
-if TYPE_CHECKING:
-    from ocp.derivation.conditions import Conditions
 
 _ZERO = Notation("= 0", "= 0")
 _JUMP_IN_H = Notation("H(t-) - H(t+)", "H(t^-) - H(t^+)")
@@ -30,7 +27,7 @@ def _derivative(of: str, name: str) -> Notation:
     return Notation(f"d{of}/d{name}", rf"\partial {of}/\partial {latex_name(name)}")
 
 
-def added_conditions(conditions: Conditions) -> list[Sentence]:
+def added_conditions(conditions: OptimalitySystem) -> list[Sentence]:
     """Return those that apply to a problem."""
     spec, sentences = conditions.spec, [*_jumps(conditions), *_decisions(conditions), *_restrictions(conditions)]
     for shown, _ in firsts(conditions.model, spec.periodic):
@@ -47,12 +44,12 @@ def added_conditions(conditions: Conditions) -> list[Sentence]:
     return sentences
 
 
-def _gain(conditions: Conditions, changes: dict[str, ca.SX]) -> ca.SX:
+def _gain(conditions: OptimalitySystem, changes: dict[str, ca.SX]) -> ca.SX:
     """Return the worth of a pulse's changes, at the costates just after it."""
     return sum((conditions.model.states[name].costate * change for name, change in changes.items()), ca.SX(0))
 
 
-def _jumps(conditions: Conditions) -> Iterator[Sentence]:
+def _jumps(conditions: OptimalitySystem) -> Iterator[Sentence]:
     for pulse in distinct_pulses(conditions.model):
         gain = _gain(conditions, pulse.changes)
         for name, state in conditions.model.states.items():
@@ -61,7 +58,7 @@ def _jumps(conditions: Conditions) -> Iterator[Sentence]:
                 yield Sentence(_costate(name, "t-"), ["at time", pulse.time, "is", before, "just after"])
 
 
-def _decisions(conditions: Conditions) -> Iterator[Sentence]:
+def _decisions(conditions: OptimalitySystem) -> Iterator[Sentence]:
     model, form = conditions.model, conditions.form
     events = ca.vertcat(time_modes(form), *form.windows_from.values(), *(pulse.time for pulse in model.pulses))
     initial = column([state.initial for state in model.states.values()])
@@ -87,7 +84,7 @@ def _decisions(conditions: Conditions) -> Iterator[Sentence]:
         yield Sentence(Notation.of(name), [*summed, _ZERO, "unless it is at a bound"])
 
 
-def _restrictions(conditions: Conditions) -> Iterator[Sentence]:
+def _restrictions(conditions: OptimalitySystem) -> Iterator[Sentence]:
     for shown, item in distinct_restrictions(conditions.model, conditions.spec):
         slope, costate = _derivative("H", shown.text), _costate(shown.text)
         parts: list[str | Notation | Expression]

@@ -10,7 +10,7 @@ import sympy as sp
 
 from ocp import tuning
 from ocp.canonical.structure import linear_controls
-from ocp.derivation.conditions import Conditions, derivative_parts, total_derivative
+from ocp.derivation.system import OptimalitySystem, derivative_parts, total_derivative
 from ocp.derivation.vector_conditions import VectorConditions
 from ocp.errors import ModelError
 from ocp.io.equations import Equation, Equations
@@ -28,7 +28,7 @@ class Formulas:
         What each such symbol stands for.
     """
 
-    def __init__(self, conditions: Conditions) -> None:
+    def __init__(self, conditions: OptimalitySystem) -> None:
         self._conditions, self._model = conditions, conditions.model
         model, multipliers = self._model, conditions.spec.constraints.items()
         special = {item.costate.name(): rf"\lambda_{{{latex_name(name)}}}" for name, item in model.states.items()}
@@ -110,7 +110,9 @@ class Formulas:
         return sp.factor_terms(sp.Add(*self._terms(dense(offset)))) / sp.Add(*self._terms(bend))
 
 
-def _law(conditions: Conditions, formulas: Formulas, name: str, latex: bool) -> tuple[list[str], list[sp.Expr] | None]:
+def _law(
+    conditions: OptimalitySystem, formulas: Formulas, name: str, latex: bool
+) -> tuple[list[str], list[sp.Expr] | None]:
     """Return a control's law in pieces, and the terms of dH/du if the law refers to it."""
     control, minimising = conditions.model.controls[name], conditions.spec.sign > 0
     show: Callable[[sp.Expr], str] = formulas.printer.doprint if latex else _plain
@@ -145,7 +147,7 @@ def _plain(value: sp.Expr) -> str:
     return str(sp.sstr(value, full_prec=False))
 
 
-def _for_vectors(conditions: Conditions) -> VectorConditions | None:
+def _for_vectors(conditions: OptimalitySystem) -> VectorConditions | None:
     """Return the conditions in vector form, if the model has groups and they are alike."""
     if not conditions.model.groups:
         return None
@@ -158,7 +160,7 @@ def _for_vectors(conditions: Conditions) -> VectorConditions | None:
     return vectors if vectors.is_whole else None
 
 
-def equations(conditions: Conditions) -> Equations:
+def equations(conditions: OptimalitySystem) -> Equations:
     """Typeset the conditions."""
     if vectors := _for_vectors(conditions):
         return vectors.equations()
@@ -190,7 +192,7 @@ def equations(conditions: Conditions) -> Equations:
     )
 
 
-def plain_text(conditions: Conditions) -> str:
+def plain_text(conditions: OptimalitySystem) -> str:
     """Write the conditions for a terminal."""
     if vectors := _for_vectors(conditions):
         return vectors.text()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sympy as sp
 
-from ocp.derivation.conditions import Conditions
+from ocp.derivation.system import OptimalitySystem
 from ocp.io.equations import Equation, Equations
 from ocp.io.names import latex_name
 from ocp.modeling.formulas import dotted
@@ -15,7 +15,7 @@ from ocp.modeling.vector_form import Total
 class VectorConditions:
     """The conditions as SymPy terms. They are right only if `is_whole`: the groups all have equations of one form."""
 
-    def __init__(self, conditions: Conditions) -> None:
+    def __init__(self, conditions: OptimalitySystem) -> None:
         model, spec = conditions.model, conditions.spec
         self._conditions, self._shown = conditions, VectorEquations(model)
         shown, self._printer = self._shown, VectorPrinter(model)

@@ -9,7 +9,8 @@ import casadi as ca
 import numpy as np
 import sympy as sp
 
-from ocp.derivation.conditions import Conditions, total_derivative
+from ocp.derivation.conditions import Conditions
+from ocp.derivation.system import total_derivative
 from ocp.modeling.formulas import to_sympy
 from ocp.modeling.spec import ModelSpec
 from ocp.modeling.text import expression_text
