@@ -12,7 +12,7 @@ from ocp.canonical.form import Canonical, PointTerm, Row, built_once
 from ocp.canonical.transforms import with_constant_states, with_numbers_of
 from ocp.numerics.arrays import Array
 
-CLOSEST_REGULARISATION = 1e-5
+CLOSEST_REGULARISATION = 1e-5  # the relative breach that a control's full use throughout counts as
 
 
 def closest_feasible(

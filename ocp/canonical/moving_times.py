@@ -25,10 +25,14 @@ from ocp.numerics.batch import column
 from ocp.numerics.graphs import rewrite, walk
 from ocp.numerics.operations import KINDS, Kind, branch, may_contain
 
-BLURRED_STEPS, BLURRED_WIDTH = 160, 0.6  # the search smooths a decided time over this share of one of so many steps
+BLURRED_STEPS = 160  # of the grid on which the search sees decided times
+BLURRED_WIDTH = 0.6  # of one such step: the width over which a decided time is smoothed
+LEAST_BLURRED_SHARE = 1e-9  # is added to a smoothed pulse's share, which is divided by
+LEFT_BY_BLURRED_PULSE = 1e-3  # the least that a smoothed pulse leaves of its source
 EVEN_SPACING = 2e-3  # events are drawn this far towards even spacing, so that each phase has a length to stretch
-PRESSED = 1e-4  # an event this near another is moved so far past it
-CROSSING_STEP = 1e-3  # an event this near another is moved so far past it
+INWARD_SHARE = 1e-6  # of the way to the middle of their bounds: decided values are moved so far to order the events
+PRESSED = 1e-4  # of the horizon: an event this near another presses on it
+CROSSING_STEP = 1e-3  # of the horizon: how far an event is moved to pass one that it presses on
 
 
 class Events:
@@ -176,7 +180,7 @@ def blurred(form: Canonical) -> Canonical:
             first = ca.if_else(form.t < step / 2, 1, before(jump.time, form.t - step / 2))
             weight = first - ca.if_else(form.t > form.end - 3 * step / 2, 0, before(jump.time, form.t + step / 2))
             if jump.share is not None:  # shares compound; a whole one would have no derivative
-                share = tuning.NOISE_SHARE + (1 - tuning.SLIVER_SHARE) * jump.share
+                share = LEAST_BLURRED_SHARE + (1 - LEFT_BY_BLURRED_PULSE) * jump.share
                 weight = (1 - (1 - share) ** weight) / share
             jumps[index], times[index] = replace(jump, time=ca.SX(end / 2), changes=weight * jump.changes), even
     phases = with_pulses(replace(phases, breakpoints=grid[1:-1]), times, end)
@@ -221,7 +225,7 @@ class Timeline:
             return
         # An event that rests on a fixed time, as at a bound, belongs on the side to which it can move.
         lower, upper = static_bounds(source)
-        inner = statics + tuning.DISTINCT_TIME * np.where(np.isfinite(upper - lower), (lower + upper) / 2 - statics, 0)
+        inner = statics + INWARD_SHARE * np.where(np.isfinite(upper - lower), (lower + upper) / 2 - statics, 0)
         times = numbers_at(source, inner, column(found.times))
         fixed = np.union1d([0, *source.horizon], fixed_phases(self._source).breakpoints)
         places = self._places(times, fixed)

@@ -17,10 +17,10 @@ from ocp.numerics.graphs import fold
 
 # Version 1 of the scan checkpoint recorded the points that these give, so a change here needs a migration.
 _RESOLVED = 64  # features as wide as this share of the horizon show on any mesh
-_ZOOM = 0.5 ** np.arange(28)
+_ZOOM = 0.5 ** np.arange(28)  # the shrinking distances from which a feature is looked at
 _NARROW = 3  # halvings of the distance over which a narrow feature keeps half of its change
 _FELT = 1e-7  # the least change, relative to a signal's size, that counts as a feature
-_AROUND = np.array([-8, -4, -2, -1, 0, 1, 2, 4, 8])
+_AROUND = np.array([-8, -4, -2, -1, 0, 1, 2, 4, 8])  # where mesh points go, in a feature's widths from its centre
 
 
 @built_once

@@ -14,6 +14,8 @@ from ocp.canonical.structure import control_sizes, random_points, typical_states
 from ocp.numerics.arrays import Array, finite, sizes
 from ocp.numerics.batch import column
 
+LEAST_WEIGHT = 1e-9  # of the largest in a conserved total: a smaller weight is the null space's rounding error
+
 
 def with_periodicity(form: Canonical, states: list[int]) -> Canonical:
     """Add a terminal row for each of `states`, whose initial values are static variables.
@@ -53,4 +55,4 @@ def _conserved_totals(form: Canonical, states: list[int]) -> Array:
     sampled = finite(np.vstack(changes)[:, states])
     basis = (null_space(sampled / sizes(sampled), tuning.ROUNDING_SHARE) / sizes(sampled)[:, None]).T
     basis /= basis[np.arange(len(basis)), np.abs(basis).argmax(axis=1), None]
-    return np.where(np.abs(basis) > tuning.NOISE_SHARE, basis, 0)
+    return np.where(np.abs(basis) > LEAST_WEIGHT, basis, 0)

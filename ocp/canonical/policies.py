@@ -24,6 +24,8 @@ from ocp.numerics.arrays import Array
 PEAK = " peak"
 # A state cannot jump. In a direction without a limit, a control crosses its range in this share of the horizon.
 JUMP_SHARE = 1e-3
+PEAK_CORNER = 1e-250**0.25  # rounds the corner of a peak's magnitude at 0; its fourth power is still a float
+DURATION_MARGIN = 1e-7  # relative: keeps the optimiser's error from cutting a min_duration short
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +65,7 @@ def with_peak_variable(form: Canonical, tie_break: float) -> Canonical:
         if lower < upper and not ca.depends_on(form.running_cost, control):
             share = (control - rest) / size[index]
             use += share if rest <= lower else -share if rest >= upper else share**2
-    magnitude = peak if positive else ca.hypot(peak, tuning.SMALLEST_LOGARITHM**0.25)
+    magnitude = peak if positive else ca.hypot(peak, PEAK_CORNER)
     return replace(
         form,
         peak=ca.SX(0, 1),
@@ -109,7 +111,7 @@ def with_steps(form: Canonical, steps: Mapping[int, Steps]) -> tuple[Canonical, 
             continued = since is not None and item.levels[0] == restrictions[index].initial
             times[0] = since - form.start if since is not None and continued else times[0]
             times[-1] = form.end if times[-1] == form.horizon[1] else times[-1]
-            name, least = f"min_duration of {form.controls.names[index]}", least * (1 + tuning.LEAST_GAP)
+            name, least = f"min_duration of {form.controls.names[index]}", least * (1 + DURATION_MARGIN)
             rows += [Row(name, ca.SX(end - start), ca.SX(0), least, math.inf) for start, end in pairwise(times)]
         value = ca.SX(item.levels[-1])
         for time, level in zip(times[-2:0:-1], item.levels[-2::-1].tolist(), strict=True):

@@ -13,8 +13,11 @@ from ocp.numerics.batch import Batch, column, dense, gradient
 from ocp.numerics.graphs import walk
 from ocp.numerics.operations import KINDS, Kind, may_contain
 
-LAW_GRID, LAW_REACH, BISECTIONS = 17, 10.0 ** np.arange(-8, 13), 44  # to minimise H where it is not quadratic
-MOST_LAW_PASSES = 300
+# Minimising H where it is not quadratic in a control.
+LAW_GRID = 17  # points tried between a control's bounds
+LAW_REACH = 10.0 ** np.arange(-8, 13)  # the distances tried to either side, where it lacks a bound
+BISECTIONS = 44  # of the bracket around the best point, which brings it near rounding error
+MOST_LAW_PASSES = 300  # over coupled controls, one at a time
 
 
 def quadratic_parts(hamiltonian: ca.SX, control: ca.SX) -> tuple[ca.SX, ca.SX] | None:

@@ -18,7 +18,7 @@ from ocp.modeling.problem import Problem
 from ocp.modeling.spec import Constraint, ModelSpec
 from ocp.numerics.batch import column, dense, gradient
 
-_COUPLED_PASSES = 60
+_COUPLED_PASSES = 60  # over coupled controls, unrolled into the expression of their laws
 
 
 def derivative_parts(

@@ -15,6 +15,8 @@ from ocp.modeling.documents import from_document, to_document
 from ocp.modeling.model import Model
 from ocp.modeling.problem import Problem
 
+MEANS_TOLERANCE = 1e-3  # of the largest mean: how far the fixed steps may be from the saved, accurate means
+
 
 def encode(likelihood: Likelihood, best: Evaluation) -> dict[str, Any]:
     """Return all that is needed to go on from a fit's results."""
@@ -44,7 +46,7 @@ def fit_arguments(document: Mapping[str, Any]) -> tuple[Likelihood, Evaluation, 
     means = np.array(document["means"], dtype=float)
     with np.errstate(all="ignore"):
         best = likelihood(likelihood.coordinates.of(np.array(list(values.values()))))
-    if best is None or not np.allclose(best.means, means, rtol=0, atol=tuning.SLIVER_SHARE * np.abs(means).max()):
+    if best is None or not np.allclose(best.means, means, rtol=0, atol=MEANS_TOLERANCE * np.abs(means).max()):
         raise ValueError("its values do not give its means")
     best = replace(best, value=float(document["log_likelihood"]), means=means, scored=likelihood.score(means))
     return likelihood, best, [float(value) for value in document["reached"]], values

@@ -25,15 +25,23 @@ from ocp.numerics.arrays import Array
 from ocp.simulation.stiffness import Stiffness
 from ocp.simulation.trajectory import BreakdownError
 
-FIT_STARTS, FIT_TRIALS = 8, 32  # the starts by default; the points tried for each
-FIT_STEP, FIT_RATE_QUANTILE, FIT_LEAST_STEPS = (
-    0.6,
-    0.75,
-    32,
-)  # the first steps, times this quantile of the trials' rates
-FIT_REFINEMENTS = 8
-FIT_ERROR, FIT_MEAN_ERROR = 1e-4, 1e-7  # allowed of the steps: in the log-likelihood, and beyond that in each mean
-FIT_ROUGH_GAIN = 1e-4  # what is left to gain when a search stops; and a first one
+FIT_STARTS = 8  # by default
+FIT_TRIALS = 32  # points tried for each start
+FIT_ROUGH_GAIN = 1e-4  # in the log-likelihood: the climb from a start stops when less is left to gain
+
+# The first fixed steps.
+RATE_TRIALS = 16  # trial points at which the equations' fastest rate is taken
+FIT_RATE_QUANTILE = 0.75  # of those rates, which sets the step
+FIT_STEP = 0.6  # the step times that rate
+FIT_LEAST_STEPS = 32  # however slow the equations are
+STIFF_FIT_STEPS = 200  # implicit ones, where explicit ones would be wasteful
+SEARCH_ROUNDS = 4  # each with four times the steps of the last, while the equations break down at every start
+
+# Their refinement at the maximum.
+FIT_REFINEMENTS = 8  # the most rounds
+MOST_STEP_GROWTH = 8  # the largest factor on the number of steps in a round
+FIT_ERROR = 1e-4  # what the steps' error may add to the log-likelihood
+FIT_MEAN_ERROR = 1e-7  # the relative error that each mean may have on top of that
 
 _log = logging.getLogger("ocp")
 
@@ -81,11 +89,11 @@ def fit(
         trials[0] = box.of(
             np.clip([stated[name] for name in likelihood.names], box.values(box.lower), box.values(box.upper))
         )
-        rate = np.nanquantile(likelihood.first_rates(trials[: tuning.STIFFNESS_PROBES]), FIT_RATE_QUANTILE)
+        rate = np.nanquantile(likelihood.first_rates(trials[:RATE_TRIALS]), FIT_RATE_QUANTILE)
         needed = likelihood.form.horizon[1] * rate / FIT_STEP
         stiff = needed > tuning.WASTEFUL_STEPS and likelihood.form.nx < tuning.MANY_STATES
-        likelihood.use_steps(tuning.LEVEL_STEPS if stiff else max(needed, FIT_LEAST_STEPS), stiff)
-        for _ in range(tuning.SEARCH_GRID_ROUNDS):
+        likelihood.use_steps(STIFF_FIT_STEPS if stiff else max(needed, FIT_LEAST_STEPS), stiff)
+        for _ in range(SEARCH_ROUNDS):
             if ends := _search(likelihood, trials, count):
                 break
             likelihood.use_steps(4 * likelihood.steps, likelihood.implicit)
@@ -161,7 +169,7 @@ def _confirmed(likelihood: Likelihood, ends: list[Evaluation]) -> Evaluation:
         if refinement and error <= allowed:
             return replace(best, value=sum(item.log_likelihood for item in scored), means=exact, scored=scored)
         order = 2 if likelihood.implicit else 4
-        factor = np.clip((2 * error / allowed) ** (1 / order), 1, tuning.MOST_SPLIT)
+        factor = np.clip((2 * error / allowed) ** (1 / order), 1, MOST_STEP_GROWTH)
         if (steps := factor * max(likelihood.steps, likelihood.taken * (factor > 1))) > tuning.MOST_CELLS:
             break
         likelihood.use_steps(steps, likelihood.implicit and Stiffness(form, run.states, run.controls).is_stiff)

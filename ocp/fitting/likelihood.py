@@ -33,7 +33,10 @@ from ocp.simulation.stiffness import eigenvalues
 from ocp.simulation.trajectory import Trajectory, integrate
 
 LINEAR_RANGE = 4  # the width in coordinates of the bounds of a value that may be negative
-FIT_RTOL = 1e-10
+LINEAR_SHARE = 1e-3  # of its upper bound: below this, the coordinate of a value that may be 0 is no logarithm
+FIT_RTOL = 1e-10  # of the adaptive integrator, which measures the error of the fixed steps
+TIMING_STEP = 1e-5  # in coordinates, of the central difference in an estimated time
+LARGEST_SANE = 1e96  # a mean or a derivative that can still be squared and weighted
 
 
 class Coordinates:
@@ -44,7 +47,7 @@ class Coordinates:
 
     def __init__(self, lower: Array, upper: Array) -> None:
         self._limits, self._logs, self._from_zero = (lower, upper), lower > 0, lower == 0
-        self._unit = np.where(self._from_zero, tuning.SLIVER_SHARE * upper, (upper - lower) / LINEAR_RANGE)
+        self._unit = np.where(self._from_zero, LINEAR_SHARE * upper, (upper - lower) / LINEAR_RANGE)
         self.lower, self.upper = self.of(lower), self.of(upper)
 
     def of(self, values: Array) -> Array:
@@ -227,7 +230,7 @@ class Likelihood:
         return Evaluation(point, sum(item.log_likelihood for item in scored), gradient, information, means, scored)
 
     def _difference(self, point: Array, place: int) -> Array:
-        step = tuning.LAGRANGIAN_STEP * (np.arange(len(point)) == place)
+        step = TIMING_STEP * (np.arange(len(point)) == place)
         low, high = np.clip([point - step, point + step], self.coordinates.lower, self.coordinates.upper)
         return (self.means(high) - self.means(low)) / (high - low)[place]
 
@@ -256,4 +259,4 @@ class Likelihood:
 
 def _is_sane(values: Array) -> bool:
     """Tell whether values are finite, and can be squared."""
-    return bool(np.abs(values).max() < tuning.DIVERGED**8)
+    return bool(np.abs(values).max() < LARGEST_SANE)

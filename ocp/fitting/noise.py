@@ -14,7 +14,8 @@ from ocp.numerics.arrays import Array
 _LEAST_MEAN = 1e-100  # keeps a hopeless trial finite
 _EXACT = 1e-9  # of the data's size: the least standard deviation, for data that a model matches exactly
 _SIZES = math.log(1e-3), math.log(1e7)  # of the negative binomial, which beyond that is Poisson
-_NEWTON_STEPS = 50
+_NEWTON_STEPS = 50  # the most in the search for that size
+_LAST_STEP = 1e-9**0.5  # in its logarithm: after a step this short, the error is about its square
 
 
 class Scored(NamedTuple):
@@ -140,7 +141,7 @@ class NegativeBinomial(Poisson):
             low, high = (log_size, high) if slope > 0 else (low, log_size)
             step = -slope / bend if bend < 0 and low <= log_size - slope / bend <= high else (low + high) / 2 - log_size
             log_size += step
-            if abs(step) < _EXACT**0.5:
+            if abs(step) < _LAST_STEP:
                 break
         return math.exp(log_size)
 

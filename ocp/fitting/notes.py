@@ -11,7 +11,10 @@ from scipy.sparse.csgraph import connected_components
 from ocp import tuning
 from ocp.fitting.likelihood import Evaluation, Likelihood
 
-UNDETERMINED, INVOLVED = 3.0, 0.15  # a standard deviation that says nothing; the least part in such a direction
+ON_BOUND = 1e-6  # in coordinates: an estimate this near a bound sits on it
+UNDETERMINED = 3.0  # in coordinates: a standard deviation that says nothing
+SINGULAR_CURVATURE = 1e-12  # of the information's largest eigenvalue: a smaller one is rounding error
+INVOLVED = 0.15  # the least part that a value has in a flat direction, to be named with it
 DISPERSED = 1e-3  # the chance of so large a Pearson statistic under Poisson noise
 
 
@@ -34,7 +37,7 @@ def _on_bounds(likelihood: Likelihood, best: Evaluation) -> Iterator[str]:
     for (name, value), *room in zip(
         likelihood.values(best.point).items(), best.point - box.lower, box.upper - best.point, strict=True
     ):
-        if min(room) < tuning.SLIVER_SHARE**2:
+        if min(room) < ON_BOUND:
             side = "lower" if room[0] < room[1] else "upper"
             yield f"{name!r} sits on its {side} bound, {value:g}, so the bound sets it and not the data."
 
@@ -42,7 +45,7 @@ def _on_bounds(likelihood: Likelihood, best: Evaluation) -> Iterator[str]:
 def _undetermined(likelihood: Likelihood, best: Evaluation) -> Iterator[str]:
     """Name the values in each direction along which the likelihood is all but flat."""
     curvatures, directions = np.linalg.eigh(best.information)
-    flat = directions[:, curvatures < max(UNDETERMINED**-2, tuning.ROUNDED_TIME * curvatures.max())]
+    flat = directions[:, curvatures < max(UNDETERMINED**-2, SINGULAR_CURVATURE * curvatures.max())]
     linked = np.abs(flat @ flat.T) > INVOLVED**2
     groups = connected_components(linked, directed=False)[1]
     for group in np.unique(groups[linked.diagonal()]):

@@ -15,13 +15,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from ocp import tuning
 from ocp.errors import ModelError
 from ocp.fitting.likelihood import Evaluation, Likelihood
 from ocp.fitting.scoring import maximise, newton_step, pressed
 from ocp.numerics.arrays import Array
 
-PROFILE_STIFFNESS, PROFILE_ROUNDS, PROFILE_ERROR = 20, 40, 2e-4  # times the information; in the root of the deviance
+PROFILE_STIFFNESS = 20  # the pull's weight, over the information on the function
+PROFILE_ROUNDS = 40  # the most targets tried for one end
+PROFILE_ERROR = 2e-4  # allowed in the root of the deviance
+LINEAR_SHARE = 1e-3  # of the estimate: below this, the function's scale is no logarithm
+SLOPE_STEP = 1e-7**0.75  # in coordinates, of central differences; near the cube root of the rounding error
+STUCK_SHARE = 1e-3  # a function that follows its target by less than this share is stopped by the bounds
+LEAST_ROOT = 1e-9  # stands in for a root of the deviance of 0, as a divisor
+PRESSING_SCORE = 0.02  # the squared score over the information, above which a bound holds an estimate back
 
 
 def covariance(likelihood: Likelihood, best: Evaluation) -> Array:
@@ -39,7 +45,7 @@ class Profile:
         if not math.isfinite(estimate):
             raise ModelError("That quantity is not finite at the estimates.")
         # asinh keeps the pull even over orders of magnitude.
-        self._unit = tuning.SLIVER_SHARE * abs(estimate) or 1.0
+        self._unit = LINEAR_SHARE * abs(estimate) or 1.0
         slopes = self._slopes(best.point)
         self._deviation = math.sqrt(slopes @ covariance(likelihood, best) @ slopes)
         if self._deviation > 1:  # the estimate is near zero for its spread, which then sets the unit
@@ -51,7 +57,7 @@ class Profile:
         return math.asinh(self._raw(point) / self._unit)
 
     def _slopes(self, point: Array) -> Array:
-        steps = tuning.DIFFERENCE_STEP**0.75 * np.eye(len(point))
+        steps = SLOPE_STEP * np.eye(len(point))
         lows, highs = np.clip([point - steps, point + steps], self._box.lower, self._box.upper)
         changes = [self._function(high) - self._function(low) for low, high in zip(lows, highs, strict=True)]
         return np.array(changes) / np.diag(highs - lows)
@@ -88,12 +94,12 @@ class Profile:
                 return side * math.inf if self._is_owed_to_bounds(found, probe) else self._raw(found.point)
             if probe.root > wanted:
                 outer = probe
-            elif outer is None and side * (reached - inner.value) < tuning.SLIVER_SHARE * (reach - inner.reach):
+            elif outer is None and side * (reached - inner.value) < STUCK_SHARE * (reach - inner.reach):
                 break  # the bounds stop it
             else:
                 inner, point = probe, found.point
             if outer is None:
-                reach *= min(wanted / max(probe.root, tuning.NOISE_SHARE), 2)
+                reach *= min(wanted / max(probe.root, LEAST_ROOT), 2)
             elif outer.reach - inner.reach < PROFILE_ERROR**2 * reach:  # the profile jumps here
                 return self._unit * math.sinh(outer.value)
             else:
@@ -105,7 +111,7 @@ class Profile:
         """Tell whether most of the fall in likelihood would go if the bounds that the profile has met were lifted."""
         best = self._best  # a bound that holds the estimate itself back stays
         free = ~pressed(
-            best, self._box, best.gradient * (best.gradient**2 > tuning.SAME_LIKELIHOOD * np.diag(best.information))
+            best, self._box, best.gradient * (best.gradient**2 > PRESSING_SCORE * np.diag(best.information))
         )
         if not (free & pressed(found, self._box, found.gradient)).any():
             return False

@@ -14,15 +14,18 @@ from ocp import tuning
 from ocp.fitting.likelihood import Coordinates, Evaluation
 from ocp.numerics.arrays import Array
 
-FIT_ITERATIONS = 200  # what is left to gain when a search stops; and a first one
-FIT_GAIN = 1e-8  # what is left to gain when a search stops; and a first one
-FIT_LONGEST_STEP, FIRST_DAMPING, LEAST_FIT_DAMPING = 1.0, 1e-2, 1e-7
+FIT_ITERATIONS = 200  # the most of one climb
+FIT_GAIN = 1e-8  # in the log-likelihood: a climb stops when less is left to gain
+FIT_LONGEST_STEP = 1.0  # in any coordinate; a factor of e in a positive value
+FIRST_DAMPING = 1e-2  # the least that is tried to shorten a longer step
+LEAST_FIT_DAMPING = 1e-7  # is always added, since the data may say nothing about some direction
+RIDGE = 1e-12  # relative, on the information's diagonal: keeps a large matrix regular under rounding
 
 
 def newton_step(found: Evaluation, free: Array, damping: float = 0.0) -> Array:
     """Return the step in the `free` coordinates."""
     step, matrix = np.zeros(len(free)), found.information[np.ix_(free, free)]
-    ridge = damping + LEAST_FIT_DAMPING + tuning.ROUNDED_TIME * np.diag(matrix)
+    ridge = damping + LEAST_FIT_DAMPING + RIDGE * np.diag(matrix)
     step[free] = np.linalg.solve(matrix + np.diag(ridge), found.gradient[free])
     return step
 

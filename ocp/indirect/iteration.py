@@ -17,11 +17,22 @@ from ocp.indirect.passes import Forward, Grid, Pass
 from ocp.numerics.arrays import Array
 from ocp.record import Recorder
 
-MOST_SWEEPS = {False: 1500, True: 300}  # without linear controls, and with them: by then a singular arc shows
-SWEEP_PATIENCE, SWEEP_PROGRESS = 150, 0.1  # in so many sweeps the gap must halve, or J fall by this share of it
-ANDERSON_MEMORY = 12
-LEAST_DAMPING, MOST_DAMPING = 1e-6, 1e14  # linear controls always need some
-DAMPING_RISE, DAMPING_FALL, DAMPING_STREAK = 4, 3, 8  # after a failed step; after so many good ones
+MOST_SWEEPS = 1500  # in one call of `converge`
+MOST_LINEAR_SWEEPS = 300  # if there are linear controls: by then a singular arc shows
+SWEEP_PATIENCE = 150  # in so many sweeps the gap must halve, or the merit fall enough
+SWEEP_PROGRESS = 0.1  # of the gap: a fall in the merit that is enough
+FURTHEST_LAW = 1000  # spans of a control: the gap counts a law no further off, since an unbounded one may be infinite
+MERIT_NOISE = 1e-4  # relative: a smaller rise in the merit may be discretisation error
+ANDERSON_MEMORY = 12  # earlier updates that are combined with the latest
+ANDERSON_RIDGE = 1e-10  # relative, on the diagonal of the normal equations: the residuals are nearly dependent
+
+# The damping, in units of the objective over the horizon and a control's span squared.
+LEAST_DAMPING = 1e-6  # linear controls always need some
+SLIGHT_DAMPING = 1e-4  # from here it drops straight to its least
+MOST_DAMPING = 1e14  # if steps still fail beyond this, none will help
+DAMPING_RISE = 4  # its factor after a failed step
+DAMPING_FALL = 3  # its divisor after a streak of good steps
+DAMPING_STREAK = 8  # good steps in such a streak
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +90,7 @@ class Iteration:
         gap = float(
             (
                 np.abs(gradients)
-                * np.minimum(np.abs(forward.controls - best), self.spans / tuning.SLIVER_SHARE)
+                * np.minimum(np.abs(forward.controls - best), FURTHEST_LAW * self.spans)
                 * grid.weights
             ).sum()
         )
@@ -120,7 +131,7 @@ class Iteration:
                 )
             return self._accepted(grid, current, target, budgets, least_gap)
 
-        for count in range(1, MOST_SWEEPS[bool(self._least_damping)]):
+        for count in range(1, MOST_LINEAR_SWEEPS if self._least_damping else MOST_SWEEPS):
             if count % SWEEP_PATIENCE == 0:
                 if least_gap > milestone[1] / 2 and current.merit > milestone[0] - SWEEP_PROGRESS * least_gap:
                     break
@@ -144,9 +155,7 @@ class Iteration:
                 self.size = max(abs(current.forward.objective), tuning.CANCELLED_SHARE * self.size)
                 if not self._damping or streak % DAMPING_STREAK:
                     continue
-                self._damping = (
-                    self._damping / DAMPING_FALL if self._damping > tuning.ROUGH_ACCURACY else self._least_damping
-                )
+                self._damping = self._damping / DAMPING_FALL if self._damping > SLIGHT_DAMPING else self._least_damping
             current, updates, residuals = replace(current, update=current.law(self.damping(grid))), [], []
         return current
 
@@ -156,7 +165,7 @@ class Iteration:
         """Accept a step that lowers the merit or, once that is lost in the discretisation error, the gap."""
         forward = grid.forward(controls)
         rise = budgets.merit(forward)[0] - current.merit
-        if not rise < tuning.ROUGH_ACCURACY * self.size:
+        if not rise < MERIT_NOISE * self.size:
             return None
         following = self._sweep(grid, forward, budgets)
         return following if np.isfinite(following.gap) and (rise < 0 or following.gap < least_gap) else None
@@ -169,6 +178,6 @@ def _anderson(updates: list[Array], residuals: list[Array]) -> Array:
     changes = np.diff(residuals, axis=0)
     gram = changes @ changes.T
     mix = np.linalg.solve(
-        gram + np.diag(tuning.ROUNDING_SHARE * gram.diagonal() + tuning.SMALLEST_VALUE), changes @ residuals[-1]
+        gram + np.diag(ANDERSON_RIDGE * gram.diagonal() + tuning.SMALLEST_VALUE), changes @ residuals[-1]
     )
     return updates[-1] - mix @ np.diff(updates, axis=0)

@@ -17,7 +17,7 @@ from ocp.numerics.curves import Curve
 from ocp.simulation.estimates import Multipliers
 from ocp.simulation.feasibility import Scales
 
-SWEEP_PATH_PENALTY = 3  # of its augmented Lagrangians, for budgets and for other constraints
+SWEEP_PATH_PENALTY = 3  # the first one, in units of the objective, on a path or terminal row's relative breach
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from ocp.numerics.batch import gradient
 from ocp.numerics.curves import Curve
 from ocp.numerics.recurrence import Recurrence
 
-SIMPSON = np.array([1, 4, 1]) / 6
+SIMPSON = np.array([1, 4, 1]) / 6  # the weights of a step's start, middle and end
 
 
 def _rk4(rate: Callable[[ca.SX, int], ca.SX], start: ca.SX, step: ca.SX) -> tuple[ca.SX, ca.SX]:

@@ -10,7 +10,10 @@ from ocp.indirect.passes import SIMPSON, Grid
 from ocp.numerics.arrays import Array
 from ocp.numerics.curves import Curve
 
-SMEARED_STEPS = 5  # an arc is singular if this far in, and this long
+SMEARED_STEPS = 5  # the most over which the sweep smears a switch; a singular arc covers more
+ARC_DEPTH = 0.02  # of a control's range: a singular arc is further than this from both bounds
+ARC_LENGTH = 0.02  # of the horizon: a singular arc lasts longer
+SMEAR_DEPTH = 1e-9  # of a control's range: a step whose mean is further from both bounds is part of a smear
 
 
 def as_curve(grid: Grid, controls: Array) -> Curve:
@@ -30,9 +33,9 @@ def singular_arc(grid: Grid, controls: Array) -> str:
     """Describe any linear control that stays between its bounds for longer than a switch could be smeared."""
     shares, nodes = _shares(grid, controls), grid.nodes
     for index in np.flatnonzero(linear_controls(grid.form)):
-        inner = np.flatnonzero(np.abs(shares[:, index] - 0.5) < 0.5 - tuning.BETWEEN_BOUNDS)
+        inner = np.flatnonzero(np.abs(shares[:, index] - 0.5) < 0.5 - ARC_DEPTH)
         for run in np.split(inner, np.flatnonzero(np.diff(inner) > 1) + 1):
-            if len(run) > SMEARED_STEPS and nodes[run[-1] + 1] - nodes[run[0]] > tuning.SINGULAR_SHARE * nodes[-1]:
+            if len(run) > SMEARED_STEPS and nodes[run[-1] + 1] - nodes[run[0]] > ARC_LENGTH * nodes[-1]:
                 name = grid.form.controls.names[index]
                 return f"the singular arc of {name!r}, from about t = {nodes[run[0]]:.4g} to {nodes[run[-1] + 1]:.4g}"
     return ""
@@ -47,7 +50,7 @@ def sharpened(grid: Grid, controls: Array) -> Curve:
     patterns = {}
     for index in linear:
         share = shares[:, index]
-        high, smeared = share > 0.5, np.flatnonzero(np.abs(share - 0.5) < 0.5 - tuning.ON_BOUND)
+        high, smeared = share > 0.5, np.flatnonzero(np.abs(share - 0.5) < 0.5 - SMEAR_DEPTH)
         starts, levels = nodes[:-1].copy(), high.copy()
         for run in np.split(smeared, np.flatnonzero(np.diff(smeared) > 1) + 1) if smeared.size else ():
             before, after = high[max(run[0] - 1, 0)], high[min(run[-1] + 1, len(high) - 1)]

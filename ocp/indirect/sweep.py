@@ -30,22 +30,44 @@ from ocp.simulation.stiffness import Stiffness
 from ocp.simulation.trajectory import BreakdownError, integrate, split_at_breakpoints, unverified
 from ocp.simulation.verification import Answer, AttemptError, verify
 
-MOST_SWEEP_STEPS = 100_000
-FIRST_SWEEP_STEPS, STIFF_SWEEP_STEPS = 31, 5000
-MOST_SWEEP_ROUNDS, MOST_UNCONVERGED = 16, 3
-ROUGH_GAP, FINAL_GAP, GAP_SLACK = 1e-5, 0.05, 3  # the gap of a first mesh; of later ones, as a share of the tolerance
-SWEEP_TRUST_RADIUS = 0.1  # a full step can leave the basin that it starts in
-NUDGE_DRIFT = 10  # times the usual drift: meeting a budget exactly moves the states
-SWEEP_PENALTY = 10  # of its augmented Lagrangians, for budgets and for other constraints
-SWEEP_PENALTY_GROWTH = 2  # a stiff penalty slows the sweep more than further multiplier updates do
-MOST_SWEEP_UPDATES, MOST_STALLED_UPDATES = 25, 3
+# The mesh.
+FIRST_SWEEP_STEPS = 31  # the least of a first mesh
+MOST_SWEEP_STEPS = 100_000  # of any mesh
+STIFF_SWEEP_STEPS = 5000  # stiff equations that need more RK4 steps than this are refused
+MOST_SWEEP_ROUNDS = 16  # of converging and refining
+MOST_UNCONVERGED = 3  # rounds that may end short of their gap
+START_RTOL = 1e-4  # of a start's simulation, which only gives sizes and a first mesh
+
+# Convergence.
+ROUGH_GAP = 1e-5  # on a first mesh, relative to the objective
+FINAL_GAP = 0.05  # on later meshes, as a share of the tolerance
+GAP_SLACK = 3  # a gap within this factor of its aim has converged
+ARC_GAP = 2e-2  # the relative gap under which controls between their bounds show a singular arc
+SWEEP_TRUST_RADIUS = 0.1  # of a control's range: a full step can leave the basin that it starts in
+
+# The augmented Lagrangians. A miss is a constraint's breach over what is allowed of it.
+BUDGET_PENALTY = 10  # the first one, in units of the objective, on a budget's relative breach
+BUDGET_PENALTY_GROWTH = 4  # after an update that leaves a budget's miss falling slowly
+PATH_PENALTY_GROWTH = 2  # low, since a stiff penalty slows the sweep more than further multiplier updates do
+SLOW_FALL = 3  # a miss that falls by less than this factor in an update raises its penalty
+STALLED_SHARE = 0.9  # an update has stalled if the worst miss stays above this share of the last
+MOST_STALLED_UPDATES = 3  # in a row
+MOST_SWEEP_UPDATES = 25  # of the multipliers, on one mesh
 SWEEP_CONSTRAINED_TOL = 1e-3  # where a path or terminal constraint binds: its multiplier converges slowly
+
+# The last nudge, which meets the binding budgets exactly. Its steps are relative to their multipliers.
+NUDGE_STEPS = 8  # the most of Newton's method
+NUDGE_DIFFERENCE = 1e-4  # the step of its finite differences
+NUDGE_RADIUS = 0.1  # its longest step
+NUDGE_MISS = 1e-2  # of the tolerance: a budget that is missed by less is met
+NUDGE_DRIFT = 10  # times the usual drift of the states in verification, since the nudge moves them
 
 _OWN_TOLERANCE = (
     f"A constraint binds, so the sweep worked to its own tolerance of {SWEEP_CONSTRAINED_TOL:g}, in J and in "
     "the constraints. method='auto' is more accurate."
 )
-_STATE_ORDER, _CONTROL_ORDER = 4, 3  # of the error in the objective, as refinement counts on them
+_STATE_ORDER = 4  # of the objective's error from integration, as refinement counts on it
+_CONTROL_ORDER = 3  # of the objective's error from the shape of the controls
 
 
 class NotSweepableError(SolveError):
@@ -108,7 +130,7 @@ class SweepDescent:
         if self._shared is not None and (found := self._shared.restarted(start).descend(joins)):
             return found
         try:
-            simulated = integrate(self._form, start.controls, tuning.ROUGH_ACCURACY, dense=False)
+            simulated = integrate(self._form, start.controls, START_RTOL, dense=False)
         except BreakdownError:
             return None
         self._shared = SweepAttempt(self._form, self._options, self._recorder, Candidate.of(start.name, simulated))
@@ -138,7 +160,7 @@ class SweepAttempt:
         self._reference = float(np.fmin(start.reference, abs(idle) or np.inf))
         self._iteration = Iteration(recorder, start.size, control_sizes(form), bool(linear_controls(form).any()))
         multipliers = start.multipliers.integral if start.multipliers else np.zeros(len(form.integral))
-        penalty = SWEEP_PENALTY * start.size / self._scales.integral**2
+        penalty = BUDGET_PENALTY * start.size / self._scales.integral**2
         self._budgets = Budgets(*integral_bounds(form), multipliers, penalty)
 
     def _first_nodes(self, start: Candidate) -> Array:
@@ -185,7 +207,7 @@ class SweepAttempt:
             if np.isfinite(sweep.merit):
                 self.candidate = replace(claim, size=size, error=error)
             self._recorder.add("refine", claim.name, "sweep", len(nodes) - 1, claim.objective, error)
-            if sweep.gap < tuning.COARSE_ERROR * size and (arc := singular_arc(self._grid, sweep.forward.controls)):
+            if sweep.gap < ARC_GAP * size and (arc := singular_arc(self._grid, sweep.forward.controls)):
                 raise NotSweepableError(arc)
             parts = np.full(len(control), 2)
             if converged and gap <= final_gap and (error < tuning.ACCEPTED_SHARE * options.tol or options.intervals):
@@ -232,11 +254,11 @@ class SweepAttempt:
             sweep = self._iteration.converge(self._grid, controls, budgets, gap, radius, settled)
             lagrangian, _, worst = self._lagrangian.updated(self._grid.form, sweep.forward.points)
             misses = np.array([self._shortfall(sweep) / (np.sqrt(gap) / GAP_SLACK), worst / breach])
-            stalls = (stalls + 1) * (misses.max() > tuning.STALLED * last.max())
+            stalls = (stalls + 1) * (misses.max() > STALLED_SHARE * last.max())
             if not misses.max() > 1 or stalls > MOST_STALLED_UPDATES or settled(sweep):
                 break
-            slow = (misses > 1) & (misses > last / GAP_SLACK)
-            growth = np.where(slow, [tuning.PENALTY_GROWTH, SWEEP_PENALTY_GROWTH], 1)
+            slow = (misses > 1) & (misses > last / SLOW_FALL)
+            growth = np.where(slow, [BUDGET_PENALTY_GROWTH, PATH_PENALTY_GROWTH], 1)
             self._budgets = replace(budgets, multipliers=sweep.multipliers, penalty=budgets.penalty * growth[0])
             self._lagrangian = replace(lagrangian, penalty=lagrangian.penalty * growth[1])
             grid, self._grid = self._grid, Grid(self._lagrangian.form(), self._grid.nodes)
@@ -292,10 +314,10 @@ class SweepAttempt:
             totals = integrate(form, curve, self._options.rtol, dense=False).integrals[binding]
             return curve, (totals - target) / self._scales.integral[binding]
 
-        shift, step, radius = np.zeros(len(binding)), tuning.ROUGH_ACCURACY, SWEEP_TRUST_RADIUS
-        for _ in range(tuning.NEWTON_STEPS):
+        shift, step, radius = np.zeros(len(binding)), NUDGE_DIFFERENCE, NUDGE_RADIUS
+        for _ in range(NUDGE_STEPS):
             curve, miss = tried(shift)
-            if np.abs(miss).max() < tuning.NEGLIGIBLE_ERROR * self._options.tol:
+            if np.abs(miss).max() < NUDGE_MISS * self._options.tol:
                 break
             jacobian = np.column_stack([tried(shift + step * way)[1] - miss for way in np.eye(len(binding))]) / step
             shift = shift - np.clip(np.linalg.lstsq(jacobian, miss)[0], -radius, radius)

@@ -11,8 +11,9 @@ import numpy as np
 
 from ocp.numerics.arrays import Array
 
-_SIZES_KEPT = 8
-_CHUNK, _USES_FOR_OWN_CALL = 96, 3  # mapping a function to a new size costs as much as a few calls
+_SIZES_KEPT = 8  # numbers of points whose uses are remembered
+_CHUNK = 96  # points in a call of the mapping that all large sizes share
+_USES_FOR_OWN_CALL = 3  # before a size gets a mapping of its own, which costs as much as a few calls
 
 
 class Call:

@@ -16,7 +16,7 @@ from ocp.numerics.arrays import Array, inside, subdivide
 from ocp.numerics.integrator import seed_size
 from ocp.numerics.recurrence import Recurrence
 
-MOST_PASSES = 4  # over the whole grid, and splits of a step in one; then the stepwise integrator
+MOST_PASSES = 4  # over the whole grid, before the stepwise integrator takes over
 
 # Dormand and Prince (1980). The last row gives the fifth-order answer, at which the seventh slope is taken.
 _PLACES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1])

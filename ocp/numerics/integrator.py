@@ -12,11 +12,12 @@ from ocp.numerics.curves import Curve
 from ocp.numerics.deadline import check_deadline
 from ocp.numerics.interrupts import deferred_interrupt
 
-WINDOW_CELLS, MOST_STEPS_A_CELL = 32, 200  # together, the most work between two looks at the clock
+WINDOW_CELLS = 32  # between two looks at the clock
+MOST_STEPS_A_CELL = 200  # a cell that needs more is split
 MOST_WINDOWS = 50_000  # beyond one for each cell
 SHORTEST_CELL = 1e-13  # relative to the time reached: failing on one this short is a breakdown
 
-_POWERS = 4
+_POWERS = 4  # coefficients of a signal's cubic pieces
 _ENDS = np.array([0.0, 1.0])
 
 

@@ -9,7 +9,7 @@ from ocp.numerics.arrays import Array
 from ocp.numerics.batch import Call, dense
 from ocp.numerics.deadline import check_deadline
 
-_CHUNK = 12
+_CHUNK = 12  # steps in one call, so that one function serves any number of them
 
 
 class Recurrence:

@@ -21,9 +21,9 @@ from ocp.simulation.trajectory import constant_policy, split_at_breakpoints
 
 Policy = Mapping[str, float | Callable[[float], float]]
 
-_FIRST_PIECES = 500
-_MOST_PIECES = 100_000
-_TEST_FRACTIONS = np.array([0.15, 0.5, 0.85])
+_FIRST_PIECES = 500  # cubic ones that follow a control which is given as a function
+_MOST_PIECES = 100_000  # that refinement may split them into
+_TEST_FRACTIONS = np.array([0.15, 0.5, 0.85])  # of a piece: where its cubic is compared with the function
 
 
 def simulate(problem: Problem, controls: Policy | Solution | None = None) -> Solution:

@@ -12,6 +12,10 @@ from ocp.numerics.arrays import Array, finite
 from ocp.numerics.batch import Batch, dense
 from ocp.simulation.trajectory import Trajectory
 
+_NO_INFECTION = 1e-6  # of the stated infections: an orbit that starts with fewer is free of them
+_NEAR_UNDERFLOW = 1e-250  # a state that vanishes from below this has underflowed
+_REGROWTH_TIMES = 100  # at which the growth rate of such states is taken
+_MOST_LOST = 100  # such states that are examined, since their Jacobian is dense
 _LEAST_POPULATION = 50  # a smaller total is taken to be in shares or thousands, not in individuals
 
 
@@ -36,7 +40,7 @@ def disease_free_orbit(stated: Canonical, decided: Canonical) -> list[str]:
     if not (periodic := stated.problem.spec.periodic):
         return []
     places = [stated.states.index[name] for name in infected_names(stated.problem.model.spec) if name in periodic]
-    if not decided.initial[places].sum() < tuning.DEFAULT_TOL * stated.initial[places].sum():
+    if not decided.initial[places].sum() < _NO_INFECTION * stated.initial[places].sum():
         return []
     return [
         "This orbit is free of infection, so it repeats whether or not the policy would stop an imported case. To "
@@ -55,12 +59,12 @@ def underflow(form: Canonical, trajectory: Trajectory) -> list[str]:
     times, states = trajectory.states.nodes[:-1], np.abs(trajectory.states.coefficients[:, 0])
     tiny = states < tuning.SMALLEST_VALUE
     # Only a state that was last seen just above the smallest float underflowed. Others ran out.
-    lost = (tiny[1:] & ~tiny[:-1] & (states[:-1] < tuning.SMALLEST_LOGARITHM)).any(axis=0)
+    lost = (tiny[1:] & ~tiny[:-1] & (states[:-1] < _NEAR_UNDERFLOW)).any(axis=0)
     if not lost.any():
         return []
     since = times[1:][(tiny[1:] & ~tiny[:-1])[:, lost].any(axis=1)][0]
-    later = np.linspace(since, trajectory.end, tuning.LEAST_CELLS)
-    chosen = np.flatnonzero(lost)[: tuning.MANY_STATES].tolist()
+    later = np.linspace(since, trajectory.end, _REGROWTH_TIMES)
+    chosen = np.flatnonzero(lost)[:_MOST_LOST].tolist()
     batch = Batch([form.point], form.p, [dense(ca.jacobian(form.rates[chosen], form.x[chosen]))])
     block = finite(batch(trajectory.points(form, later), form.values)[0]).reshape(len(later), len(chosen), -1)
     if np.cumsum(np.linalg.eigvals(block).real.max(axis=1)).max() <= 0:

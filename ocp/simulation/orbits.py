@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocp import tuning
 from ocp.canonical.form import Canonical
 from ocp.numerics.arrays import sizes
 from ocp.simulation.trajectory import BreakdownError, constant_policy, integrate
+
+RTOL_SHARE = 1e-3  # the integrator's tolerance, over the change in a period that is to be seen
 
 
 def settled(form: Canonical, change: float, periods: int) -> dict[str, float]:
@@ -22,9 +23,7 @@ def settled(form: Canonical, change: float, periods: int) -> dict[str, float]:
     policy = constant_policy(form, form.baseline, end)
     for _ in range(periods):
         try:
-            run = integrate(
-                form.with_numbers(initial=initial.copy()), policy, change * tuning.SLIVER_SHARE, dense=False
-            )
+            run = integrate(form.with_numbers(initial=initial.copy()), policy, change * RTOL_SHARE, dense=False)
         except BreakdownError:
             break
         final = run.states(np.array([end]))[0, places]

@@ -13,8 +13,9 @@ from ocp.numerics.curves import Curve
 
 POWER_STEPS = 20  # of the power iteration for a spectral radius; the later half give the estimate
 SATURATION_FACTOR = 8  # the most by which a saturating term may raise the estimate
-STEPS_A_UNIT_OF_ARC = 100  # stiff is needing more explicit steps than both of these
-ARC_LENGTH_WEIGHT, INTERVALS_A_UNIT_OF_ARC = 0.4, 3  # how far a first mesh follows the states' movement
+STEPS_A_UNIT_OF_ARC = 100  # equations that need fewer explicit steps for each unit of arc length are not stiff
+ARC_LENGTH_WEIGHT = 0.4  # the share of a first mesh that follows the states' movement, and not time
+INTERVALS_A_UNIT_OF_ARC = 3  # the least that a first mesh has
 
 
 @built_once

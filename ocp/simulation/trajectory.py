@@ -20,10 +20,11 @@ from ocp.numerics.integrator import IntegrationError, Integrator, seed_size
 from ocp.simulation import diagnosis
 
 DYING_DISCOUNT = 50  # at looser tolerances, how much larger an error may be in a state that never grows back
-EARLY_SHARE, EARLY_PARTS = 1 / 16, 3  # most change comes early, so these first cells are split at once
+EARLY_SHARE = 1 / 16  # of the cells: most change comes early, so these first ones are split at once
+EARLY_PARTS = 3  # into which each early cell is split
 SAMPLING_LOOSENESS = {False: 5000, True: 500}  # error between outputs over rtol, without constraints and with them
-CLOSEST_SAMPLING = 1e-7  # that is for a cubic across two steps; those kept span one, and are 16 times as accurate
-MOST_SAMPLING_ROUNDS = 8
+CLOSEST_SAMPLING = 1e-7  # the least error asked of a cubic across two steps; those kept are 16 times as accurate
+MOST_SAMPLING_ROUNDS = 8  # of refining the output grid
 PEAK_SAMPLES = 5  # in each step; so many of the highest steps are then sampled at the cube of this
 
 _ENDS = np.array([0.0, 1.0])

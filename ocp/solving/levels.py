@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 
-from ocp import tuning
 from ocp.canonical.form import Canonical
 from ocp.canonical.policies import Steps
 from ocp.canonical.scenarios import scenario_forms
@@ -19,7 +18,11 @@ from ocp.results.simulation import policy_of, with_decisions_of
 from ocp.results.solution import Solution
 from ocp.solving.failures import InfeasibleError
 
-LEVEL_ROUNDS, LEVEL_FINALISTS, LEVEL_MARGIN = 4, 2, 1e-3  # searches; policies solved from each; a first safety margin
+LEVEL_ROUNDS = 4  # the most searches
+LEVEL_FINALISTS = 2  # the most of a search's best policies that are solved for
+FINALIST_GAP = 3e-3  # relative: a policy this close behind the best may overtake it once its switches move
+LEVEL_MARGIN = 1e-3  # relative: is added to the margin on the constraints after a search with no verified policy
+MARGIN_GROWTH = 2  # the factor on the margin after such a search
 
 Finish = Callable[[Mapping[int, Steps], Solution], Solution]
 _HEURISTIC = "This is the best policy on the levels that a local search found. No such policy can beat the relaxed J."
@@ -58,7 +61,7 @@ def on_levels(form: Canonical, relaxed: Solution, recorder: Recorder, finish: Fi
                 best = min(best or found, found, key=lambda item: form.sign * item.objective)
         if best is not None and (best is near or not others):
             break
-        margin = 0.0 if best else tuning.MARGIN * margin + LEVEL_MARGIN
+        margin = 0.0 if best else MARGIN_GROWTH * margin + LEVEL_MARGIN
     if best is None:
         assert failure is not None
         message = "No policy on the levels was found that meets the constraints, though a relaxed one does."
@@ -90,7 +93,7 @@ def _finalists(search: LevelSearch, policies: Array, objectives: Array) -> list[
     for policy, objective in zip(policies, objectives, strict=True):
         steps = search.steps(policy).values()
         if not found or (
-            any(item.moving for item in steps) and objective - objectives[0] < tuning.SAME_OBJECTIVE * abs(objective)
+            any(item.moving for item in steps) and objective - objectives[0] < FINALIST_GAP * abs(objective)
         ):
             found.setdefault(b"|".join(item.levels.tobytes() for item in steps), policy)
     return list(found.values())[:LEVEL_FINALISTS]

@@ -37,7 +37,11 @@ from ocp.simulation.trajectory import integrate, split_at_breakpoints
 from ocp.simulation.verification import Answer
 
 TIE_BREAK = 2  # times the tolerance: the share of a peak that full use of all controls throughout is charged
-START_ORBIT = (1e-2, 30)  # the change that counts as settled; the most periods run
+START_PIECES = 96  # on which a control with a largest rate follows a start
+ORBIT_CHANGE = 1e-2  # relative: states that move less in a period are near enough their orbit to start from
+MOST_ORBIT_PERIODS = 30  # that are run to get that near
+UNEQUAL_ENDS = 0.5  # relative: infections that change by more over a period do not truly repeat
+VANISHING_SHARE = 1e-3  # of the infections on the orbit without control: fewer are vanishing
 STEEP_RAMP = 0.1  # of the rate that stands in for no limit: a ramp this steep is a jump
 
 _RAMP = (
@@ -93,7 +97,7 @@ class Lifting:
         return {
             copy_name(name, number): value
             for number, form in enumerate(forms)
-            for name, value in settled(form, *START_ORBIT).items()
+            for name, value in settled(form, ORBIT_CHANGE, MOST_ORBIT_PERIODS).items()
         }
 
     def is_disease_free(self, candidate: Candidate) -> bool:
@@ -108,15 +112,15 @@ class Lifting:
         infected = states[:, [self.form.states.index[name] for name in names]].sum(axis=1)
         first, last = infected[[0, -1]]
         # On the way there, they repeat to within the search's tolerance merely by being few.
-        unequal = abs(last - first) > tuning.FAR_VALUE * min(first, last)
-        return bool(unequal or infected.max() < tuning.SLIVER_SHARE * sum(self._orbit[name] for name in names))
+        unequal = abs(last - first) > UNEQUAL_ENDS * min(first, last)
+        return bool(unequal or infected.max() < VANISHING_SHARE * sum(self._orbit[name] for name in names))
 
     def start(self, start: Start, values: Mapping[str, Array] | None = None) -> Start:
         """Return a start of the stated form as one of the lifted. `values` are those to try for decided variables."""
         if self.is_plain:
             return start
         form, stated, given = self.form, self.stated, dict(values or {})
-        nodes = np.union1d(start.controls.nodes, np.linspace(0, start.controls.nodes[-1], tuning.LEVEL_SLOTS + 1))
+        nodes = np.union1d(start.controls.nodes, np.linspace(0, start.controls.nodes[-1], START_PIECES + 1))
         middles = inside(nodes, np.array([0.5]))[:, 0]
         controls = np.zeros((len(middles), form.nu))
         controls[:, : stated.nu] = start.controls(middles)

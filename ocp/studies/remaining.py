@@ -19,7 +19,9 @@ from ocp.numerics.batch import column
 from ocp.results.simulation import simulate
 from ocp.simulation.feasibility import Scales
 
-SOFT_WEIGHT = 1e3  # the cost of a breach by a cap's own size throughout, over J; the tolerance then
+SOFT_WEIGHT = 1e3  # the cost, over J, of a breach by a cap's own size throughout
+BUDGET_TOLERANCE = 1e-4  # relative: the most by which an accepted plan may miss a budget
+SHORTEST_REST = 1e-6  # of the time that is left: the earliest free final time, since a horizon of 0 has no mesh
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ def remaining(problem: Problem, history: History, end: float, hold: float | None
     model, spec, now = twin.model.spec, twin.spec, history.time
     set_values(model, history.state)
     is_last, rounding = end >= spec.horizon[1], tuning.ROUNDED_TIME * abs(end)
-    earliest = min(max(spec.horizon[0], now + tuning.DISTINCT_TIME * (end - now)), end) if is_last else end
+    earliest = min(max(spec.horizon[0], now + SHORTEST_REST * (end - now)), end) if is_last else end
     spec.start, spec.horizon, spec.terminal = now, (earliest, end), spec.terminal + history.cost
     model.pulses = [
         pulse if abs(time - now) > rounding else replace(pulse, time=ca.SX(now))
@@ -91,7 +93,7 @@ def remaining(problem: Problem, history: History, end: float, hold: float | None
 def _less(problem: Problem, budget: Constraint, spent: float) -> Constraint:
     """Take what has been spent off a budget. Overspending within the solver's tolerance leaves exactly nothing."""
     most = evaluated(problem.model.spec, budget.upper)
-    spent = most if 0 < spent - most < tuning.CHATTERING_TOL * abs(spent) else spent
+    spent = most if 0 < spent - most < BUDGET_TOLERANCE * abs(spent) else spent
     return replace(budget, lower=budget.lower - spent, upper=budget.upper - spent)
 
 

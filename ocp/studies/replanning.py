@@ -31,8 +31,8 @@ from ocp.studies.remaining import History, remaining, softened
 from ocp.studies.robustness import without_scenarios
 from ocp.studies.winding_down import WindingDown
 
-SOFT_TOL = 1e-4  # the cost of a breach by a cap's own size throughout, over J; the tolerance then
-MOST_PLANS = 10_000
+SOFT_TOL = 1e-4  # the tightest tolerance of a plan whose constraints have become penalties
+MOST_PLANS = 10_000  # in one closed loop
 
 _log = logging.getLogger("ocp")
 

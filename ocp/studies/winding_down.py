@@ -24,7 +24,7 @@ from ocp.numerics.batch import column
 from ocp.numerics.curves import Curve
 from ocp.results.simulation import simulate
 from ocp.results.solution import Solution
-from ocp.studies.remaining import History
+from ocp.studies.remaining import BUDGET_TOLERANCE, History
 
 
 class WindingDown:
@@ -61,7 +61,7 @@ class WindingDown:
                 ends[key] += above / item.fall if item.fall else math.inf
         least = simulate(self._rest, {key: partial(self._ramp, key, end) for key, end in ends.items()})
         left = evaluated(model, budget.upper)
-        if left - least.totals[name] > tuning.CHATTERING_TOL * (left + spent):
+        if left - least.totals[name] > BUDGET_TOLERANCE * (left + spent):
             return {}
         trials = ({key: min(item.upper, item.baseline + 1)} for key, item in paid.items())
         return ends if all(simulate(self._rest, trial).totals[name] > 0 for trial in trials) else {}

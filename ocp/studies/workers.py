@@ -33,8 +33,9 @@ Record = dict[str, Any]
 Task = tuple[int, Mapping[str, Any]]
 Report = Callable[[int, Record], None]
 
-CONTROL_POINTS = 101
-_IN_FLIGHT = 512
+CONTROL_POINTS = 101  # times at which a row's controls are kept
+BREACH_ROOM = 2  # times a policy's tolerance: a smaller breach is the solver's own error
+_IN_FLIGHT = 512  # the most tasks handed to an executor at once
 _FEEDER_PATIENCE = 2.0  # seconds; after an interrupt, it can be stuck on a pipe that nobody reads
 _SINGLE_THREADED = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _lock = threading.Lock()  # a solver's buffers serve one solve at a time
@@ -88,9 +89,7 @@ class _Simulator:
             run = integrate(form, policy_of(form, self._policy), tuning.CHECKING_RTOL)
         except Error as error:
             return {"status": "failed", "reason": str(error)}
-        breaches = Feasibility(form, run).beyond(
-            tuning.LIFTED_ROOM * max(self._policy.stats["tol"], tuning.DEFAULT_TOL)
-        )
+        breaches = Feasibility(form, run).beyond(BREACH_ROOM * max(self._policy.stats["tol"], tuning.DEFAULT_TOL))
         return {
             "objective": float(form.sign * run.objective),
             "effort": float(run.effort),

@@ -19,8 +19,8 @@ from ocp.modeling.spec import Expression
 from ocp.numerics.arrays import Array, finite
 from ocp.numerics.batch import Batch, column
 
-_POINTS = 4000
-_RELATIVE_TOLERANCE = 1e-7
+_POINTS = 4000  # random ones, at which a given formula is compared with the derived one
+_RELATIVE_TOLERANCE = 1e-7  # formulas that differ by less are the same
 
 
 @dataclass(frozen=True)

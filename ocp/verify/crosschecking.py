@@ -18,7 +18,8 @@ from ocp.verify.findings import CrossCheck
 from ocp.verify.optimality import Check
 from ocp.verify.policies import PolicyCheck
 
-_LEAST_SECONDS, _TIMES_THE_SOLVE = 10.0, 5  # make up the default time limit
+_LEAST_SECONDS = 10.0  # of the default time limit
+_TIMES_THE_SOLVE = 5  # the default time limit grows by this multiple of the solve's own seconds
 
 
 def crosscheck(

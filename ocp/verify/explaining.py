@@ -17,7 +17,7 @@ from ocp.modeling.text import expression_text
 from ocp.modeling.totals import name_totals
 from ocp.numerics.arrays import Array
 
-_MOST_HELD = 2
+_MOST_HELD = 2  # named quantities that a wrong derivative is tried with holding constant
 _MOST_OPERATIONS = 80  # beyond this, cancelling fractions takes too long
 
 

@@ -16,7 +16,9 @@ if TYPE_CHECKING:
 
 
 # How the reason begins, where a second method has no answer to compare.
-INAPPLICABLE, UNCONVERGED, UNCONFIRMED = "does not apply", "did not converge", "did not confirm"
+INAPPLICABLE = "does not apply"
+UNCONVERGED = "did not converge"
+UNCONFIRMED = "did not confirm"
 
 
 @dataclass(frozen=True)

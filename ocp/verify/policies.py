@@ -30,6 +30,8 @@ from ocp.verify.findings import INAPPLICABLE, UNCONFIRMED, UNCONVERGED, CrossChe
 from ocp.verify.optimality import Check, row_names, tolerance_of
 from ocp.verify.statement import Statement
 
+LEAST_SWITCH = 1e-5  # of a control's size: a smaller jump is the optimiser's noise
+
 
 class PolicyCheck:
     """Simulates each scenario as stated, and tests the conditions on the lifted form that was solved."""
@@ -168,7 +170,7 @@ def _breaches(form: Canonical, index: int, rules: Restriction, control: Curve) -
     """Return by how much one control breaks each of its rules: relatively, or as a count."""
     size, hold, nodes = control_sizes(form)[index], form.holds[index], control.nodes
     values, jumps = control.at(np.linspace(0, 1, 4))[..., 0], control.jumps()[:, 0]
-    switches, found = nodes[1:-1][np.abs(jumps) > tuning.INACTIVE_ROOM * size], []
+    switches, found = nodes[1:-1][np.abs(jumps) > LEAST_SWITCH * size], []
 
     def beyond(changes: Array, duration: float) -> float:
         fall, rise = rules.largest_steps(duration)

@@ -22,7 +22,8 @@ from ocp.simulation.estimates import Multipliers, objective_size
 from ocp.simulation.feasibility import Scales, path_values
 from ocp.simulation.trajectory import Trajectory
 
-_WINDOW_INTERVALS, _TOUCH_PARTS = 6, 8
+_WINDOW_INTERVALS = 6  # over which dH/du is averaged on a constrained arc
+_TOUCH_PARTS = 8  # into which an interval is split where a path constraint only touches its bound
 
 
 class Residuals:

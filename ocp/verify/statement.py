@@ -12,7 +12,7 @@ from ocp.numerics.batch import Batch, column, dense
 from ocp.numerics.curves import Curve, quadrature
 
 _POINTS = 5  # Gauss points on each piece of the states
-_PEAK_POINTS = 65
+_PEAK_POINTS = 65  # on each piece of the states, at which the peak is sought
 
 
 class Statement:

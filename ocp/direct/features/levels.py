@@ -25,10 +25,23 @@ from ocp.numerics.deadline import check_deadline
 from ocp.simulation.feasibility import Scales, excess
 from ocp.simulation.stiffness import Stiffness
 
-DEFAULT_SWITCHES, MOST_MOVED_SWITCHES = 16, 24  # where no limit is given; the most whose times are optimised
-PARENTS, CHILDREN, EDITS = 16, 400, 3  # of a generation of the search; the most changes that make a child
-LEVEL_PATIENCE, MOST_GENERATIONS = 15, 300  # the search ends after so many generations without a gain
+DEFAULT_SWITCHES = 16  # the most for a control whose switches nothing else limits
+MOST_MOVED_SWITCHES = 24  # with more than these, their times are not optimised
+SLOTS = 96  # for a control that is not held
+LEAST_STEPS = 200  # of the fixed grid on which policies are simulated
+MEAN_SAMPLES = 8  # of the relaxed control in each slot
+RULE_SLACK = 1e-9  # relative: rounding must not break a rule on steps or durations that is met exactly
+ON_LEVEL = 5e-3  # of the levels' range: a mean this near a level is not rounded up or down past it
+
+# The search.
+PARENTS = 16  # the best policies so far, from which a generation is made
+CHILDREN = 400  # the most that a generation simulates
+EDITS = 3  # the most changes that make a child
+LEVEL_PATIENCE = 15  # generations without a gain, after which the search ends
+MOST_GENERATIONS = 300  # under each penalty
 LEVEL_PENALTIES = (3, 300)  # on a relative breach: the first lets the search pass through infeasible policies
+TEMPTING_GAIN = 2e-4  # relative: an infeasible policy that gains more than this is worth trying to mend
+BROKEN_OUTCOME = 1e12  # the relative objective and breach of a policy under which the equations break down
 
 
 class Slots:
@@ -38,7 +51,7 @@ class Slots:
         self.index, self._rules, self.levels = index, rules, np.array(rules.levels)
         self.is_held, self._rest = bool(hold := form.holds[index]), form.baseline[index]
         self._edges = first, last = np.clip(form.windows[index], 0, end)
-        inner = np.linspace(first, last, tuning.LEVEL_SLOTS + 1)
+        inner = np.linspace(first, last, SLOTS + 1)
         if hold:
             inner = hold * np.arange(form.start // hold, (form.start + end) // hold + 1) - form.start
         inner = inner[(inner > first) & (inner < last)]
@@ -49,7 +62,7 @@ class Slots:
         self._earlier = None if rules.since is None or first > 0 else form.start - rules.since
         self._pinned = rules.initial is not None and not first > 0
         self._pinned &= rules.since is None or (self.is_held and first_change(form, index, rules) > 0)
-        self._largest_fall, self._largest_rise = rules.largest_steps((hold or 1) * (1 + tuning.NOISE_SHARE))
+        self._largest_fall, self._largest_rise = rules.largest_steps((hold or 1) * (1 + RULE_SLACK))
         unlimited = rules.max_switches is None and not (hold or rules.min_duration)
         self.most_switches = DEFAULT_SWITCHES if unlimited else rules.max_switches
 
@@ -73,14 +86,16 @@ class Slots:
             origin = -np.inf if self._closed[0] else -(self._earlier or 0)
             began = np.maximum.accumulate(np.where(ends, self.nodes, origin), axis=1)
             lasted = self.nodes - np.column_stack([np.full(len(ends), origin), began[:, :-1]])
-            allowed &= ~(ends & (lasted < rules.min_duration * (1 - tuning.NOISE_SHARE))).any(axis=1)
+            allowed &= ~(ends & (lasted < rules.min_duration * (1 - RULE_SLACK))).any(axis=1)
         return allowed
 
     def roundings(self, relaxed: Curve) -> Array:
         """Return roundings of a relaxed control, on single slots and on blocks as long as the rules call for."""
         widths, count = np.diff(self.nodes), len(self)
-        means = relaxed(inside(self.nodes, (np.arange(8) + 0.5) / 8))[..., self.index].mean(axis=1)
-        lengths = {1, int(np.ceil((self._rules.min_duration or 0) / np.median(widths) - tuning.NOISE_SHARE)) or 1}
+        means = relaxed(inside(self.nodes, (np.arange(MEAN_SAMPLES) + 0.5) / MEAN_SAMPLES))[..., self.index].mean(
+            axis=1
+        )
+        lengths = {1, int(np.ceil((self._rules.min_duration or 0) / np.median(widths) - RULE_SLACK)) or 1}
         lengths.add(-(-count // (1 + (count if self.most_switches is None else self.most_switches))))
         found = []
         for length in sorted(lengths):
@@ -102,7 +117,7 @@ class Slots:
             owed += (mean - self.levels[summed[-1]]) * span
         yield np.array(summed)
         yield np.abs(self.levels - means[:, None]).argmin(axis=1)
-        slack = tuning.AT_BOUND * np.ptp(self.levels)
+        slack = ON_LEVEL * np.ptp(self.levels)
         yield np.searchsorted(self.levels, means - slack).clip(0, len(self.levels) - 1)
         yield (np.searchsorted(self.levels, means + slack) - 1).clip(0)
 
@@ -155,7 +170,7 @@ class LevelSearch:
         self._splits = np.cumsum([len(item) for item in self.slots])[:-1]
         stiffness = [Stiffness(form, own, controls) for form, own in zip(forms, states, strict=True)]
         self._implicit = any(item.is_stiff for item in stiffness)
-        steps = max(tuning.LEVEL_STEPS, 0 if self._implicit else 4 * max(item.steps[-1] for item in stiffness))
+        steps = max(LEAST_STEPS, 0 if self._implicit else 4 * max(item.steps[-1] for item in stiffness))
         nodes = np.array([0, end])
         for times in (*(item.nodes for item in self.slots), *(form.phases.breakpoints for form in forms)):
             nodes = merge_times(nodes, times[times < end], tuning.SAME_TIME * end)
@@ -203,7 +218,7 @@ class LevelSearch:
             if not outcomes[np.argmin(outcomes @ [1, penalty]), 1]:
                 break
         order = np.lexsort(outcomes.T)
-        best, tempting = order[:PARENTS], order[outcomes[order, 0] < outcomes[order[0], 0] - tuning.ROUGH_ERROR]
+        best, tempting = order[:PARENTS], order[outcomes[order, 0] < outcomes[order[0], 0] - TEMPTING_GAIN]
         return policies[best], outcomes[best, 0] * self._size, policies[tempting[:1]]
 
     def _children(self, parents: Array, random: np.random.Generator) -> Array:
@@ -229,7 +244,7 @@ class LevelSearch:
             1,
         )
         cost = costs[0] if self.risk is None else np.array([self.risk.measure(own) for own in costs.T])
-        return np.nan_to_num(np.column_stack([cost / self._size, breaches.sum(axis=0)]), nan=tuning.DIVERGED)
+        return np.nan_to_num(np.column_stack([cost / self._size, breaches.sum(axis=0)]), nan=BROKEN_OUTCOME)
 
     def _run(self, form: Canonical, scales: Scales, controls: Array, margin: float) -> tuple[Array, Array]:
         check_deadline()
