@@ -1,7 +1,9 @@
 """Times that depend on decided variables: in conditions such as ``t < start``, in windows, and in pulses.
 
 A search smooths each over a short time, so that it can pass any other. To finish, their order is fixed and each phase
-is stretched to its true length (the time-scaling transform), which is exact.
+is stretched to its true length (the time-scaling transform), which is exact: where the user's time is a piecewise
+linear function c(s), the equations become ``dx/ds = c'(s) f(x, u, c(s))`` (Lee, Teo, Rehbock and Jennings, Dynam.
+Systems Appl. 6, 1997).
 """
 
 from __future__ import annotations

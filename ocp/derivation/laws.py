@@ -1,4 +1,8 @@
-"""Minimise a Hamiltonian over the controls at each point: in closed form where there is one, else numerically."""
+"""Minimise a Hamiltonian over the controls at each point: in closed form where there is one, else numerically.
+
+Where ``dH/du = a + b u``, the minimiser is ``clip(-a/b, lower, upper)`` if b > 0, and otherwise the better bound. Any
+other H is searched on a grid, and then by bisection on dH/du. Coupled controls are minimised over in turn.
+"""
 
 from __future__ import annotations
 

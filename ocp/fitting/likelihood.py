@@ -1,5 +1,8 @@
 """The log-likelihood as a function of the estimated values, with its exact gradient and Fisher information.
 
+With the means' Jacobian J, and each datum's score s and information w in its mean, those are ``J' s`` and
+``J' diag(w) J``.
+
 It takes fixed RK4 steps, as single shooting does, and carries the states' derivatives along. The adaptive integrator
 then measures the error of those steps.
 """

@@ -1,7 +1,11 @@
 """Profile-likelihood intervals for any function of the estimated values.
 
-A maximum of the log-likelihood less a quadratic pull on the function lies exactly on that function's profile. So each
-end is found by moving the pull's target until the deviance is right.
+The profile of a function q is ``P(v) = max l(p) where q(p) = v``, for the log-likelihood l. The interval holds the v
+whose deviance ``2 (max l - P(v))`` is within the quantile of chi-squared with one degree of freedom (Venzon and
+Moolgavkar, Appl. Stat. 37, 1988).
+
+A maximum of ``l(p) - w/2 (q(p) - target)**2`` lies exactly on that profile, whatever the weight w of the pull. So each
+end is found by moving the target until the deviance is right.
 """
 
 from __future__ import annotations

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 THINNING = 5  # steps of the chain between two samples, for each estimated value
+BURN_IN = 5  # samples that are dropped; few, since the chain starts at the maximum
 BAND_SAMPLES = 200  # sets of values behind a plot's band
 
 _MOST_PROFILED = 24  # estimated values, beyond which the table leaves their intervals to be asked for
@@ -128,22 +129,26 @@ class Fit(Tabular):
         return [self.likelihood.values(point) for point in self.sampled_points(count, seed)]
 
     def sampled_points(self, count: int, seed: int) -> list[Array]:
-        """Return the `samples` as coordinates."""
+        """Return the `samples` as coordinates, by random-walk Metropolis.
+
+        A normal step is taken with the probability ``min(1, likelihood there / likelihood here)``. Its covariance is
+        that of the n estimates times ``2.38**2 / n``, the best for a normal target (Roberts, Gelman and Gilks, Ann.
+        Appl. Probab. 7, 1997).
+        """
         likelihood, box, size = self.likelihood, self.likelihood.coordinates, len(self.values)
         count, random = limited(checks.count(count, "The number of samples")), np.random.default_rng(checks.seed(seed))
-        # This length of step is the best for a normal target.
         spread = np.linalg.cholesky(covariance(likelihood, self.best)) * 2.38 / math.sqrt(size)
         point, found = self.best.point, []
         with np.errstate(all="ignore"):
             value = likelihood.value(point)
-            for _ in range(THINNING + count):
+            for _ in range(BURN_IN + count):
                 for _ in range(THINNING * size):
                     trial = point + spread @ random.normal(size=size)
                     inside = (box.lower <= trial).all() and (trial <= box.upper).all()
                     if inside and (other := likelihood.value(trial)) - value > math.log(1 - random.uniform()):
                         point, value = trial, other
                 found.append(point)
-        return found[THINNING:]
+        return found[BURN_IN:]
 
     def plot(self, *, axes: Sequence[Axes] | None = None) -> Figure:
         """Plot each series with the fit and a 95% band for new data, beside its residuals."""

@@ -1,5 +1,9 @@
 """Maximise a likelihood within bounds by Fisher scoring, damped as Levenberg and Marquardt damp least squares.
 
+With the gradient g, the Fisher information F and a damping d, a step s solves ``(F + d I) s = g`` in the coordinates
+that no bound holds back. The damping rises if the step gains little of the ``g.s - s.F.s/2`` that it promised, and
+falls if it gains most (Osborne, Int. Stat. Rev. 60, 1992; Marquardt, J. SIAM 11, 1963).
+
 SciPy's least squares does not take a count distribution, and its quasi-Newton methods discard the information matrix
 that the derivatives give for nothing.
 """

@@ -1,8 +1,16 @@
 """Drive the sweep to its fixed point on one mesh.
 
 The textbook update averages the old controls with the law, and oscillates when controls are cheap or the horizon is
-long. Here Anderson's method extrapolates the updates, a step must lower the objective to count, and failed steps add
-a proximal term, the damping, to the law, which turns it by degrees into a projected gradient step.
+long. Here a step must lower the objective to count, and failed steps add a proximal term, the damping d, to the law::
+
+    G(u) = argmin over v of H(v) + d/2 (v - u)**2
+
+which turns it by degrees into a projected gradient step. Anderson acceleration extrapolates these updates. With the
+residuals ``r = G(u) - u``, and the differences dG and dr between successive ones::
+
+    u <- G(u) - dG c,   where c minimises |r - dr c|
+
+in the norm of the integral over time (Anderson, J. ACM 12, 1965).
 """
 
 from __future__ import annotations
@@ -37,7 +45,11 @@ DAMPING_STREAK = 8  # good steps in such a streak
 
 @dataclass(frozen=True, eq=False)
 class Budgets:
-    """The augmented Lagrangian of the integral constraints."""
+    """The augmented Lagrangian of the integral constraints (Bertsekas 1982).
+
+    An integral g with the multiplier m and the penalty c adds ``(n**2 - m**2) / (2 c)`` to the objective. Its next
+    multiplier is ``n = c (s - clip(s, lower, upper))``, where ``s = g + m/c``.
+    """
 
     lower: Array
     upper: Array
@@ -55,7 +67,7 @@ class Budgets:
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """One forward and one backward pass. `gap` is the integral of ``dH/du * (u - law)``, which is 0 at an optimum."""
+    """One forward and one backward pass. `gap` is the integral of ``|dH/du * (u - law)|``, which is 0 at an optimum."""
 
     forward: Forward
     costates: Pass

@@ -1,4 +1,13 @@
-"""Bring path and terminal constraints into the sweep's cost, by an augmented Lagrangian (Bertsekas 1982)."""
+"""Bring path and terminal constraints into the sweep's cost, by an augmented Lagrangian.
+
+A row ``g <= upper`` with the multiplier m and the penalty c adds ``(n**2 - m**2) / (2 c)`` to the cost, where::
+
+    n = max(0, m + c asinh((g - upper) / size))
+
+is also its next multiplier. A lower bound takes the minimum. A path row's m is a function of time, and its term is part
+of the running cost. But for the asinh, this is the method of multipliers (Bertsekas, *Constrained Optimization and
+Lagrange Multiplier Methods*, 1982, chapter 3).
+"""
 
 from __future__ import annotations
 

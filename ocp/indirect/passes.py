@@ -1,4 +1,13 @@
-"""The forward and backward RK4 passes of the sweep."""
+"""The forward and backward passes of the sweep, by the classical Runge-Kutta method (RK4).
+
+The controls are given at the start, middle and end of each step, where RK4 asks for them. The backward pass needs the
+states in the middle too, and the law needs the costates there. Both come from Hermite's cubic::
+
+    y(t + h/2) = (y(t) + y(t + h))/2 + h/8 (y'(t) - y'(t + h))
+
+which keeps the order at four; the mean alone would lower it to two (Hairer, Nørsett and Wanner, *Solving Ordinary
+Differential Equations I*, 1993, sections II.1 and II.6).
+"""
 
 from __future__ import annotations
 

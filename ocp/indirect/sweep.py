@@ -1,4 +1,14 @@
-"""Solve by a fourth-order forward-backward sweep, refined until it meets the tolerance."""
+"""Solve by a fourth-order forward-backward sweep, refined until it meets the tolerance.
+
+With ``H = L + lambda . f``, a sweep takes controls u to new ones by Pontryagin's conditions::
+
+    x' = f(x, u, t)         forwards from x(0)
+    lambda' = -dH/dx        backwards from lambda(T) = d(terminal cost)/dx
+    u <- argmin H           at each time, within the bounds
+
+(Lenhart and Workman, *Optimal Control Applied to Biological Models*, 2007). `passes` integrates, `iteration` finds the
+fixed point, and `lagrangian` adds the constraints. This module moves their multipliers and refines the mesh.
+"""
 
 from __future__ import annotations
 

@@ -1,5 +1,9 @@
 """The Dormand-Prince 5(4) pair on a whole grid at once, with steps split until each passes its error test.
 
+A step of length h takes seven slopes ``k[i] = f(t + c[i] h, y + h sum(a[i, j] k[j]))``. They give a fifth-order answer,
+and its difference ``h sum(e[j] k[j])`` from a fourth-order one (Dormand and Prince, J. Comput. Appl. Math. 6, 1980).
+A step whose difference is r times what is allowed is split into ``(2 r)**(1/4)`` parts, rounded up.
+
 The grid that a solution is sampled on is usually fine enough already. One pass over it then costs a fifth of what a
 step-by-step integrator does.
 """
@@ -18,7 +22,7 @@ from ocp.numerics.recurrence import Recurrence
 
 MOST_PASSES = 4  # over the whole grid, before the stepwise integrator takes over
 
-# Dormand and Prince (1980). The last row gives the fifth-order answer, at which the seventh slope is taken.
+# These are c, a and e. The last row of a gives the fifth-order answer, at which the seventh slope is taken.
 _PLACES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1])
 _TABLEAU = [
     [1 / 5],

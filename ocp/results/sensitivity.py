@@ -1,4 +1,12 @@
-"""The derivative of the optimal objective in every parameter, by the envelope theorem."""
+"""The derivative of the optimal objective in every parameter, by the envelope theorem.
+
+At an optimum, the policy's own response has no first-order effect. So dJ/dp is the partial derivative of the
+Lagrangian::
+
+    integral of dH/dp dt + d(terminal cost)/dp + lambda(0) . dx(0)/dp + multipliers . d(constraints)/dp
+
+A parameter that moves a phase or changes a pulse gets finite differences of the Lagrangian instead.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Find where the periodic states of a problem settle when nothing is done."""
+"""Find the orbit that the periodic states of a problem approach when nothing is done.
+
+It iterates the map over one period, ``x(0) <- x(T)``, so the orbit that it finds is a stable one.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,13 @@
-"""Estimate how fast the equations are along a trajectory, and so how many explicit steps they need."""
+"""Estimate how fast the equations are along a trajectory, and so how many explicit steps they need.
+
+RK4 is stable only while the step times the spectral radius rho of df/dx is small enough, so it needs about::
+
+    steps = integral of rho(t) dt / STABLE_STEP
+
+Equations are stiff if that is far more than the states' movement calls for (Hairer and Wanner, *Solving Ordinary
+Differential Equations II*, 1996, section IV.2). For a large model, rho is the mean growth of ``v <- (df/dx) v``: the
+power iteration.
+"""
 
 from __future__ import annotations
 

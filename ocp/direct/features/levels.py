@@ -1,7 +1,13 @@
 """Search among the policies that take discrete levels on fixed slots of time.
 
-It starts from roundings of the relaxed optimum, sum-up rounding among them. Each generation changes
-the best policies so far in a few places, simulates all the results at once, and keeps the best. It is seeded.
+It starts from roundings of the relaxed optimum u. Sum-up rounding gives slot k, of length h[k], the level v[k] nearest
+to::
+
+    u[k] + sum((u[j] - v[j]) h[j] for j < k) / h[k]
+
+so that the integral of the rounding error stays within one slot's worth (after Sager, Bock and Diehl, Math. Program.
+133, 2012). Each generation then changes the best policies so far in a few places, simulates all the results at once,
+and keeps the best. It is seeded.
 """
 
 from __future__ import annotations
