@@ -1,4 +1,4 @@
-"""Find pulses and steep steps in time that are narrow enough for a mesh, or an adaptive integrator, to step over.
+"""Find bumps and steep steps in time that are narrow enough for a mesh, or an adaptive integrator, to step over.
 
 A narrow feature is made from slow parts: ``exp(-((t - c)/w)**2)`` peaks where ``t - c`` changes sign. So the search
 follows every intermediate value that depends on time alone, and looks closely wherever one turns or crosses zero.

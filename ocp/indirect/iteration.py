@@ -123,9 +123,9 @@ class Iteration:
         budgets: Budgets,
         tolerance: float,
         trust_radius: float,
-        settled: Callable[[Sweep], bool],
+        may_stop: Callable[[Sweep], bool],
     ) -> Sweep:
-        """Iterate until the gap is within `tolerance` of the objective's size, no step helps, or it has `settled`.
+        """Iterate until the gap is within `tolerance` of the objective's size, no step helps, or it `may_stop`.
 
         No step moves a control by more than `trust_radius` times its span.
         """
@@ -148,7 +148,7 @@ class Iteration:
                 if least_gap > milestone[1] / 2 and current.merit > milestone[0] - SWEEP_PROGRESS * least_gap:
                     break
                 milestone = current.merit, least_gap
-            if current.gap <= tolerance * self.size or not np.isfinite(current.merit) or settled(current):
+            if current.gap <= tolerance * self.size or not np.isfinite(current.merit) or may_stop(current):
                 break
             updates, residuals = updates[-ANDERSON_MEMORY:], residuals[-ANDERSON_MEMORY:]
             updates.append(current.update.ravel())

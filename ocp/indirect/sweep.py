@@ -256,16 +256,16 @@ class SweepAttempt:
         size = self._iteration.size = objective_size(sweep.forward.objective, local.magnitude, self._reference)
         return np.abs(local.integration) / size, local.control / size
 
-    def _converge(self, gap: float, breach: float, radius: float, settled: Callable[[Sweep], bool]) -> Sweep:
+    def _converge(self, gap: float, breach: float, radius: float, may_stop: Callable[[Sweep], bool]) -> Sweep:
         """Iterate, moving the multipliers until the budgets are met and no other constraint has more than `breach`."""
         controls, last, stalls = self.candidate.controls(self._grid.times), np.full(2, np.inf), 0
         for _ in range(MOST_SWEEP_UPDATES):
             budgets = self._budgets
-            sweep = self._iteration.converge(self._grid, controls, budgets, gap, radius, settled)
+            sweep = self._iteration.converge(self._grid, controls, budgets, gap, radius, may_stop)
             lagrangian, _, worst = self._lagrangian.updated(self._grid.form, sweep.forward.points)
             misses = np.array([self._shortfall(sweep) / (np.sqrt(gap) / GAP_SLACK), worst / breach])
             stalls = (stalls + 1) * (misses.max() > STALLED_SHARE * last.max())
-            if not misses.max() > 1 or stalls > MOST_STALLED_UPDATES or settled(sweep):
+            if not misses.max() > 1 or stalls > MOST_STALLED_UPDATES or may_stop(sweep):
                 break
             slow = (misses > 1) & (misses > last / SLOW_FALL)
             growth = np.where(slow, [BUDGET_PENALTY_GROWTH, PATH_PENALTY_GROWTH], 1)

@@ -14,10 +14,10 @@ from ocp.simulation.trajectory import BreakdownError, constant_policy, integrate
 RTOL_SHARE = 1e-3  # the integrator's tolerance, over the change in a period that is to be seen
 
 
-def settled(form: Canonical, change: float, periods: int) -> dict[str, float]:
+def idle_orbit(form: Canonical, change: float, periods: int) -> dict[str, float]:
     """Repeat the horizon until no periodic state moves by more than a relative `change`, and return their values.
 
-    The result is empty if they have not settled after so many `periods`.
+    The result is empty if they have not reached an orbit after so many `periods`.
     """
     names, end = list(form.problem.spec.periodic), form.horizon[1]
     if not names:
@@ -35,3 +35,6 @@ def settled(form: Canonical, change: float, periods: int) -> dict[str, float]:
         if moved.max() < change:
             return dict(zip(names, final.tolist(), strict=True))
     return {}
+
+
+settled = idle_orbit  # the name under which `results.assembly` imports it

@@ -32,7 +32,7 @@ from ocp.results.sensitivity import parameter_derivatives
 from ocp.results.solution import Evidence, Series, Solution
 from ocp.simulation.candidate import Candidate, Start
 from ocp.simulation.feasibility import Feasibility
-from ocp.simulation.orbits import settled
+from ocp.simulation.orbits import idle_orbit
 from ocp.simulation.trajectory import integrate, split_at_breakpoints
 from ocp.simulation.verification import Answer
 
@@ -92,12 +92,12 @@ class Lifting:
 
     @cached_property
     def _orbit(self) -> dict[str, Any]:
-        """Where periodic states settle. From their stated values, a search could end on an unstable orbit."""
+        """Where the orbit without control starts. From the stated values, a search could end on an unstable orbit."""
         forms = scenario_forms(self.stated) if self.stated.problem.spec.periodic else []
         return {
             copy_name(name, number): value
             for number, form in enumerate(forms)
-            for name, value in settled(form, ORBIT_CHANGE, MOST_ORBIT_PERIODS).items()
+            for name, value in idle_orbit(form, ORBIT_CHANGE, MOST_ORBIT_PERIODS).items()
         }
 
     def is_disease_free(self, candidate: Candidate) -> bool:

@@ -95,7 +95,7 @@ def _policy_digest(model: Model, policy: Solution, peak: str) -> str:
 
 
 def _outcome(form: Canonical) -> list[float]:
-    """Return what one fixed policy leads to. That shows a pulse or a switch in time that falls between the probes."""
+    """Return what one fixed policy leads to. That shows a bump or a switch in time that falls between the probes."""
     level = np.clip(
         form.baseline + 0.25 * np.where(form.baseline < form.controls.upper, 1, -1),
         form.controls.lower,
