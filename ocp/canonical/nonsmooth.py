@@ -102,7 +102,9 @@ def _slack_form(form: Canonical) -> Canonical:
         def slack_for(node: ca.SX, operands: list[ca.SX]) -> ca.SX | None:
             if node.element_hash() not in convex:
                 return None
-            symbols.append(slack := ca.SX.sym(name := f" slack {len(slacks) + 1}"))
+            name = f" slack {len(slacks) + 1}"
+            slack = ca.SX.sym(name)
+            symbols.append(slack)
             slacks[name] = node
             for bound in [operands[0], -operands[0]] if node.op() == ca.OP_FABS else operands:
                 room = bound - slack if node.op() == ca.OP_FMIN else slack - bound

@@ -39,8 +39,9 @@ def added_conditions(conditions: OptimalitySystem) -> list[Sentence]:
         sentences.append(Sentence(multiplier, [words]))
     if spec.scenarios:
         words = "is the weighted sum of those of the scenarios, each of which has its own states and costates"
-        tail = "; the weights are multipliers that add up to 1, and are zero outside the worst cases"
-        sentences.append(Sentence(Notation.of("H"), [words + tail * (spec.scenarios.level > 0)]))
+        if spec.scenarios.level > 0:
+            words += "; the weights are multipliers that add up to 1, and are zero outside the worst cases"
+        sentences.append(Sentence(Notation.of("H"), [words]))
     return sentences
 
 

@@ -98,7 +98,8 @@ class VectorConditions:
     def _dependants(self, control: sp.Symbol) -> list[sp.Symbol]:
         found: list[sp.Symbol] = []
         for symbol, meaning in self._shown.meanings.items():
-            found += [symbol] * meaning.has(control, *found)
+            if meaning.has(control, *found):
+                found.append(symbol)
         return found
 
     def equations(self) -> Equations:
@@ -117,4 +118,6 @@ class VectorConditions:
             lines += [title, *(f"  {left} = {plain(terms)}" for left, _, terms in rows)]
         named = [f"  {name} = {plain(terms)}" for name, terms in self._shown.quantities()]
         named += [f"  {symbol} is {meaning}" for symbol, meaning in self._shown.fold.numbers.items()]
-        return "\n".join(lines + ["where"] * bool(named) + named)
+        if named:
+            lines += ["where", *named]
+        return "\n".join(lines)

@@ -170,7 +170,8 @@ def _confirmed(likelihood: Likelihood, ends: list[Evaluation]) -> Evaluation:
             return replace(best, value=sum(item.log_likelihood for item in scored), means=exact, scored=scored)
         order = 2 if likelihood.implicit else 4
         factor = np.clip((2 * error / allowed) ** (1 / order), 1, MOST_STEP_GROWTH)
-        if (steps := factor * max(likelihood.steps, likelihood.taken * (factor > 1))) > tuning.MOST_CELLS:
+        steps = factor * (max(likelihood.steps, likelihood.taken) if factor > 1 else likelihood.steps)
+        if steps > tuning.MOST_CELLS:
             break
         likelihood.use_steps(steps, likelihood.implicit and Stiffness(form, run.states, run.controls).is_stiff)
         best = maximise(likelihood, best.point, box) or best

@@ -50,7 +50,8 @@ def maximise(
         free = ~pressed(best, box, best.gradient)
         step = newton_step(best, free, damping)
         if (blocked := free & pressed(best, box, step)).any():
-            step = newton_step(best, free := free & ~blocked, damping)
+            free = free & ~blocked
+            step = newton_step(best, free, damping)
         while np.abs(step).max() > FIT_LONGEST_STEP:
             damping = max(4 * damping, FIRST_DAMPING)
             step = newton_step(best, free, damping)

@@ -99,22 +99,10 @@ class Iteration:
         costates = grid.backward(forward, multipliers)
         gradients, law = grid.gradients(forward, costates, multipliers)
         best = law(0 * self.spans)
-        gap = float(
-            (
-                np.abs(gradients)
-                * np.minimum(np.abs(forward.controls - best), FURTHEST_LAW * self.spans)
-                * grid.weights
-            ).sum()
-        )
-        return Sweep(
-            forward,
-            costates,
-            multipliers,
-            merit,
-            gap if np.isfinite(gap) else np.inf,
-            law,
-            law(self.damping(grid)) if self._damping else best,
-        )
+        distances = np.minimum(np.abs(forward.controls - best), FURTHEST_LAW * self.spans)
+        gap = float((np.abs(gradients) * distances * grid.weights).sum())
+        update = law(self.damping(grid)) if self._damping else best
+        return Sweep(forward, costates, multipliers, merit, gap if np.isfinite(gap) else np.inf, law, update)
 
     def converge(
         self,
@@ -133,42 +121,48 @@ class Iteration:
         metric = np.sqrt(grid.weights) / self.spans
         updates: list[Array] = []
         residuals: list[Array] = []
-        streak, least_gap = 0, current.gap
-        milestone = current.merit, current.gap
+        streak = 0
+        least_gap = current.gap
+        earlier_merit, earlier_gap = current.merit, current.gap
 
         def attempt(target: Array) -> Sweep | None:
             if trust_radius < np.inf:
-                target = np.clip(
-                    target, *(current.forward.controls + way * trust_radius * self.spans for way in (-1, 1))
-                )
+                reach = trust_radius * self.spans
+                target = np.clip(target, current.forward.controls - reach, current.forward.controls + reach)
             return self._accepted(grid, current, target, budgets, least_gap)
 
         for count in range(1, MOST_LINEAR_SWEEPS if self._least_damping else MOST_SWEEPS):
             if count % SWEEP_PATIENCE == 0:
-                if least_gap > milestone[1] / 2 and current.merit > milestone[0] - SWEEP_PROGRESS * least_gap:
+                if least_gap > earlier_gap / 2 and current.merit > earlier_merit - SWEEP_PROGRESS * least_gap:
                     break
-                milestone = current.merit, least_gap
+                earlier_merit, earlier_gap = current.merit, least_gap
             if current.gap <= tolerance * self.size or not np.isfinite(current.merit) or may_stop(current):
                 break
             updates, residuals = updates[-ANDERSON_MEMORY:], residuals[-ANDERSON_MEMORY:]
             updates.append(current.update.ravel())
             residuals.append(((current.update - current.forward.controls) * metric).ravel())
-            trial = np.clip(_anderson(updates, residuals).reshape(controls.shape), *grid.bounds)
-            if (following := attempt(trial)) is None and len(updates) > 1:
+            extrapolated = _anderson(updates, residuals).reshape(controls.shape)
+            following = attempt(np.clip(extrapolated, *grid.bounds))
+            if following is None and len(updates) > 1:
                 following = attempt(current.update)
                 updates, residuals = updates[-1:], residuals[-1:]
             if following is None:
                 if self._damping > MOST_DAMPING:
                     self._damping = 1.0
                     break
-                self._damping, streak = max(DAMPING_RISE * self._damping, 1 / DAMPING_RISE), 0
+                self._damping = max(DAMPING_RISE * self._damping, 1 / DAMPING_RISE)
+                streak = 0
             else:
-                current, streak, least_gap = following, streak + 1, min(least_gap, following.gap)
+                current = following
+                streak += 1
+                least_gap = min(least_gap, current.gap)
                 self.size = max(abs(current.forward.objective), tuning.CANCELLED_SHARE * self.size)
                 if not self._damping or streak % DAMPING_STREAK:
                     continue
                 self._damping = self._damping / DAMPING_FALL if self._damping > SLIGHT_DAMPING else self._least_damping
-            current, updates, residuals = replace(current, update=current.law(self.damping(grid))), [], []
+            # Another damping is another map, of which the earlier updates say nothing.
+            current = replace(current, update=current.law(self.damping(grid)))
+            updates, residuals = [], []
         return current
 
     def _accepted(
@@ -189,7 +183,6 @@ def _anderson(updates: list[Array], residuals: list[Array]) -> Array:
         return updates[-1]
     changes = np.diff(residuals, axis=0)
     gram = changes @ changes.T
-    mix = np.linalg.solve(
-        gram + np.diag(ANDERSON_RIDGE * gram.diagonal() + tuning.SMALLEST_VALUE), changes @ residuals[-1]
-    )
+    ridge = np.diag(ANDERSON_RIDGE * gram.diagonal() + tuning.SMALLEST_VALUE)
+    mix = np.linalg.solve(gram + ridge, changes @ residuals[-1])
     return updates[-1] - mix @ np.diff(updates, axis=0)

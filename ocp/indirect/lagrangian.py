@@ -51,7 +51,8 @@ class Lagrangian:
     @classmethod
     def start(cls, form: Canonical, scales: Scales, cost: float, known: Multipliers | None) -> Lagrangian:
         """Begin from `known` multipliers, or from none."""
-        count, times = len(form.stated_path), np.array([0, form.horizon[1]])
+        count = len(form.stated_path)
+        times = np.array([0, form.horizon[1]])
         row_sizes = np.append(scales.path[:count], scales.terminal)
         densities, terminal = np.zeros((2, count)), np.zeros(len(scales.terminal))
         if known is not None and known.times.size:
@@ -80,7 +81,8 @@ class Lagrangian:
 
         Also return them in the user's units, without costates, and the worst breach or room under a multiplier.
         """
-        none, count = np.empty(0), len(self.original.stated_path)
+        none = np.empty(0)
+        count = len(self.original.stated_path)
         unpriced = Multipliers(Curve(none, none), none, none, none, np.empty((0, len(form.path))))
         if not self.sizes.size:
             return self, unpriced, 0.0
@@ -101,7 +103,8 @@ def _weights(times: Array) -> Array:
 @built_once
 def _augmented(form: Canonical) -> tuple[Canonical, list[ca.SX]]:
     """Return the augmented form; and each row's next multiplier, and that multiplier's move over the penalty."""
-    path, rows = form.stated_path, [*form.stated_path, *form.terminal.rows]
+    path = form.stated_path
+    rows = [*form.stated_path, *form.terminal.rows]
     added = ca.SX.sym(" lagrangian", len(rows) + len(form.terminal.rows) + 1)
     pieces = ca.SX.sym("density", 2 * len(path))
     multipliers = [pieces[2 * index] + pieces[2 * index + 1] * form.t for index in range(len(path))]

@@ -44,9 +44,13 @@ def _rk4(rate: Callable[[ca.SX, int], ca.SX], start: ca.SX, step: ca.SX) -> tupl
 
 
 def _build(form: Canonical) -> tuple[Recurrence, Recurrence]:
-    nx, step, state = form.nx, ca.SX.sym("h"), ca.SX.sym("state", form.nx)
-    points, multipliers = ca.SX.sym("points", form.point.numel(), 3), multiplier_symbols(form)[nx:, 0]
-    data, shared = ca.vertcat(ca.vec(points), step), ca.vertcat(form.p, multipliers)
+    nx = form.nx
+    step = ca.SX.sym("h")
+    state = ca.SX.sym("state", form.nx)
+    points = ca.SX.sym("points", form.point.numel(), 3)
+    multipliers = multiplier_symbols(form)[nx:, 0]
+    data = ca.vertcat(ca.vec(points), step)
+    shared = ca.vertcat(form.p, multipliers)
     rates = ca.Function("rates", [form.x, form.point[nx:], form.p], [ca.vertcat(form.rates, form.integrands)])
     adjoint = ca.Function(
         "adjoint", [multiplier_symbols(form)[:nx], form.point, shared], [-gradient(hamiltonian(form), form.x)]
@@ -98,7 +102,9 @@ class Grid:
         return np.concatenate([points.reshape(len(points), -1), self._widths], axis=1)
 
     def _pass(self, nodes: Array, outputs: Array, reverse: bool) -> Pass:
-        slopes = outputs[:, : 2 * self.form.nx].reshape(len(outputs), 2, -1)[:, :: -1 if reverse else 1]
+        slopes = outputs[:, : 2 * self.form.nx].reshape(len(outputs), 2, -1)
+        if reverse:
+            slopes = slopes[:, ::-1]
         samples = np.empty((len(outputs), 3, self.form.nx))
         samples[:, 0], samples[:, 2] = nodes[:-1], nodes[1:]
         samples[:, 1] = (nodes[:-1] + nodes[1:]) / 2 + self._widths / 8 * (slopes[:, 0] - slopes[:, 1])  # Hermite's
@@ -106,10 +112,12 @@ class Grid:
 
     def forward(self, controls: Array) -> Forward:
         """Integrate the states and the costs."""
-        form, points = self.form, self._points.copy()
+        form = self.form
+        points = self._points.copy()
         points[..., form.layout.controls] = controls
         nodes, outputs = self._forward(form.initial, self._data(points), form.values)
-        states, totals = self._pass(nodes, outputs, False), outputs[:, 2 * form.nx :]
+        states = self._pass(nodes, outputs, False)
+        totals = outputs[:, 2 * form.nx :]
         points[..., : form.nx] = states.samples
         cost, costate = terminal_cost_at(form, points[-1, 2:])
         return Forward(controls, states, points, totals, float(totals[:, 0].sum() + cost[0, 0]), costate[0])
@@ -122,7 +130,8 @@ class Grid:
 
     def gradients(self, forward: Forward, costates: Pass, multipliers: Array) -> tuple[Array, Callable[[Array], Array]]:
         """Return dH/du, and the function from a damping to the controls that minimise the Hamiltonian under it."""
-        form, weights = self.form, self._weights(costates, multipliers)
+        form = self.form
+        weights = self._weights(costates, multipliers)
         gradients, curvatures = control_curvatures(form, forward.points, weights)
         if not self._closed_form:
             minimiser = form.built("minimiser", lambda: Minimiser(form, hamiltonian(form), multiplier_symbols(form)))

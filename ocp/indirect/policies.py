@@ -29,12 +29,17 @@ def _shares(grid: Grid, controls: Array) -> Array:
     return SIMPSON @ np.nan_to_num((controls - lower) / (upper - lower))
 
 
+def _runs(steps: Array) -> list[Array]:
+    """Split increasing numbers of steps into runs of consecutive ones."""
+    return np.split(steps, np.flatnonzero(np.diff(steps) > 1) + 1) if steps.size else []
+
+
 def singular_arc(grid: Grid, controls: Array) -> str:
     """Describe any linear control that stays between its bounds for longer than a switch could be smeared."""
     shares, nodes = _shares(grid, controls), grid.nodes
     for index in np.flatnonzero(linear_controls(grid.form)):
         inner = np.flatnonzero(np.abs(shares[:, index] - 0.5) < 0.5 - ARC_DEPTH)
-        for run in np.split(inner, np.flatnonzero(np.diff(inner) > 1) + 1):
+        for run in _runs(inner):
             if len(run) > SMEARED_STEPS and nodes[run[-1] + 1] - nodes[run[0]] > ARC_LENGTH * nodes[-1]:
                 name = grid.form.controls.names[index]
                 return f"the singular arc of {name!r}, from about t = {nodes[run[0]]:.4g} to {nodes[run[-1] + 1]:.4g}"
@@ -43,16 +48,20 @@ def singular_arc(grid: Grid, controls: Array) -> str:
 
 def sharpened(grid: Grid, controls: Array) -> Curve:
     """Turn each smeared switch of a linear control into one jump that keeps the control's integral."""
-    curve, linear = as_curve(grid, controls), np.flatnonzero(linear_controls(grid.form))
+    curve = as_curve(grid, controls)
+    linear = np.flatnonzero(linear_controls(grid.form))
     if not linear.size:
         return curve
-    nodes, shares, widths = curve.nodes, _shares(grid, controls), np.diff(curve.nodes)
+    nodes = curve.nodes
+    shares = _shares(grid, controls)
+    widths = np.diff(curve.nodes)
     patterns = {}
     for index in linear:
         share = shares[:, index]
-        high, smeared = share > 0.5, np.flatnonzero(np.abs(share - 0.5) < 0.5 - SMEAR_DEPTH)
+        high = share > 0.5
+        smeared = np.flatnonzero(np.abs(share - 0.5) < 0.5 - SMEAR_DEPTH)
         starts, levels = nodes[:-1].copy(), high.copy()
-        for run in np.split(smeared, np.flatnonzero(np.diff(smeared) > 1) + 1) if smeared.size else ():
+        for run in _runs(smeared):
             before, after = high[max(run[0] - 1, 0)], high[min(run[-1] + 1, len(high) - 1)]
             if before != after:
                 switch = nodes[run[0]] + (share[run] if before else 1 - share[run]) @ widths[run]
@@ -60,7 +69,8 @@ def sharpened(grid: Grid, controls: Array) -> Curve:
         patterns[index] = starts, levels
     nodes = np.unique(np.concatenate([nodes, *(starts for starts, _ in patterns.values())]))
     nodes = nodes[np.diff(nodes, prepend=-1) > tuning.ROUNDED_TIME * nodes[-1]]
-    points, middles = curve.control_points(nodes), (nodes[1:] + nodes[:-1]) / 2
+    points = curve.control_points(nodes)
+    middles = (nodes[1:] + nodes[:-1]) / 2
     lower, upper = grid.form.control_bounds(middles)
     for index, (starts, levels) in patterns.items():
         high = levels[np.maximum(np.searchsorted(starts, middles) - 1, 0)]

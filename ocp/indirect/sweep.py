@@ -97,8 +97,13 @@ class SweepMethod:
         self._options = options
         if (options.intervals or 0) > MOST_SWEEP_STEPS:
             raise ModelError(f"The problem is too large: the sweep takes at most {MOST_SWEEP_STEPS:,} intervals.")
-        features = ["a free horizon"] * form.is_free + ["held controls (hold=)"] * bool(form.holds.any())
-        features += ["pulses"] * bool(form.jumps) + ["decided values, a peak or a risk measure"] * bool(form.decided)
+        present = {
+            "a free horizon": form.is_free,
+            "held controls (hold=)": form.holds.any(),
+            "pulses": form.jumps,
+            "decided values, a peak or a risk measure": form.decided,
+        }
+        features = [feature for feature, found in present.items() if found]
         features += [
             f"a singular arc of the unbounded linear control {form.controls.names[index]!r}"
             for index in np.flatnonzero(linear_controls(form) & ~form.controls.bounded)
@@ -162,9 +167,8 @@ class SweepAttempt:
         self._scales = Scales.along(form, form.points(times, start.states(times), start.controls(times)))
         self._converged = start.multipliers is not None
         self._lagrangian = Lagrangian.start(form, self._scales, start.size, start.multipliers)
-        self._grid = Grid(
-            self._lagrangian.form(), start.controls.nodes if self._converged else self._first_nodes(start)
-        )
+        nodes = start.controls.nodes if self._converged else self._first_nodes(start)
+        self._grid = Grid(self._lagrangian.form(), nodes)
         # A start can be far dearer than doing nothing, and would then make a small optimum look like none.
         idle = self._grid.forward(np.clip(form.baseline, *self._grid.bounds)).objective
         self._reference = float(np.fmin(start.reference, abs(idle) or np.inf))
@@ -203,10 +207,14 @@ class SweepAttempt:
     def refine(self) -> Answer:
         """Converge and refine until the answer holds up."""
         unconverged = 0
-        gap = max(ROUGH_GAP * (not self._options.intervals), FINAL_GAP * self._options.tol)
+        gap = FINAL_GAP * self._options.tol
+        if not self._options.intervals:  # the first mesh will be refined, so it need not converge fully
+            gap = max(ROUGH_GAP, gap)
         for _ in range(MOST_SWEEP_ROUNDS):
             sweep = self._converge(gap, self._tolerated().tol / 2, np.inf, lambda _: False)
-            options, nodes, claim = self._tolerated(), self._grid.nodes, self._claim(sweep)
+            options = self._tolerated()
+            nodes = self._grid.nodes
+            claim = self._claim(sweep)
             if not claim.is_feasible:
                 raise AttemptError("optimiser", f"the sweep could not meet {self._breached(claim)}", claim)
             integration, control = self._errors(sweep, claim)
@@ -221,20 +229,21 @@ class SweepAttempt:
                 raise NotSweepableError(arc)
             parts = np.full(len(control), 2)
             if converged and gap <= final_gap and (error < tuning.ACCEPTED_SHARE * options.tol or options.intervals):
-                if not (answer := self._verified(sweep, float(integration.sum()), options)).objection:
+                answer = self._verified(sweep, float(integration.sum()), options)
+                if not answer.objection:
                     return answer
                 gap /= GAP_SLACK**2  # the budgets' multipliers may be what is off
             elif np.isfinite(error):
                 parts = parts_for([(integration, _STATE_ORDER), (control, _CONTROL_ORDER)], tuning.AIM * options.tol)
-            unconverged += not converged
-            if not converged and (found := nonsmooth.corners(self._form)):
-                raise NotSweepableError(f"the corner in {expression_text(found[0])}, at which it does not converge")
+            if not converged:
+                unconverged += 1
+                if found := nonsmooth.corners(self._form):
+                    raise NotSweepableError(f"the corner in {expression_text(found[0])}, at which it does not converge")
             if options.intervals or unconverged > MOST_UNCONVERGED or parts.sum() > MOST_SWEEP_STEPS:
                 break
-            self._grid, gap = (
-                Grid(self._lagrangian.form(), subdivide(nodes, parts)),
-                min(gap, final_gap) if converged else gap,
-            )
+            self._grid = Grid(self._lagrangian.form(), subdivide(nodes, parts))
+            if converged:
+                gap = min(gap, final_gap)
         cause = "converged, but its answer did not hold up" if converged else "did not converge"
         raise AttemptError("tolerance", f"the sweep {cause}", self.candidate)
 
@@ -258,30 +267,32 @@ class SweepAttempt:
 
     def _converge(self, gap: float, breach: float, radius: float, may_stop: Callable[[Sweep], bool]) -> Sweep:
         """Iterate, moving the multipliers until the budgets are met and no other constraint has more than `breach`."""
-        controls, last, stalls = self.candidate.controls(self._grid.times), np.full(2, np.inf), 0
+        controls = self.candidate.controls(self._grid.times)
+        last = np.full(2, np.inf)  # the misses of the budgets, and of the other constraints
+        stalls = 0
         for _ in range(MOST_SWEEP_UPDATES):
-            budgets = self._budgets
-            sweep = self._iteration.converge(self._grid, controls, budgets, gap, radius, may_stop)
+            grid, budgets = self._grid, self._budgets
+            sweep = self._iteration.converge(grid, controls, budgets, gap, radius, may_stop)
             lagrangian, _, worst = self._lagrangian.updated(self._grid.form, sweep.forward.points)
             misses = np.array([self._shortfall(sweep) / (np.sqrt(gap) / GAP_SLACK), worst / breach])
-            stalls = (stalls + 1) * (misses.max() > STALLED_SHARE * last.max())
+            stalls = stalls + 1 if misses.max() > STALLED_SHARE * last.max() else 0
             if not misses.max() > 1 or stalls > MOST_STALLED_UPDATES or may_stop(sweep):
                 break
             slow = (misses > 1) & (misses > last / SLOW_FALL)
-            growth = np.where(slow, [BUDGET_PENALTY_GROWTH, PATH_PENALTY_GROWTH], 1)
-            self._budgets = replace(budgets, multipliers=sweep.multipliers, penalty=budgets.penalty * growth[0])
-            self._lagrangian = replace(lagrangian, penalty=lagrangian.penalty * growth[1])
-            grid, self._grid = self._grid, Grid(self._lagrangian.form(), self._grid.nodes)
-            controls, last = sweep.forward.controls, misses
-        else:
+            budget_growth, path_growth = np.where(slow, [BUDGET_PENALTY_GROWTH, PATH_PENALTY_GROWTH], 1)
+            self._budgets = replace(budgets, multipliers=sweep.multipliers, penalty=budgets.penalty * budget_growth)
+            self._lagrangian = replace(lagrangian, penalty=lagrangian.penalty * path_growth)
+            self._grid = Grid(self._lagrangian.form(), grid.nodes)
+            controls = sweep.forward.controls
+            last = misses
+        else:  # no sweep has used the last update
             self._grid, self._budgets = grid, budgets
         return sweep
 
     def _shortfall(self, sweep: Sweep) -> float:
         budgets = self._budgets
-        return float(
-            (np.abs(sweep.multipliers - budgets.multipliers) / budgets.penalty / self._scales.integral).max(initial=0)
-        )
+        misses = np.abs(sweep.multipliers - budgets.multipliers) / budgets.penalty
+        return float((misses / self._scales.integral).max(initial=0))
 
     def _claim(self, sweep: Sweep) -> Candidate:
         nodes, budgets, forward = self._grid.nodes, self._budgets, sweep.forward
@@ -298,12 +309,12 @@ class SweepAttempt:
 
     def _breached(self, claim: Candidate) -> str:
         violations = Feasibility(self._form, unverified(self._form, claim.states, claim.controls)).violations
-        return (
-            f"the constraint {violations[0].row.name!r}, which may be infeasible" if violations else "the constraints"
-        )
+        if not violations:
+            return "the constraints"
+        return f"the constraint {violations[0].row.name!r}, which may be infeasible"
 
     def _policy(self, controls: Array) -> Curve:
-        return (as_curve if self._options.intervals else sharpened)(self._grid, controls)
+        return as_curve(self._grid, controls) if self._options.intervals else sharpened(self._grid, controls)
 
     def _on_budget(self, sweep: Sweep) -> Curve:
         """Nudge the controls, by Newton's method on the multipliers, until the binding budgets are met exactly."""
@@ -318,19 +329,20 @@ class SweepAttempt:
         def tried(shift: Array) -> tuple[Curve, Array]:
             shifted = sweep.multipliers.copy()
             shifted[binding] += shift * unit
-            curve = self._policy(
-                grid.gradients(sweep.forward, grid.backward(sweep.forward, shifted), shifted)[1](damping)
-            )
+            costates = grid.backward(sweep.forward, shifted)
+            _, law = grid.gradients(sweep.forward, costates, shifted)
+            curve = self._policy(law(damping))
             totals = integrate(form, curve, self._options.rtol, dense=False).integrals[binding]
             return curve, (totals - target) / self._scales.integral[binding]
 
-        shift, step, radius = np.zeros(len(binding)), NUDGE_DIFFERENCE, NUDGE_RADIUS
+        shift = np.zeros(len(binding))
         for _ in range(NUDGE_STEPS):
             curve, miss = tried(shift)
             if np.abs(miss).max() < NUDGE_MISS * self._options.tol:
                 break
-            jacobian = np.column_stack([tried(shift + step * way)[1] - miss for way in np.eye(len(binding))]) / step
-            shift = shift - np.clip(np.linalg.lstsq(jacobian, miss)[0], -radius, radius)
+            changes = [tried(shift + step)[1] - miss for step in NUDGE_DIFFERENCE * np.eye(len(binding))]
+            jacobian = np.column_stack(changes) / NUDGE_DIFFERENCE
+            shift = shift - np.clip(np.linalg.lstsq(jacobian, miss)[0], -NUDGE_RADIUS, NUDGE_RADIUS)
         return curve
 
     def _verified(self, sweep: Sweep, integration: float, options: Options) -> Answer:
@@ -340,6 +352,7 @@ class SweepAttempt:
         for violation in answer.violations:
             if violation.row.state is not None:
                 raise NotSweepableError(f"the state constraint on {violation.row.name!r}: without it, {violation}")
-        size, objective = len(self._grid.nodes) - 1, answer.trajectory.objective
-        self._recorder.add("verify", claim.name, answer.objection or "accepted", size, objective, answer.error)
+        verdict = answer.objection or "accepted"
+        intervals = len(self._grid.nodes) - 1
+        self._recorder.add("verify", claim.name, verdict, intervals, answer.trajectory.objective, answer.error)
         return answer if options is self._options else replace(answer, notes=(_OWN_TOLERANCE,))

@@ -102,7 +102,8 @@ def _differences(
 
     def shifted(change: float) -> float:
         moved = with_parameters(form, form.values + change * (np.arange(len(form.values)) == position))
-        if len(new := edges(moved)) != len(old := edges(form)):
+        new, old = edges(moved), edges(form)
+        if len(new) != len(old):
             return math.nan
         controls = trajectory.controls
         controls = Curve.fit(merge_times(old, controls.nodes, tuning.NEGLIGIBLE_TIME * end), controls)

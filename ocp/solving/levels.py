@@ -20,6 +20,7 @@ from ocp.solving.failures import InfeasibleError
 
 LEVEL_ROUNDS = 4  # the most searches
 LEVEL_FINALISTS = 2  # the most of a search's best policies that are solved for
+MENDED_ROUNDINGS = 2  # the most faithful roundings, which are solved for too if anything else could mend them
 FINALIST_GAP = 3e-3  # relative: a policy this close behind the best may overtake it once its switches move
 LEVEL_MARGIN = 1e-3  # relative: is added to the margin on the constraints after a search with no verified policy
 MARGIN_GROWTH = 2  # the factor on the margin after such a search
@@ -36,10 +37,13 @@ def on_levels(form: Canonical, relaxed: Solution, recorder: Recorder, finish: Fi
     """Return the best verified policy that takes the levels. `finish` solves for the rest, near a solution."""
     best: Solution | None = None
     tried: set[bytes] = set()
-    failure, margin = None, 0.0
+    failure = None
+    margin = 0.0
     for _ in range(LEVEL_ROUNDS):
-        search = _search(form, near := best or relaxed)
-        if not len(roundings := search.roundings()):
+        near = best or relaxed
+        search = _search(form, near)
+        roundings = search.roundings()
+        if not len(roundings):
             raise InfeasibleError("No policy on the levels keeps to the initial value and to the limits on switching.")
         try:
             policies, objectives, tempting = search.best(roundings, margin)
@@ -48,7 +52,9 @@ def on_levels(form: Canonical, relaxed: Solution, recorder: Recorder, finish: Fi
         recorder.add("search", "the relaxed optimum", "the best on the levels", 0, objectives[0])
         # Other controls and decided values can mend a rounding in ways that the search does not see.
         others = len(search.slots) < form.nu or bool(form.decided) or form.is_free
-        mendable = [*tempting, *roundings[: 2 * (not tried)]] if others else []
+        mendable = list(tempting) if others else []
+        if others and not tried:
+            mendable += list(roundings[:MENDED_ROUNDINGS])
         for policy in [*_finalists(search, policies, objectives), *mendable]:
             if policy.tobytes() in tried:
                 continue
@@ -92,9 +98,8 @@ def _finalists(search: LevelSearch, policies: Array, objectives: Array) -> list[
     found: dict[bytes, Array] = {}
     for policy, objective in zip(policies, objectives, strict=True):
         steps = search.steps(policy).values()
-        if not found or (
-            any(item.moving for item in steps) and objective - objectives[0] < FINALIST_GAP * abs(objective)
-        ):
+        is_close = objective - objectives[0] < FINALIST_GAP * abs(objective)
+        if not found or (is_close and any(item.moving for item in steps)):
             found.setdefault(b"|".join(item.levels.tobytes() for item in steps), policy)
     return list(found.values())[:LEVEL_FINALISTS]
 

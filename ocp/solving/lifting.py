@@ -62,7 +62,8 @@ class Lifting:
 
     def __init__(self, stated: Canonical, tol: float, steps: Mapping[int, policies.Steps] | None = None) -> None:
         self.stated = self.form = stated
-        self._steps, self._tie_break = dict(steps or {}), TIE_BREAK * min(tol, tuning.DEFAULT_TOL)
+        self._steps = dict(steps or {})
+        self._tie_break = TIE_BREAK * min(tol, tuning.DEFAULT_TOL)
         self.is_plain = not needs_lifting(stated)
         if self.is_plain:
             return
@@ -119,7 +120,9 @@ class Lifting:
         """Return a start of the stated form as one of the lifted. `values` are those to try for decided variables."""
         if self.is_plain:
             return start
-        form, stated, given = self.form, self.stated, dict(values or {})
+        form = self.form
+        stated = self.stated
+        given = dict(values or {})
         nodes = np.union1d(start.controls.nodes, np.linspace(0, start.controls.nodes[-1], START_PIECES + 1))
         middles = inside(nodes, np.array([0.5]))[:, 0]
         controls = np.zeros((len(middles), form.nu))
@@ -140,7 +143,8 @@ class Lifting:
         if INITIAL + name in form.parameters.index:
             first = np.clip(wanted[0], *form.statics[form.parameters.index[INITIAL + name]])
         lowest, highest = form.controls.lower[index], form.controls.upper[index]
-        value, rates = first, np.empty(len(wanted))
+        value = first
+        rates = np.empty(len(wanted))
         for piece, width in enumerate(np.diff(nodes)):
             rates[piece] = np.clip((wanted[piece] - value) / width, lowest, highest)
             value = value + rates[piece] * width
@@ -149,7 +153,8 @@ class Lifting:
     def decided_values(self, statics: Array | None, scenario: int = 0) -> dict[str, float]:
         """Return the values that were decided, by the user's names."""
         form, spec = self.form, self.stated.problem.spec
-        values, found = form.values if statics is None else values_with(form, statics), {}
+        values = form.values if statics is None else values_with(form, statics)
+        found = {}
         for name in dict.fromkeys([*spec.decided, *spec.periodic]):
             own = name if name in spec.decided else copy_name(name, scenario)
             found[name] = float(values[form.parameters.index[own if name in form.parameters.index else INITIAL + own]])
@@ -204,7 +209,8 @@ class Lifting:
         stated, found, known = self.stated, answer.trajectory, answer.multipliers
         if self.is_plain:
             return assemble(stated, found, options, answer.error, recorder, known, (), optima, answer.notes)
-        controls, solutions = self.stated_controls(answer.statics, found.states, found.controls), []
+        controls = self.stated_controls(answer.statics, found.states, found.controls)
+        solutions = []
         for form, idle in zip(self._members(answer.statics), scenario_forms(stated), strict=True):
             trajectory = integrate(form, controls, options.rtol)
             violations = Feasibility(form, trajectory).beyond(tuning.LIFTED_ROOM * options.feasibility)
@@ -217,7 +223,8 @@ class Lifting:
         gap = max(abs(objective - found.objective) - self._tie_break * abs(solution.peak or 0), 0) / size
         if gap > tuning.LIFTED_ROOM * max(answer.tol, answer.error):
             raise SolveError(f"The answer does not hold up: as stated, its objective differs by {gap:.1e}.", solution)
-        form, count = deciding(self.form, answer.statics), len(solutions)
+        form = deciding(self.form, answer.statics)
+        count = len(solutions)
         costates = known.costates.coefficients[..., : count * stated.nx]
         costates = stated.sign * costates.reshape(*costates.shape[:2], count, -1).sum(axis=2)
         names = {*stated.problem.spec.constraints, *(row.name for row in stated.path)}

@@ -98,10 +98,11 @@ def replan(
         controls=dict(history.controls) | _numbers(problem, current or {}, model.controls, "control"),
     )
     stateful = [name for name, item in spec.restrictions.items() if item.max_rate or item.min_duration]
+    has_past = now > spec.start
     for argument, needed, known in (
         ("state", model.states, history.state),
-        ("spent", budgets * (now > spec.start), history.spent),
-        ("current", stateful * (now > spec.start), history.controls),
+        ("spent", budgets if has_past else [], history.spent),
+        ("current", stateful if has_past else [], history.controls),
     ):
         if missing := [name for name in needed if name not in known]:
             raise ModelError(
@@ -111,9 +112,9 @@ def replan(
         limits = model.controls[name]
         checks.within(value, limits.lower, limits.upper, f"The current value of {name!r}")
     kept = []
-    if now > spec.start and spec.periodic:
+    if has_past and spec.periodic:
         raise ModelError("A periodic problem has no given initial state to plan from.")
-    if now > spec.start and spec.decided:
+    if has_past and spec.decided:
         listed = ", ".join(list(spec.decided)[:8])
         if previous is None or not set(spec.decided) <= set(previous.values):
             raise ModelError(f"Values are decided once ({listed}). Pass the plan that decided them as previous=.")

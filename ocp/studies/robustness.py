@@ -126,9 +126,8 @@ class UncertaintyCost(Tabular):
             f"Planning for all scenarios gains {self.gain_over_mean_plan:.6g} in J over planning for the mean values.",
             f"Knowing the true scenario would gain {self.value_of_information:.6g} more.",
         ]
-        notes += ["A policy that breaches a constraint may look better than it is."] * any(
-            row[2][0] != "0" for row in rows
-        )
+        if any(row[2][0] != "0" for row in rows):
+            notes.append("A policy that breaches a constraint may look better than it is.")
         return Table("What uncertainty costs", ("policy", f"J, {self.risk}", "breaches in", "failed"), rows, notes)
 
 

@@ -131,7 +131,8 @@ def results_table(
 
 def _table(form: Canonical, rows: list[dict[str, Any]], records: list[working.Record]) -> pd.DataFrame:
     model, spec = form.problem.model, form.problem.spec
-    table, columns = results_table(form, rows, records, (*_RESULTS, *["peak"] * bool(spec.peak.numel())))
+    results = (*_RESULTS, "peak") if spec.peak.numel() else _RESULTS
+    table, columns = results_table(form, rows, records, results)
     for name in spec.decided:
         heading = f"{name}_value" if name in table else name
         table[heading] = [record.get("decided", {}).get(name, np.nan) for record in records]

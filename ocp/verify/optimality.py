@@ -274,7 +274,8 @@ class Check:
             return None
         best, reason = None, ""
         # The sweep's own search is brief. If it comes back with nothing as good, it gets a thorough one.
-        for starts in (None, tuning.DEFAULT_STARTS)[: 1 + (method == "sweep" and consistent)]:
+        searches = [None, tuning.DEFAULT_STARTS] if method == "sweep" and consistent else [None]
+        for starts in searches:
             try:
                 other = self._solve(method, starts)
             except NotSweepableError as error:

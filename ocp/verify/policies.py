@@ -74,7 +74,9 @@ class PolicyCheck:
             stated = Statement(member.problem, run.states.shifted(form.start), run.controls.shifted(form.start))
             costs.append((run.objective, form.sign * stated.objective))
             violations = Feasibility(member, run).violations
-            breaches += [item.relative for item in violations] + [stated.breach()] * bool(form.problem.spec.constraints)
+            breaches += [item.relative for item in violations]
+            if form.problem.spec.constraints:
+                breaches.append(stated.breach())
             self._notes += [
                 f"The policy is infeasible: {item}." for item in violations[:1] if item.relative > 2 * self._tol
             ]

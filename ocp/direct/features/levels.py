@@ -12,6 +12,7 @@ and keeps the best. It is seeded.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -54,8 +55,12 @@ class Slots:
     """The slots of one control, and the rules on it. A policy is a row of indices into its levels."""
 
     def __init__(self, form: Canonical, index: int, rules: Restriction, end: float) -> None:
-        self.index, self._rules, self.levels = index, rules, np.array(rules.levels)
-        self.is_held, self._rest = bool(hold := form.holds[index]), form.baseline[index]
+        self.index = index
+        self._rules = rules
+        self.levels = np.array(rules.levels)
+        hold = form.holds[index]
+        self.is_held = bool(hold)
+        self._rest = form.baseline[index]
         self._edges = first, last = np.clip(form.windows[index], 0, end)
         inner = np.linspace(first, last, SLOTS + 1)
         if hold:
@@ -64,7 +69,8 @@ class Slots:
         self.nodes = merge_times(
             np.array([first, max(last, first + tuning.SAME_TIME * end)]), inner, tuning.SAME_TIME * end
         )
-        self._closed = first > 0, last < end
+        self._opens_later, self._closes_early = first > 0, last < end
+        # For how long the initial level has been in force, if a plan continues another.
         self._earlier = None if rules.since is None or first > 0 else form.start - rules.since
         self._pinned = rules.initial is not None and not first > 0
         self._pinned &= rules.since is None or (self.is_held and first_change(form, index, rules) > 0)
@@ -78,8 +84,13 @@ class Slots:
     def allowed(self, policies: Array) -> Array:
         """Tell which policies keep to the rules. A window's edge is a switch if the level changes there."""
         rules, values = self._rules, self.levels[policies]
-        before = self._rest if self._closed[0] else values[:, :1] if self._earlier is None else rules.initial or 0
-        after = self._rest if self._closed[1] else values[:, -1:]
+        if self._opens_later:
+            before = self._rest
+        elif self._earlier is None:
+            before = values[:, :1]
+        else:
+            before = rules.initial or 0
+        after = self._rest if self._closes_early else values[:, -1:]
         jumps = np.diff(values, axis=1, prepend=before, append=after)
         allowed = np.asarray(((jumps >= -self._largest_fall) & (jumps <= self._largest_rise)).all(axis=1))
         if self._pinned:
@@ -88,8 +99,8 @@ class Slots:
             allowed &= np.count_nonzero(jumps, axis=1) <= self.most_switches
         if rules.min_duration:
             ends = jumps != 0
-            ends[:, -1] |= not self._closed[1]
-            origin = -np.inf if self._closed[0] else -(self._earlier or 0)
+            ends[:, -1] |= not self._closes_early
+            origin = -np.inf if self._opens_later else -(self._earlier or 0)
             began = np.maximum.accumulate(np.where(ends, self.nodes, origin), axis=1)
             lasted = self.nodes - np.column_stack([np.full(len(ends), origin), began[:, :-1]])
             allowed &= ~(ends & (lasted < rules.min_duration * (1 - RULE_SLACK))).any(axis=1)
@@ -97,12 +108,15 @@ class Slots:
 
     def roundings(self, relaxed: Curve) -> Array:
         """Return roundings of a relaxed control, on single slots and on blocks as long as the rules call for."""
-        widths, count = np.diff(self.nodes), len(self)
+        widths = np.diff(self.nodes)
+        count = len(self)
         means = relaxed(inside(self.nodes, (np.arange(MEAN_SAMPLES) + 0.5) / MEAN_SAMPLES))[..., self.index].mean(
             axis=1
         )
-        lengths = {1, int(np.ceil((self._rules.min_duration or 0) / np.median(widths) - RULE_SLACK)) or 1}
-        lengths.add(-(-count // (1 + (count if self.most_switches is None else self.most_switches))))
+        shortest = math.ceil((self._rules.min_duration or 0) / np.median(widths) - RULE_SLACK)
+        lengths = {1, shortest or 1}
+        most_periods = 1 + (count if self.most_switches is None else self.most_switches)
+        lengths.add(math.ceil(count / most_periods))
         found = []
         for length in sorted(lengths):
             blocks = np.minimum(np.arange(count) // length, max(count // length - 1, 0))
@@ -117,6 +131,7 @@ class Slots:
         return policies[self.allowed(policies)]
 
     def _rounded(self, means: Array, spans: Array) -> Iterator[Array]:
+        """Yield the sum-up rounding of `means`, then their roundings to the nearest level, upwards and downwards."""
         owed, summed = 0.0, []
         for mean, span in zip(means, spans, strict=True):
             summed.append(np.abs(self.levels - mean - owed / span).argmin())
@@ -134,7 +149,8 @@ class Slots:
         def lengths() -> Array:
             return np.floor((len(self) + 1) ** (random.uniform(size=(count, 1)) ** 2)).astype(int)
 
-        length, sign = lengths(), random.choice([-1, 1], (count, 1))
+        length = lengths()
+        sign = random.choice([-1, 1], (count, 1))
         first = random.integers(1 - length, len(self))
         shifted = np.take_along_axis(policies, (slots + sign * np.minimum(lengths(), length)).clip(0, slots[-1]), 1)
         options = [random.integers(len(self.levels), size=(count, 1)), policies + sign, shifted]
@@ -171,7 +187,8 @@ class LevelSearch:
         self, forms: Sequence[Canonical], states: Sequence[Curve], controls: Curve, size: float, risk: Scenarios | None
     ) -> None:
         self.risk = risk
-        self._forms, self._controls, self._size, end = forms, controls, size, controls.nodes[-1]
+        self._forms, self._controls, self._size = forms, controls, size
+        end = controls.nodes[-1]
         self.slots = [Slots(forms[0], index, item, end) for index, item in restricted(forms[0]).items() if item.levels]
         self._splits = np.cumsum([len(item) for item in self.slots])[:-1]
         stiffness = [Stiffness(form, own, controls) for form, own in zip(forms, states, strict=True)]
@@ -203,28 +220,32 @@ class LevelSearch:
 
         Return the best ones, their objectives, and the one that breaches least among those that would be better still.
         """
-        random, seen = np.random.default_rng(0), {policy.tobytes() for policy in policies}
+        random = np.random.default_rng(0)
+        seen = {policy.tobytes() for policy in policies}
         outcomes = self._outcomes(policies, margin)
         for penalty in LEVEL_PENALTIES:
             least, waited = np.inf, 0
             for _ in range(MOST_GENERATIONS):
                 merits = outcomes @ [1, penalty]
                 parents = policies[np.argsort(merits, kind="stable")[:PARENTS]]
-                least, waited = (merits.min(), 0) if merits.min() < least else (least, waited + 1)
+                if merits.min() < least:
+                    least, waited = merits.min(), 0
+                else:
+                    waited += 1
                 if waited == LEVEL_PATIENCE:
                     break
-                fresh = {
-                    key: child for child in self._children(parents, random) if (key := child.tobytes()) not in seen
-                }
-                if children := list(fresh.items())[:CHILDREN]:
-                    seen.update(key for key, _ in children)
-                    born = np.array([child for _, child in children])
+                children = {child.tobytes(): child for child in self._children(parents, random)}
+                fresh = [key for key in children if key not in seen][:CHILDREN]
+                if fresh:
+                    seen.update(fresh)
+                    born = np.array([children[key] for key in fresh])
                     policies = np.vstack([policies, born])
                     outcomes = np.vstack([outcomes, self._outcomes(born, margin)])
             if not outcomes[np.argmin(outcomes @ [1, penalty]), 1]:
                 break
         order = np.lexsort(outcomes.T)
-        best, tempting = order[:PARENTS], order[outcomes[order, 0] < outcomes[order[0], 0] - TEMPTING_GAIN]
+        best = order[:PARENTS]
+        tempting = order[outcomes[order, 0] < outcomes[order[0], 0] - TEMPTING_GAIN]
         return policies[best], outcomes[best, 0] * self._size, policies[tempting[:1]]
 
     def _children(self, parents: Array, random: np.random.Generator) -> Array:
@@ -244,24 +265,26 @@ class LevelSearch:
         controls = np.tile(self._controls(middles)[:, None], (1, len(policies), 1))
         for item, own in zip(self.slots, np.split(policies, self._splits, axis=1), strict=True):
             controls[..., item.index] = item.values(own, middles).T
-        costs, breaches = np.swapaxes(
-            [self._run(form, scales, controls, margin) for form, scales in zip(self._forms, self._scales, strict=True)],
-            0,
-            1,
-        )
+        scenarios = zip(self._forms, self._scales, strict=True)
+        runs = np.array([self._run(form, scales, controls, margin) for form, scales in scenarios])
+        costs, breaches = runs[:, 0], runs[:, 1]
         cost = costs[0] if self.risk is None else np.array([self.risk.measure(own) for own in costs.T])
         return np.nan_to_num(np.column_stack([cost / self._size, breaches.sum(axis=0)]), nan=BROKEN_OUTCOME)
 
     def _run(self, form: Canonical, scales: Scales, controls: Array, margin: float) -> tuple[Array, Array]:
         check_deadline()
-        step, count, totals = _step_with_peak(form, self._implicit), controls.shape[1], 1 + len(form.integral)
+        step = _step_with_peak(form, self._implicit)
+        count = controls.shape[1]
+        totals = 1 + len(form.integral)
         timing = step_timing(form, self._grid)
-        states, data = np.tile(form.initial, (count, 1)), np.empty((count, form.nu + timing.shape[1]))
+        states = np.tile(form.initial, (count, 1))
+        data = np.empty((count, form.nu + timing.shape[1]))
         sums, lowest, highest = np.array([0, np.inf, -np.inf])[:, None, None]
         for own, when in zip(controls, timing, strict=True):
             data[:, : form.nu], data[:, form.nu :] = own, when
             states, outputs = step(states, data, form.values)
-            sums, lowest, highest = sums + outputs, np.minimum(lowest, outputs), np.maximum(highest, outputs)
+            sums = sums + outputs
+            lowest, highest = np.minimum(lowest, outputs), np.maximum(highest, outputs)
         final = form.points(np.full(count, self._grid[-1]), states, form.baseline)
         (ends,) = form.evaluate("terminal term", lambda: [terminal_term(form)], final)
         rows = slice(totals, totals + len(form.path))
