@@ -16,6 +16,14 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger("ocp")
 
+OPTIMISERS = {
+    "ipopt": "IPOPT",
+    "newton": "Newton steps",
+    "interior-point": "Riccati interior point",
+    "l-bfgs-b": "L-BFGS-B",
+    "sweep": "forward-backward sweep",
+}
+
 
 @dataclass(frozen=True)
 class Step:

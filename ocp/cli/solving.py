@@ -52,6 +52,7 @@ def show(output: Output, solution: Solution, stem: str, start_date: str | None =
     output.data = {
         "name": solution.name,
         "method": solution.method,
+        "optimiser": solution.optimiser,
         "objective": solution.objective,
         "baseline_objective": baseline and baseline.objective,
         "effort": solution.effort,

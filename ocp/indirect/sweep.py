@@ -348,7 +348,7 @@ class SweepAttempt:
     def _verified(self, sweep: Sweep, integration: float, options: Options) -> Answer:
         claim = replace(self.candidate, controls=self._on_budget(sweep))
         scales = replace(self._scales, states=self._scales.states * (NUDGE_DRIFT if self._form.integral else 1))
-        answer = verify(self._form, options, "sweep", claim, integration, scales)
+        answer = replace(verify(self._form, options, "sweep", claim, integration, scales), optimiser="sweep")
         for violation in answer.violations:
             if violation.row.state is not None:
                 raise NotSweepableError(f"the state constraint on {violation.row.name!r}: without it, {violation}")

@@ -13,7 +13,7 @@ from typing import Any
 from ocp.errors import ModelError
 
 FORMAT = "epi-ocp solution"
-VERSION = 3
+VERSION = 4
 FIT_FORMAT = "epi-ocp fit"
 VERSIONS = {FORMAT: VERSION, FIT_FORMAT: 1}
 _MOST_SOLUTION_BYTES = 2**30

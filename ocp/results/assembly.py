@@ -25,10 +25,10 @@ from ocp.simulation.candidate import Candidate
 from ocp.simulation.caveats import disease_free_orbit, fraction_of_a_person, underflow
 from ocp.simulation.estimates import Multipliers
 from ocp.simulation.feasibility import Feasibility, Violation
-from ocp.simulation.orbits import settled
+from ocp.simulation.orbits import idle_orbit
 from ocp.simulation.trajectory import BreakdownError, Trajectory, constant_policy, integrate, unverified
 
-BASELINE_ORBIT = (1e-7, 500)  # the change that counts as settled; the most periods run
+BASELINE_ORBIT = (1e-7, 500)  # the change in a period that counts as none; the most periods run
 
 _VISIBLE_JUMP = 1e-4  # of a control's size
 _JUST_BEFORE = 1e-5  # of the step that ends in a jump
@@ -171,7 +171,7 @@ def _is_baseline(form: Canonical, controls: Curve) -> bool:
 
 
 def _baseline(form: Canonical, end: float) -> Solution | None:
-    form = with_values(form, settled(form, *BASELINE_ORBIT))
+    form = with_values(form, idle_orbit(form, *BASELINE_ORBIT))
     try:
         return simulated(form, constant_policy(form, form.baseline, end))
     except BreakdownError:

@@ -115,6 +115,7 @@ class SolutionData:
     weights: tuple[float, ...] = ()
     risk: str = ""
     plans: tuple[Self, ...] = ()
+    optimiser: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "t", read_only(self.t))

@@ -28,6 +28,7 @@ _ADDED_SINCE_VERSION_1: dict[str, Any] = {
     "weights": [],
     "risk": "",
     "plans": [],
+    "optimiser": None,
 }
 _NOT_FINITE = ("nan", "inf", "-inf")
 
@@ -82,6 +83,7 @@ def encode(solution: SolutionData, with_baseline: bool = True) -> dict[str, Any]
         "weights": list(solution.weights),
         "risk": solution.risk,
         "plans": [encode(item) for item in solution.plans],
+        "optimiser": solution.optimiser,
     }
 
 
@@ -172,4 +174,5 @@ def decode_as(kind: type[_Solution], document: Mapping[str, Any], baseline: _Sol
         weights=weights,
         risk=str(document["risk"]),
         plans=tuple(decode_as(kind, item) for item in document["plans"]),
+        optimiser=None if document["optimiser"] is None else str(document["optimiser"]),
     )

@@ -16,6 +16,7 @@ from ocp.io import storage
 from ocp.io.names import grouped
 from ocp.io.tables import Table, Tabular
 from ocp.numerics.arrays import Array
+from ocp.record import OPTIMISERS
 from ocp.results.data import Evidence, Extras, Series, SolutionData
 from ocp.results.encoding import decode_as, encode
 from ocp.results.schedule import schedule
@@ -46,6 +47,10 @@ class Solution(SolutionData, Tabular):
     method : str
         ``"shooting"``, ``"collocation"``, ``"single-shooting"``, ``"sweep"`` or ``"simulation"``; ``"mpc"`` for a
         closed loop, and ``"closest"`` for a plan that could not meet its constraints.
+    optimiser : str or None
+        What finished the solve: ``"ipopt"``; ``"newton"`` in a `Solver`'s re-solve; ``"interior-point"`` or
+        ``"l-bfgs-b"`` under single shooting; or ``"sweep"``. ``None`` for a simulation, for a closed loop whose plans
+        differ in it, and for a file that does not say.
     t : numpy.ndarray
         The times on which ``solution[name]`` is given. ``t[-1]`` is the final time.
     name : str
@@ -169,7 +174,10 @@ class Solution(SolutionData, Tabular):
         decided = _largest({name: self.values[name] for name in self.decided})
         rows += [(f"decided {name}", value) for name, value in decided.items()]
         rows += [("effort within J", self.effort), ("relative error estimate", f"{self.error_estimate:.1e}")]
-        rows += [("final time", self.t[-1]), ("method", self.method), ("seconds", f"{self.stats['seconds']:.3g}")]
+        rows += [("final time", self.t[-1]), ("method", self.method)]
+        if self.optimiser:
+            rows.append(("optimiser", OPTIMISERS.get(self.optimiser, self.optimiser)))
+        rows.append(("seconds", f"{self.stats['seconds']:.3g}"))
         prices = {
             name: price for name, price in self.multipliers.items() if price or name not in self.state_series.places
         }

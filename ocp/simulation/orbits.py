@@ -35,6 +35,3 @@ def idle_orbit(form: Canonical, change: float, periods: int) -> dict[str, float]
         if moved.max() < change:
             return dict(zip(names, final.tolist(), strict=True))
     return {}
-
-
-settled = idle_orbit  # the name under which `results.assembly` imports it

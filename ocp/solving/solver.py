@@ -131,7 +131,9 @@ class Solver:
         recorder.build_seconds += lifting.stated.built.seconds - built
         used = replace(options, method=answer.method, tol=answer.tol if answer.notes else options.tol)
         with unlimited():
-            return lifting.solution(answer, used, recorder, run.objectives())
+            solution = lifting.solution(answer, used, recorder, run.objectives())
+        scenarios = tuple(replace(item, optimiser=answer.optimiser) for item in solution.scenarios)
+        return replace(solution, optimiser=answer.optimiser, scenarios=scenarios)
 
     def _with_steps(self, form: Canonical, recorder: Recorder, steps: Mapping[int, Steps], near: Solution) -> Solution:
         """Solve for all that is left to choose once some controls follow `steps`."""

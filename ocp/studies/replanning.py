@@ -190,9 +190,11 @@ def mpc(
     forms = (to_canonical(item.with_horizon(history.time)) for item in (truth, stated))
     result = simulated(next(forms), policy, next(forms))
     notes = [item.notes[-1] for item in plans if item.method == "closest"]
+    optimisers = {item.optimiser for item in plans if item.optimiser}
     return replace(
         result,
         method="mpc",
+        optimiser=optimisers.pop() if len(optimisers) == 1 else None,
         plans=tuple(plans),
         decided=decided,
         notes=(*result.notes, *notes),
@@ -327,7 +329,8 @@ def _best_or_closest(rest: Problem, options: dict[str, Any]) -> Solution:
         note = f"At t = {now:g} no policy was found that meets the constraints. The closest breaches {breaches}."
     else:
         note = f"The plan at t = {now:g} meets the constraints, but is only near an optimum. {reason}"
-    return replace(plan, method="closest", notes=(*plan.notes, note), record=closest.record)
+    notes = (*plan.notes, note)
+    return replace(plan, method="closest", optimiser=closest.optimiser, notes=notes, record=closest.record)
 
 
 def _solved(problem: Problem, options: Mapping[str, Any]) -> Solution:

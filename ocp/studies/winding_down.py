@@ -102,4 +102,6 @@ class WindingDown:
         policy = replace(plan.control_series, curve=Curve.fit(nodes, controls))
         whole = simulate(self._rest, replace(plan, control_series=policy))
         note = f"What is left of {', '.join(map(repr, self._budgets))} only lets its controls wind down."
-        return replace(whole, method=plan.method, notes=(note, *plan.notes), record=plan.record)
+        return replace(
+            whole, method=plan.method, optimiser=plan.optimiser, notes=(note, *plan.notes), record=plan.record
+        )

@@ -130,3 +130,12 @@ def test_a_file_of_version_2_opens():
     assert [saved.objective, *saved.record.optima] == pytest.approx([2.5, 2.5])
     assert (saved.labels("x"), saved.notes) == (["a", "b"], ())
     assert saved["x"][-1] == pytest.approx([0.5, 1], rel=1e-4)
+
+
+def test_the_optimiser_is_saved_from_version_4_on(tmp_path):
+    solved("zika").save(tmp_path / "saved.json")
+    assert ocp.load(tmp_path / "saved.json").optimiser == "ipopt"
+    assert ocp.load(Path(__file__).with_name("solution-v3.json")).optimiser is None
+    # x' = u from 1, with the cost of u^2 and of x(1)^2: the optimum goes half way. Never regenerate the file.
+    saved = ocp.load(Path(__file__).with_name("solution-v4.json"))
+    assert (saved.optimiser, saved.objective) == ("ipopt", pytest.approx(0.5))

@@ -21,7 +21,7 @@ from ocp.direct.multiple.shooting import Shooting
 from ocp.direct.multiple.transcription import Guess, Iterate, Setup, Transcription
 from ocp.direct.progress import Round
 from ocp.options import Options
-from ocp.record import Recorder
+from ocp.record import OPTIMISERS, Recorder
 from ocp.simulation.candidate import Candidate
 from ocp.simulation.feasibility import Scales
 from ocp.simulation.verification import AttemptError
@@ -31,8 +31,6 @@ MOST_SUBSTEPS = 256  # RK4 steps in an interval
 ROUGHNESS_COST = 0.05  # what the roughness of the last answer's linear controls would cost
 MOST_SMOOTHING = 3  # the largest weight on roughness
 HOLDING = 3  # the weight that holds a switch to its time
-
-_OPTIMISERS = {"ipopt": "IPOPT", "newton": "Newton steps"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +125,7 @@ class Rounds:
         breach_gain = estimate.cost_of_margins(estimate.overshoot)
         self.latest = Solved(intervals, objective, size, error, breach_gain, transcription, iterate, estimate)
         self.candidate = self._claim(iterate, size, error)
-        how = f"{iterate.setup.scheme.name} by {_OPTIMISERS[iterate.optimiser]}"
+        how = f"{iterate.setup.scheme.name} by {OPTIMISERS[iterate.optimiser]}"
         self.recorder.add(stage, self.candidate.name, how, intervals, objective, error)
         return self.latest
 
