@@ -17,7 +17,8 @@ import numpy as np
 from ocp import tuning
 from ocp.canonical.evaluation import terminal_term
 from ocp.canonical.form import Canonical, PointTerm, Row, built_once
-from ocp.canonical.structure import control_sizes, random_points, typical_states
+from ocp.canonical.sizes import control_sizes
+from ocp.canonical.structure import random_points, typical_states
 from ocp.canonical.transforms import with_constant_states, with_controls, with_expressions, with_numbers_of
 from ocp.numerics.arrays import Array, finite
 from ocp.numerics.batch import Batch, column, gradient

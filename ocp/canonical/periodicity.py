@@ -10,7 +10,8 @@ import numpy as np
 from ocp import tuning
 from ocp.canonical.evaluation import jumped, rates_at
 from ocp.canonical.form import Canonical, PointTerm, Row
-from ocp.canonical.structure import control_sizes, random_points, typical_states
+from ocp.canonical.sizes import control_sizes
+from ocp.canonical.structure import random_points, typical_states
 from ocp.numerics.arrays import Array, finite, sizes
 from ocp.numerics.batch import column
 

@@ -16,7 +16,8 @@ import numpy as np
 from ocp import tuning
 from ocp.canonical.form import Canonical, Maximum, PointTerm, Row
 from ocp.canonical.lowering import INITIAL
-from ocp.canonical.structure import control_sizes, random_points, typical_states
+from ocp.canonical.sizes import control_sizes
+from ocp.canonical.structure import random_points, typical_states
 from ocp.canonical.transforms import with_static, with_substitution
 from ocp.modeling.spec import Restriction
 from ocp.numerics.arrays import Array
@@ -164,7 +165,9 @@ def _rate_bounds(form: Canonical, index: int, item: Restriction) -> tuple[float,
     fall, rise, hold = item.fall, item.rise, form.holds[index]
     if math.isfinite(fall + rise) or (hold and not form.controls.bounded[index]):
         return -fall, rise
-    fast = max(control_sizes(form)[index] / (hold or JUMP_SHARE * form.horizon[1]), min(fall, rise))
+    span = form.controls.upper[index] - form.controls.lower[index]
+    crossing = span if math.isfinite(span) else control_sizes(form)[index]
+    fast = max(crossing / (hold or JUMP_SHARE * form.horizon[1]), min(fall, rise))
     return -(fall if math.isfinite(fall) else fast), (rise if math.isfinite(rise) else fast)
 
 

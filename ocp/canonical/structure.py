@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import casadi as ca
 import numpy as np
 
 from ocp import tuning
 from ocp.canonical.evaluation import control_curvatures, multiplier_symbols, rates_at
 from ocp.canonical.form import Canonical
-from ocp.numerics.arrays import Array, finite, sizes
-from ocp.numerics.batch import Pattern
+from ocp.numerics.arrays import Array
 
 PROBE_CLASSES = 32  # of states that are put on their bounds together
 PROBE_SMALLEST_SHARE = 1e-6  # states are drawn down to this share of their size
@@ -19,21 +17,6 @@ PROBE_COSTATE_RANGE = 1e12  # costates of all sizes, so that each term of H gets
 def typical_states(form: Canonical) -> Array:
     """Return the initial state, with the mean size of all in place of each zero."""
     return np.where(form.initial, form.initial, np.abs(form.initial).mean() or 1.0)
-
-
-def control_sizes(form: Canonical) -> Array:
-    """Size each control by its bounds or, lacking them, by what would move a state by its own size by the end."""
-    span, end = form.controls.upper - form.controls.lower, form.horizon[1]
-    if np.isfinite(span).all():
-        return np.where(span > 0, span, 1.0)
-    point = form.points(np.array([end / 2]), form.initial, form.baseline)
-    jacobian = form.built("control jacobian", lambda: ca.jacobian(form.rates, form.u))
-    pattern, leverage = Pattern(jacobian), np.zeros(form.nu)
-    (effects,) = form.evaluate("effect", lambda: [ca.vec(jacobian.nz[:])], point)
-    with np.errstate(all="ignore"):
-        np.maximum.at(leverage, pattern.columns, finite(np.abs(effects[0] / form.initial[pattern.rows])) * end)
-    leverage = sizes(leverage[None], 1.0)
-    return np.where(np.isfinite(span) & (span > 0), span, np.maximum(1 / leverage, np.abs(form.baseline)))
 
 
 def random_points(form: Canonical, state_sizes: Array, control_reach: Array) -> Array:

@@ -11,7 +11,8 @@ from ocp import tuning
 from ocp.canonical import memory
 from ocp.canonical.closest import closest_feasible
 from ocp.canonical.form import Canonical
-from ocp.canonical.structure import control_sizes, enforced_rows
+from ocp.canonical.sizes import control_sizes
+from ocp.canonical.structure import enforced_rows
 from ocp.direct.discretisation import Discretisation
 from ocp.direct.features.chattering import with_rapid_switching
 from ocp.direct.meshing import AdaptiveMesh, FixedMesh
@@ -136,7 +137,7 @@ class DirectMethod:
         """Solve from the `last` answer for other values. Meshes only grow, so go back to the `first` at times."""
         options = self._options
         if METHOD in (first.method, last.method):
-            start = replace(Candidate.of("the last answer", last.trajectory), multipliers=last.multipliers)
+            start = replace(Candidate.of("the last answer", last.trajectory, first.size), multipliers=last.multipliers)
             return DirectAttempt(SingleDiscretisation(form, options, recorder, start), options, recorder).refine()
         home, warm = first.warm_start, last.warm_start
         if not np.array_equal(warm.formulation.original.phases.breakpoints, form.phases.breakpoints):

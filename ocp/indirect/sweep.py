@@ -22,7 +22,8 @@ from ocp import tuning
 from ocp.canonical import nonsmooth
 from ocp.canonical.evaluation import integral_bounds
 from ocp.canonical.form import Canonical
-from ocp.canonical.structure import control_sizes, linear_controls
+from ocp.canonical.sizes import control_sizes
+from ocp.canonical.structure import linear_controls
 from ocp.errors import ModelError, SolveError
 from ocp.indirect.iteration import Budgets, Iteration, Sweep
 from ocp.indirect.lagrangian import Lagrangian

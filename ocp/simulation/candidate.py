@@ -11,6 +11,8 @@ from ocp.numerics.curves import Curve
 from ocp.simulation.estimates import Multipliers
 from ocp.simulation.trajectory import Trajectory
 
+GUESS = "the guess"  # the name of the user's own start
+
 
 @dataclass(frozen=True, eq=False)
 class Start:
@@ -64,11 +66,10 @@ class Candidate:
     statics: Array | None = None
 
     @classmethod
-    def of(cls, name: str, trajectory: Trajectory) -> Candidate:
-        """Take a simulated policy as it is."""
-        return cls(
-            name, trajectory.states, trajectory.controls, trajectory.objective, 0.0, abs(trajectory.objective) or 1.0
-        )
+    def of(cls, name: str, trajectory: Trajectory, least_size: float = 0.0) -> Candidate:
+        """Take a simulated policy as it is. Should it cost next to nothing, it is measured by `least_size`."""
+        size = max(abs(trajectory.objective), least_size) or 1.0
+        return cls(name, trajectory.states, trajectory.controls, trajectory.objective, 0.0, size)
 
     @property
     def end(self) -> float:

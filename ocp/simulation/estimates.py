@@ -75,6 +75,8 @@ class LocalErrors:
         The controls that would minimise H there if they had no bounds.
     defects : array
         The integral of the residual of each state equation.
+    curvatures : array
+        The least second derivative of H in each control.
     """
 
     integration: Array
@@ -84,6 +86,7 @@ class LocalErrors:
     points: Array
     wanted: Array
     defects: Array
+    curvatures: Array
 
     def state_errors(self) -> Array:
         """Return each interval's worst defect, relative to the state there but discounted if it never grows back."""
@@ -134,6 +137,7 @@ def local_errors(
         points,
         u + step,
         _WEIGHTS @ defects * widths[:, None],
+        diagonal.min(axis=(0, 1)),
     )
 
 

@@ -12,9 +12,12 @@ from ocp import tuning
 from ocp.canonical import nonsmooth
 from ocp.canonical.evaluation import integral_bounds, path_values, terminal_values
 from ocp.canonical.form import Canonical, Row, limits, residuals
+from ocp.canonical.sizes import control_sizes
 from ocp.numerics.arrays import Array, finite, inside, sizes
 from ocp.numerics.batch import column, dense
 from ocp.simulation.trajectory import Trajectory
+
+SLIVER_SHARE = 1e-3  # of its range: a control that uses less may not be in use at all
 
 _FRACTIONS = np.linspace(0, 1, 4)
 
@@ -45,8 +48,12 @@ class Scales:
                 nonsmooth.distances(form, list(form.slacks.values()), points)
             )
             states, used = both[:nx], both[nx:]
-        # A control that uses a sliver of very wide bounds is measured by what it uses.
-        controls = np.where(np.isfinite(span) & (span > 0), np.minimum(span, used / tuning.SLIVER_SHARE), used)
+        # A control is measured by what it uses, as if it had no bounds, unless that may be the optimiser's noise.
+        bounded = np.isfinite(span) & (span > 0)
+        if (bounded & (used < SLIVER_SHARE * span)).any():
+            above_noise = np.minimum(used / SLIVER_SHARE, SLIVER_SHARE * control_sizes(form))
+            used = np.where(bounded, np.maximum(used, above_noise), used)
+        controls = np.where(bounded, np.minimum(span, used), used)
 
         user_path = form.stated_path
         rows = [*user_path, *form.terminal.rows, *form.integral]

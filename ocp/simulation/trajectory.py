@@ -91,9 +91,8 @@ def integrate(form: Canonical, controls: Curve, rtol: float, *, dense: bool = Tr
         slopes = finite(rates_at(form, points))
         if not dense:
             break
-        parts = np.ceil((_sampling_errors(grid, states, slopes, discount) / closeness) ** 0.25).clip(
-            1, tuning.MOST_PARTS
-        )
+        errors = np.nan_to_num(_sampling_errors(grid, states, slopes, discount))  # NaN where slopes overflow
+        parts = np.ceil((errors / closeness) ** 0.25).clip(1, tuning.MOST_PARTS)
         parts[np.diff(cells) < tuning.NEGLIGIBLE_TIME * cells[-1]] = 1
         if parts.max() == 1 or parts.sum() > tuning.MOST_CELLS:
             break

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -59,6 +59,8 @@ class Answer:
         The values of the form's `decided` variables.
     size : float
         What `error` is relative to.
+    leeway : float
+        What J could gain by breaches that are within the tolerance.
     optimiser : str
         See `Solution`.
     """
@@ -74,6 +76,7 @@ class Answer:
     warm_start: Any = None
     statics: Array | None = None
     size: float = 0.0
+    leeway: float = 0.0
     optimiser: str = ""
 
 
@@ -88,7 +91,8 @@ def verify(
     assert multipliers is not None
     form = started(form, claim.states)
     # An error in the states counts for more in J where a constraint is dear beside it.
-    conditioning = priced_constraints(form, multipliers, scales) / claim.size
+    priced = priced_constraints(form, multipliers, scales)
+    conditioning = priced / claim.size
     rtol = max(min(options.rtol, SIMULATION_SHARE * options.tol / (conditioning or 1.0)), tuning.TIGHTEST_RTOL)
     try:
         trajectory = integrate(form, claim.controls, rtol)
@@ -116,7 +120,8 @@ def verify(
         objection = f"under re-simulation {violations[0]}"
     elif not (unseen if options.intervals else error) <= allowed or not drift <= DRIFT_SHARE * np.sqrt(allowed):
         objection = f"the re-simulated states drift by {drift:.1e} of their size, and the objective by {difference:.1e}"
-    return Answer(method, trajectory, multipliers, float(error), options.tol, violations, objection, size=claim.size)
+    answer = Answer(method, trajectory, multipliers, float(error), options.tol, violations, objection)
+    return replace(answer, size=claim.size, leeway=priced * options.feasibility)
 
 
 def _refuse_steps(form: Canonical, trajectory: Trajectory) -> None:

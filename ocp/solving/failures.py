@@ -10,7 +10,7 @@ from ocp.canonical import nonsmooth
 from ocp.canonical.decisions import deciding
 from ocp.canonical.evaluation import path_values
 from ocp.canonical.form import Canonical, limits, residuals
-from ocp.canonical.structure import control_sizes
+from ocp.canonical.sizes import control_sizes
 from ocp.errors import SolveError
 from ocp.modeling.text import expression_text
 from ocp.numerics.arrays import finite, inside

@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 
 from ocp import tuning
 from ocp.canonical.form import Canonical
-from ocp.canonical.structure import control_sizes
+from ocp.canonical.sizes import control_sizes
 from ocp.numerics.arrays import Array, finite, sizes
 from ocp.numerics.curves import Curve
 from ocp.simulation.candidate import Candidate, Start
-from ocp.simulation.trajectory import split_at_breakpoints, unverified
+from ocp.simulation.trajectory import constant_policy, split_at_breakpoints, unverified
 from ocp.solving.lifting import Lifting
 
+# Each start's shares of the controls' range, and the shares of the horizon at which it goes on to the next.
 STARTS: dict[str, tuple[list[float], list[float]]] = {
     "strong": ([0.95], []),  # not on the bounds, nor in the middle: those are often stationary points
     "weak": ([0.05], []),
@@ -41,6 +42,12 @@ def starts(lifting: Lifting, number: int) -> list[Start]:
     return [
         lifting.start(start, values) for start, values in zip(listed, _decided_values(lifting.stated), strict=False)
     ]
+
+
+def doing_nothing(lifting: Lifting) -> Start:
+    """Return the start that leaves every control at its baseline."""
+    form = lifting.relaxed
+    return lifting.start(Start("no intervention", constant_policy(form, form.baseline, form.horizon[1])))
 
 
 def _decided_values(form: Canonical) -> Iterator[dict[str, Array]]:
@@ -69,14 +76,14 @@ def _decided_values(form: Canonical) -> Iterator[dict[str, Array]]:
 def policy_at(form: Canonical, shares: ArrayLike, changes: Sequence[float], end: float) -> Curve:
     """Return controls at `shares` of their range, which move on to the next at each of `changes` of the horizon.
 
-    A control that lacks a bound ranges from its baseline over its size, or to either side if it has no bound at all.
+    The range is that within its bounds and within its size of the baseline.
     """
-    lower, upper, size = form.controls.lower, form.controls.upper, control_sizes(form)
+    size = control_sizes(form)
+    lower = np.maximum(form.controls.lower, form.baseline - size)
+    upper = np.minimum(form.controls.upper, form.baseline + size)
     # Controls are strong far from their baseline, at whichever end of their range that lies.
-    falling = form.baseline == upper
-    near = np.where(falling, upper, np.where(np.isfinite(lower), lower, form.baseline - size))
-    far = np.where(falling, lower, upper)
-    far = np.where(np.isfinite(far), far, form.baseline + np.where(falling, -size, size))
+    falling = form.baseline == form.controls.upper
+    near, far = np.where(falling, upper, lower), np.where(falling, lower, upper)
     levels = near + np.reshape(shares, (len(changes) + 1, -1)) * (far - near)
     steps = Curve.steps(end * np.array([0, *changes, 1]), levels)
     nodes = split_at_breakpoints(form, steps.nodes)

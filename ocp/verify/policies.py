@@ -11,7 +11,7 @@ from ocp.canonical.decisions import deciding
 from ocp.canonical.form import Canonical
 from ocp.canonical.policies import JUMP_SHARE, ramps_for_jumps, restricted
 from ocp.canonical.scenarios import scenario_forms
-from ocp.canonical.structure import control_sizes
+from ocp.canonical.sizes import control_sizes
 from ocp.errors import ModelWarning, SolveError
 from ocp.indirect.sweep import NotSweepableError
 from ocp.modeling.spec import Restriction

@@ -13,8 +13,9 @@ from ocp.direct.mesh import Mesh, Node
 from ocp.direct.multiple import planning
 from ocp.direct.multiple.blocks import Intervals
 from ocp.direct.multiple.collocation import Collocation
+from ocp.direct.multiple.iterates import Guess
 from ocp.direct.multiple.shooting import Shooting
-from ocp.direct.multiple.transcription import Guess, Transcription
+from ocp.direct.multiple.transcription import Transcription
 from ocp.options import Options
 from ocp.simulation.trajectory import constant_policy, integrate
 from problems import avian_influenza, zika

@@ -24,7 +24,7 @@ from ocp.direct.discretisation import Discretisation
 from ocp.direct.features.switches import may_chatter, switching_controls
 from ocp.direct.mesh import Mesh, Node
 from ocp.direct.multiple.discretisation import MultipleDiscretisation
-from ocp.direct.multiple.transcription import Guess, Iterate
+from ocp.direct.multiple.iterates import Guess, Iterate
 from ocp.direct.progress import Progress, Round
 from ocp.direct.refinement import refine
 from ocp.errors import SolveError

@@ -84,7 +84,7 @@ class DecidingMethod:
 
     def resume(self, form: Canonical, first: Answer, last: Answer, recorder: Recorder) -> Answer:
         """Solve from the `last` answer for other values."""
-        start = replace(Candidate.of("the last answer", last.trajectory), statics=last.statics)
+        start = replace(Candidate.of("the last answer", last.trajectory, first.size), statics=last.statics)
         attempt = self.attempt(form, replace(start, multipliers=last.multipliers), recorder)
         attempt.solve_roughly()
         return attempt.refine()
@@ -109,7 +109,7 @@ class DecidingDescent:
         if form.maxima:  # their sizes set the scales of the search, and only a trial shows them
             first = [self._chosen(start) for start in starts[: tuning.AGREEING_STARTS]]
             self._descent = method.descent(inner.with_numbers(initial=first[0].initial), first, recorder)
-        self.brief = self._descent.brief
+        self.brief, self.least_size = self._descent.brief, self._descent.least_size
 
     def _rows(self, start: Start) -> Array:
         return self._form.values[None, self._form.decided] if start.statics is None else start.statics

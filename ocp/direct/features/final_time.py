@@ -11,7 +11,7 @@ from ocp.canonical.form import Canonical
 from ocp.canonical.free_horizon import last_phase
 from ocp.canonical.transforms import recovered, user_times
 from ocp.direct.mesh import Mesh, Node, with_phases
-from ocp.direct.multiple.transcription import Guess, Iterate
+from ocp.direct.multiple.iterates import Guess, Iterate
 from ocp.numerics.curves import Curve
 
 FIRST_MOVE = 0.03  # of a breakpoint's time: how far past it a final time is tried

@@ -105,4 +105,4 @@ def resolving_logarithms(
     if multipliers is not None:
         changes *= np.abs(multipliers.costates(times)[:, positive] * values) > tuning.VANISHED_SHARE * cost
     parts = np.ceil(np.diff(np.interp(mesh.nodes, times, changes.max(axis=1).cumsum())) / LOGARITHM_STEP)
-    return mesh.split(parts.clip(1, tuning.MOST_SPLIT).astype(int))
+    return mesh.split(finite(parts).clip(1, tuning.MOST_SPLIT).astype(int))

@@ -15,6 +15,7 @@ from ocp.direct.features.final_time import end_across_breakpoint
 from ocp.direct.mesh import Mesh, with_phases
 from ocp.direct.multiple.collocation import Collocation
 from ocp.direct.multiple.coordinates import resolving_logarithms
+from ocp.direct.multiple.iterates import Guess, Iterate
 from ocp.direct.multiple.planning import (
     MOST_EVEN_SUBSTEPS,
     Formulation,
@@ -22,10 +23,16 @@ from ocp.direct.multiple.planning import (
     substeps_for,
     with_resolved_layers,
 )
-from ocp.direct.multiple.retries import ACCURACY_SHARE, LARGE_MESH, SWITCHING_ACCURACY, NotConvergedError
+from ocp.direct.multiple.retries import (
+    ACCURACY_SHARE,
+    LARGE_MESH,
+    SWITCHING_ACCURACY,
+    TIGHTEST_ACCURACY,
+    NotConvergedError,
+)
 from ocp.direct.multiple.rounds import Rounds, Solved
 from ocp.direct.multiple.shooting import Shooting
-from ocp.direct.multiple.transcription import Guess, Iterate, Transcription
+from ocp.direct.multiple.transcription import Transcription
 from ocp.direct.progress import Progress
 from ocp.options import Options
 from ocp.record import Recorder
@@ -34,7 +41,7 @@ from ocp.simulation.stiffness import Stiffness
 from ocp.simulation.verification import Answer, AttemptError, verify
 
 ROUGH_ACCURACY = 1e-4  # IPOPT's tolerance in a first solve
-TIGHTEST_ACCURACY, LOOSEST_ACCURACY = 1e-13, 1e-7  # and in later ones
+LOOSEST_ACCURACY = 1e-7  # and at most in later ones
 TRUST_RADIUS = 0.1  # of each control's size, for a solve that must keep to its basin
 RESCALE = 100  # solve again if the objective was scaled wrongly by this factor
 MOST_FIXED_SUBSTEPS = 64  # RK4 steps in an interval of a mesh that the user fixed
@@ -108,12 +115,12 @@ class MultipleDiscretisation(Rounds):
             self._show_switches(rough)
         iterate, estimate = self.latest.iterate, self.latest.estimate
         mesh, guess = self._restructured() or (iterate.mesh, iterate)
-        if rough.stepped is None:
-            mesh = estimate.refined(mesh, tuning.AIM * self.options.tol)
-        else:
+        if rough.stepped is not None:
             mesh = switches.coarsened(mesh, rough.nodes * (mesh.nodes[-1] / rough.nodes[-1]))
             positive = iterate.setup.positive
             mesh = resolving_logarithms(mesh, iterate.states, iterate.multipliers, positive, estimate.size)
+        elif not self._is_misscaled():
+            mesh = estimate.refined(mesh, tuning.AIM * self.options.tol)
         if estimate.integration.sum() > tuning.COARSE_ERROR or rough.substeps > 4:
             self._plan_for_stiffness(mesh, guess)
         else:
@@ -203,7 +210,7 @@ class MultipleDiscretisation(Rounds):
         margins = estimate.wider_margins()
         if end := self._end_across_breakpoint():
             self.plan(iterate.mesh, end=end)
-        elif not 1 / RESCALE < estimate.size / iterate.setup.cost < RESCALE or estimate.proximal_gain > slight:
+        elif self._is_misscaled() or estimate.proximal_gain > slight:
             self.plan(iterate.mesh)
         elif estimate.switch_gain > SWITCH_GAIN_SHARE * tol:
             self.move_switches()
@@ -212,6 +219,10 @@ class MultipleDiscretisation(Rounds):
         else:
             return False
         return True
+
+    def _is_misscaled(self) -> bool:
+        """Tell whether J was scaled so wrongly that the estimate shows the optimiser's error and not the mesh's."""
+        return not 1 / RESCALE < self.latest.size / self.latest.iterate.setup.cost < RESCALE
 
     def move_switches(self, **changes: object) -> None:
         """Plan to let the switches move on from where the latest round left them."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import casadi as ca
 import numpy as np
 
@@ -10,7 +12,7 @@ from ocp.canonical.evaluation import path_values
 from ocp.canonical.form import Canonical, built_once, limits
 from ocp.canonical.structure import is_slack, linear_controls
 from ocp.direct.mesh import Mesh, Node
-from ocp.direct.multiple.transcription import Iterate
+from ocp.direct.multiple.iterates import Iterate
 from ocp.numerics.arrays import Array, inside, merge_times
 from ocp.numerics.curves import Curve
 from ocp.options import Options
@@ -20,6 +22,7 @@ from ocp.simulation.feasibility import Scales, excess
 PROXIMAL_STEPS = 10  # what is still to gain is put at this many times the cost that the last such solve paid
 CORNER_SHARE = 0.1  # of an interval's allowed error, to earn a point where a law meets a bound
 MOST_DEFECTS, DEFECTS_AIM = 4, 0.7  # the states' summed errors over the constraints' tolerance: allowed, and aimed at
+AFFORDABLE = 30  # the largest size of a control, over the move that would cost all of J
 MARGIN = 2  # times a path row's overshoot between checks
 CORNERS_APART = 1e-4  # of the horizon: two such points that are nearer count as one
 STEEP_CORNER = 1e-3  # of a control's size: the least change in its law across a sample, for a corner to count
@@ -78,6 +81,7 @@ class ErrorEstimate:
         self.scales = Scales.along(form, local.points.reshape(-1, local.points.shape[-1]), setup.scales)
         priced = priced_constraints(form, iterate.multipliers, self.scales)
         self.size = objective_size(iterate.objective, max(local.magnitude, min(priced, reference)), reference)
+        self.scales = replace(self.scales, controls=self._affordable(self.scales.controls))
         self.conditioning = priced / self.size
         # A stated bound can be far smaller than the values that it holds back.
         worth = iterate.path_multipliers @ (self.scales.path * _restricts_controls(form)) / tuning.SMALLEST_BOUND_SHARE
@@ -120,6 +124,14 @@ class ErrorEstimate:
         self._path_multipliers = iterate.path_multipliers.sum(axis=0)
         self._margins = setup.margins
         self.margin_cost = self.cost_of_margins(setup.margins)
+
+    def _affordable(self, sizes: Array) -> Array:
+        """Cut the controls' `sizes` where a far smaller move would cost all of J, as when that is next to nothing."""
+        curvatures = self._local.curvatures
+        costing_all = np.sqrt(self.size / (curvatures * self._mesh.nodes[-1]))
+        used = np.abs(self._local.points[..., self._form.layout.controls]).max(axis=(0, 1))
+        cut = np.minimum(sizes, np.maximum(used, AFFORDABLE * costing_all))
+        return np.where((curvatures > 0) & (cut > tuning.ROUNDING_SHARE * sizes), cut, sizes)
 
     @property
     def may_breach(self) -> bool:

@@ -16,6 +16,9 @@ from ocp.numerics.arrays import Array
 
 # Newton steps go at least this far, even in a rough solve: one more costs less than the mesh that a loose answer needs.
 NEWTON_ACCURACY = 1e-6
+# A bound this far from the start, in scaled variables, is left out: its slack would swamp the barrier parameter.
+# Should the answer pass it after all, the caller clips that, and the error estimate sees the difference.
+FAR = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +64,7 @@ class Nlp:
         bounds = bounds[0] / scale, bounds[1] / scale
         row_bounds = row_bounds[0][1:] / row_scale, row_bounds[1][1:] / row_scale
         x = np.clip(start / scale, *bounds)
+        bounds = np.where(x - bounds[0] > FAR, -np.inf, bounds[0]), np.where(bounds[1] - x > FAR, np.inf, bounds[1])
         duals = np.zeros(len(row_scale)) if multipliers is None else multipliers[1:] * row_scale / cost
         found = None
         with np.errstate(all="ignore"):

@@ -12,15 +12,16 @@ from ocp.canonical import nonsmooth
 from ocp.canonical.evaluation import control_derivatives, path_values
 from ocp.canonical.form import Canonical, limits
 from ocp.canonical.free_horizon import with_fixed_horizon
-from ocp.canonical.structure import control_sizes, enforced_rows, is_slack, positive_states
+from ocp.canonical.sizes import control_sizes
+from ocp.canonical.structure import enforced_rows, is_slack, positive_states
 from ocp.canonical.transforms import embedded, recovered, user_times
 from ocp.direct.features.switches import switching_controls
 from ocp.direct.mesh import Mesh, with_phases
 from ocp.direct.multiple.collocation import Collocation
 from ocp.direct.multiple.coordinates import resolving_logarithms
+from ocp.direct.multiple.iterates import Guess, Iterate, Setup
 from ocp.direct.multiple.shooting import Shooting
 from ocp.direct.multiple.stages import Scheme
-from ocp.direct.multiple.transcription import Guess, Iterate, Setup
 from ocp.direct.single.descent import MOST_INTERVALS as MOST_COARSE_INTERVALS
 from ocp.numerics.arrays import Array, sizes, subdivide
 from ocp.numerics.curves import Curve
@@ -70,7 +71,7 @@ class Formulation:
         return cls(
             original,
             np.where((gaps.min(axis=0) < widths) & (gaps.max(axis=0) > -widths), 1, tuning.ROUNDING_SHARE) * widths,
-            np.append(_concave_controls(original, candidate), np.zeros(form.nu - original.nu, dtype=bool)),
+            np.append((_curvatures(original, candidate) < 0).any(axis=0), np.zeros(form.nu - original.nu, dtype=bool)),
         )
 
     def form(self, end: float) -> Canonical:
@@ -92,13 +93,13 @@ class Formulation:
         return states, recovered(form, iterate.states, iterate.controls, original.nu), multipliers
 
 
-def _concave_controls(form: Canonical, candidate: Candidate) -> Array:
-    if (known := candidate.multipliers) is None:
-        return np.zeros(form.nu, dtype=bool)
-    times = candidate.states.nodes
+def _curvatures(form: Canonical, candidate: Candidate) -> Array:
+    """Return the second derivative of H in each control along a candidate; zero if that has no costates."""
+    known, times = candidate.multipliers, candidate.states.nodes
+    if known is None:
+        return np.zeros((len(times), form.nu))
     points = form.points(times, candidate.states(times), candidate.controls(times))
-    hessians = control_derivatives(form, points, known.weights(known.costates(times)))[1]
-    return (np.einsum("...ii->...i", hessians) < 0).any(axis=0)
+    return np.einsum("...ii->...i", control_derivatives(form, points, known.weights(known.costates(times)))[1])
 
 
 def most_intervals(form: Canonical, scheme: type[Scheme], substeps: int = 4) -> int:
@@ -113,8 +114,8 @@ def first_setup(form: Canonical, options: Options, guess: Guess, cost: float, co
     end, stiffness = form.horizon[1], Stiffness(form, guess.states, guess.controls)
     points = form.points(stiffness.times, guess.states(stiffness.times), guess.controls(stiffness.times))
     scales = Scales.along(form, points)
-    unbounded = ~form.controls.bounded & ~is_slack(form)
-    scales = replace(scales, controls=np.maximum(scales.controls, unbounded * control_sizes(form)))
+    # The guess may use far less of a control than the optimum will.
+    scales = replace(scales, controls=np.maximum(scales.controls, ~is_slack(form) * control_sizes(form)))
     # A target may be met in a thin last layer. Every interval takes as many RK4 steps as the longest needs, so
     # resolving one by shooting is wasteful.
     layered = bool(form.terminal.rows) and stiffness.first_rate * end > THIN_LAYER

@@ -9,8 +9,9 @@ import numpy as np
 
 from ocp import tuning
 from ocp.canonical.structure import linear_controls
+from ocp.direct.multiple.iterates import Guess, Iterate, Setup
 from ocp.direct.multiple.newton import LOOSENESS
-from ocp.direct.multiple.transcription import Guess, Iterate, Setup, Transcription
+from ocp.direct.multiple.transcription import Transcription
 from ocp.options import Options
 from ocp.record import Recorder
 from ocp.simulation.diagnosis import describe_point
@@ -44,6 +45,7 @@ AT_CORNERS: Settings = {
 }
 
 ACCURACY_SHARE = 1e-3  # IPOPT's tolerance, as a share of the user's
+TIGHTEST_ACCURACY = 1e-13  # rounding allows no more
 CORNER_ACCURACY = 0.03  # the least such share where corners are smoothed
 SWITCHING_ACCURACY = 1e-6  # IPOPT's tolerance when it has only to show a pattern of switches
 STALL = 100  # times the accuracy: stopping this near may be a stall at the optimum
@@ -109,9 +111,8 @@ class Retries:
             settings, guess = trials[0]
             trials = [(settings | AT_CORNERS, guess), *trials]
             accuracy = max(accuracy, CORNER_ACCURACY * options.tol)
-        # Where J is very sensitive to a bound, what it gains by the bound's relaxation must still be negligible.
-        tightening = max(1.0, setup.conditioning * ACCURACY_SHARE / tuning.NEGLIGIBLE_ERROR)
-        relaxation = max(ACCURACY_SHARE * options.feasibility, accuracy / STALL) / tightening
+        relaxation = max(ACCURACY_SHARE * options.feasibility, accuracy / STALL) / setup.tightening
+        accuracy = max(accuracy / setup.tightening, TIGHTEST_ACCURACY)
         tolerances = {"tol": accuracy, "acceptable_tol": min(accuracy / ACCURACY_SHARE, ACCURACY_SHARE)}
         last: Iterate | None = None
         for settings, guess in trials:

@@ -15,10 +15,11 @@ from ocp.canonical.form import Canonical
 from ocp.direct.features.final_time import retimed
 from ocp.direct.mesh import Mesh
 from ocp.direct.multiple.error_estimate import ErrorEstimate
+from ocp.direct.multiple.iterates import Guess, Iterate, Setup
 from ocp.direct.multiple.planning import Formulation, most_intervals
 from ocp.direct.multiple.retries import NotConvergedError, Retries
 from ocp.direct.multiple.shooting import Shooting
-from ocp.direct.multiple.transcription import Guess, Iterate, Setup, Transcription
+from ocp.direct.multiple.transcription import Transcription
 from ocp.direct.progress import Round
 from ocp.options import Options
 from ocp.record import OPTIMISERS, Recorder

@@ -1,8 +1,14 @@
-"""Turn a problem on one mesh into a nonlinear programme, and its answer back into curves."""
+"""Turn a problem on one mesh into a nonlinear programme, and its answer back into curves (Betts 2010, chapter 4).
+
+The variables are the states at the nodes (for collocation, within the intervals too), three Bernstein points of each
+control on each interval, and the times of the switches. A quadratic lies within the range of its Bernstein points, so
+bounding those bounds the control at all times. The rows are the objective, the scheme's defects, the integral and
+terminal constraints, and the path constraints at each check. The defects' multipliers are the costates.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
@@ -18,102 +24,19 @@ from ocp.direct.multiple.assembly import DROPPED, OBJECTIVE, Block
 from ocp.direct.multiple.blocks import Intervals, Links, Regularisation, Terminal
 from ocp.direct.multiple.coordinates import choose_coordinates, sampled
 from ocp.direct.multiple.degeneracy import least_multipliers
+from ocp.direct.multiple.iterates import Guess, Iterate, Setup
 from ocp.direct.multiple.newton import ACTIVE_DISTANCE
 from ocp.direct.multiple.nlp import Nlp, Outcome
-from ocp.direct.multiple.stages import Scheme
 from ocp.numerics.arrays import Array, inside
 from ocp.numerics.curves import Curve
 from ocp.simulation.estimates import Multipliers
-from ocp.simulation.feasibility import Scales, excess
+from ocp.simulation.feasibility import excess
 
 PROXIMAL = 1e-2  # the relative cost, in a proximal solve, of moving the controls across their whole range
 HELD_DISTANCE = 1e-6  # a variable this near a bound is resting on it
 SNAP_DISTANCE = 1e-3  # the furthest that a variable is moved onto an active bound
 INACTIVE_ROOM = 1e-5  # a row with more room than this, and than its multiplier, is inactive
 SWITCH_REACH = 0.45  # the longest move of a switch in one solve, as a share of the phase beside it
-
-
-@dataclass(frozen=True, eq=False)
-class Guess:
-    """Curves to start from.
-
-    `multipliers` make it a warm start. `sharp` keeps jumps from turning into ramps. `frozen` keeps them where they are.
-    `proximal` draws the controls weakly to their start, and they may move by `trust_radius` times their size.
-    """
-
-    states: Curve
-    controls: Curve
-    multipliers: Multipliers | None = None
-    sharp: bool = field(default=False, kw_only=True)
-    frozen: bool = field(default=False, kw_only=True)
-    proximal: bool = field(default=False, kw_only=True)
-    trust_radius: float = field(default=np.inf, kw_only=True)
-
-
-@dataclass(frozen=True, eq=False)
-class Setup:
-    """What decides a programme.
-
-    Attributes
-    ----------
-    form : Canonical
-        Smooth, and with a fixed horizon.
-    cost : float
-        The size of the objective.
-    enforced : tuple of int
-        The form's path rows that are imposed. The equations keep the others by themselves.
-    positive : array of bool
-        The states that may be taken in logarithms.
-    smoothing, holding : float
-        The weights of the `Regularisation` of linear controls and of switch times, relative to `cost`.
-    margins : array
-        By how much each path row is tightened at the checks, so that it holds between them.
-    conditioning : float
-        The relative change in the objective for a relative change in the constraints' bounds.
-    """
-
-    form: Canonical
-    scheme: type[Scheme]
-    mesh: Mesh
-    scales: Scales
-    cost: float
-    enforced: tuple[int, ...]
-    positive: Array
-    smoothing: float = 0.0
-    holding: float = 0.0
-    margins: Array | float = 0.0
-    conditioning: float = 1.0
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Iterate(Guess):
-    """The answer on one mesh.
-
-    Attributes
-    ----------
-    totals : array (intervals, integrands)
-        The scheme's own integrals.
-    switch_gains : array
-        For each node, what the objective could gain if its time were not held back by a limit of ours. It is
-        negative if the node wants to be earlier.
-    path_multipliers : array (intervals, path rows)
-        Their size in each interval.
-    """
-
-    multipliers: Multipliers = field()
-    setup: Setup
-    mesh: Mesh
-    objective: float
-    proximal_cost: float
-    totals: Array
-    switch_gains: Array
-    path_multipliers: Array
-    outcome: Outcome
-
-    @property
-    def optimiser(self) -> str:
-        """What ended here: ``"ipopt"`` or ``"newton"``."""
-        return self.outcome.report.optimiser
 
 
 class _Numbering:
@@ -163,7 +86,7 @@ class Transcription:
         intervals.variables = np.hstack([part.reshape(count, -1) for part in parts])
 
         rows = _Numbering()
-        rows.add(setup.cost / count, (1,))
+        rows.add(setup.cost * setup.tightening / count, (1,))
         self._defects = rows.add(own.defect_scales, self._owned.shape)
         self._integral = rows.add(scales.integral, scales.integral.shape)
         self._terminal = rows.add(scales.terminal, scales.terminal.shape)

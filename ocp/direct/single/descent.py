@@ -16,7 +16,8 @@ import numpy as np
 from ocp import tuning
 from ocp.canonical.form import Canonical
 from ocp.canonical.free_horizon import with_fixed_horizon, with_stretched_horizon
-from ocp.canonical.structure import control_sizes, enforced_rows, typical_states
+from ocp.canonical.sizes import control_sizes
+from ocp.canonical.structure import enforced_rows, typical_states
 from ocp.canonical.transforms import recovered
 from ocp.direct.single.integration import Shot
 from ocp.direct.single.lagrangian import STALLED, penalised
@@ -25,7 +26,7 @@ from ocp.direct.single.programme import Point, Programme
 from ocp.numerics.arrays import Array, finite, merge_times, subdivide
 from ocp.numerics.curves import Curve
 from ocp.record import Recorder
-from ocp.simulation.candidate import Candidate, Start
+from ocp.simulation.candidate import GUESS, Candidate, Start
 from ocp.simulation.feasibility import Scales
 from ocp.simulation.stiffness import eigenvalues
 from ocp.simulation.trajectory import split_at_breakpoints
@@ -37,12 +38,14 @@ STEPS_AN_INTERVAL = 3
 LEAST_INTERVALS, MOST_INTERVALS = 12, 48
 GRID_ROUNDS = 4  # each finer grid may show faster rates
 STEPS_TO_DIVERGE = 3  # these last steps before a divergence are already wrong
+DECAY_STEPS = 200  # the most implicit steps that are taken to follow a decay
 MOST_IMPLICIT_STATES = 200  # an implicit step solves a linear system in all of them
 
 LOGARITHMIC_FROM = 0.1  # the objective enters as a logarithm down to this share of its starting value
 FIRST_STEP = 0.05  # of a control's range: a short one keeps to the start's basin
 LEAST_GAINS = {2: 5e-5, 5: 2e-4}  # a minimisation ends when so many iterations gain less than this
 MOST_ITERATIONS, MEMORY = 100, 20  # of L-BFGS-B, and the pairs that it keeps
+IMPLICIT_WORK = 100_000  # iterations times implicit steps, which are dear; a search that this limits is brief
 FIRST_PENALTY, PENALTY_GROWTH = 30, 4
 MOST_UPDATES = 6  # of the multipliers
 TYPICAL_ARC = 0.8  # the share of the horizon over which a path constraint's penalty adds up to that of a budget
@@ -54,6 +57,17 @@ def coarse_nodes(jumps: Array, end: float, steps: float) -> Array:
     return merge_times(np.concatenate([[0], jumps, [end]]), np.linspace(0, end, intervals + 1), end / intervals / 2)
 
 
+def _steps_for(modes: Array, implicit: bool) -> float:
+    """Return the steps that resolve some eigenvalues, which are given in steps.
+
+    An implicit step is stable under any decay. It has only to follow what grows or oscillates, and the slow decays.
+    """
+    if not implicit:
+        return float(np.abs(modes).max())
+    modes = modes[np.abs(modes) <= tuning.WASTEFUL_STEPS]
+    return float(np.hypot(modes.real.clip(-DECAY_STEPS), modes.imag).max(initial=0))
+
+
 class Descent:
     """The coarse programme for one form, on a grid that is stable under the first of the `starts`.
 
@@ -63,17 +77,19 @@ class Descent:
     screened = False
 
     def __init__(self, original: Canonical, starts: Sequence[Start], recorder: Recorder, brief: bool = False) -> None:
-        self.brief = brief
         self._original, self._recorder = original, recorder
         self._form = form = with_stretched_horizon(original)
         shots = self._lay_grid(starts[: tuning.AGREEING_STARTS])
         programme = self._programme
+        self.brief = brief or self._iterations < MOST_ITERATIONS
         scales = [Scales.along(form, self._probes(shot)) for shot in shots]
         programme.row_sizes = np.max([programme.sizes_of_rows(item) for item in scales], axis=0)
         # A path row is imposed at every step, so each of those takes a share of its penalty.
         self._shares = np.full(len(programme.row_sizes), 1 / (TYPICAL_ARC * len(programme.grid)))
         self._shares[: programme.ends] = 1
-        magnitudes = [shot.magnitude for shot in shots if 0 < shot.magnitude < np.inf]
+        # A guess may be an optimum that costs nothing, which is no measure of what is at stake.
+        ours = [shot for shot, start in zip(shots, starts, strict=False) if start.name != GUESS] or shots
+        magnitudes = [shot.magnitude for shot in ours if 0 < shot.magnitude < np.inf]
         self.least_size = tuning.CANCELLED_SHARE * min(magnitudes, default=1)
 
     def _lay_grid(self, starts: Sequence[Start]) -> list[Shot]:
@@ -81,22 +97,25 @@ class Descent:
         form, end = self._form, self._form.horizon[1]
         rows = enforced_rows(form, typical_states(form), control_sizes(form))
         jumps = form.phases.jumps[:: 1 + len(form.phases.jumps) // MOST_INTERVALS]
-        first_controls = np.array([start.controls(np.zeros(1))[0] for start in starts])
-        points = form.points(np.zeros(len(starts)), form.initial, first_controls)
+        # The starts may all suppress an outbreak whose pace the baseline shows.
+        first_controls = np.array([form.baseline, *(start.controls(np.zeros(1))[0] for start in starts)])
+        points = form.points(np.zeros(len(first_controls)), form.initial, first_controls)
         steps, implicit, shots = 0.0, False, []
         for _ in range(GRID_ROUNDS):
-            needed = end * np.abs(eigenvalues(form, points)) / COARSE_STEP
-            stiff = (needed > tuning.WASTEFUL_STEPS) & (form.nx < MOST_IMPLICIT_STATES)
-            wanted = needed[~stiff].max(initial=LEAST_STEPS)
-            if wanted <= steps and implicit >= stiff.any():
+            modes = end * eigenvalues(form, points) / COARSE_STEP
+            stiff = np.abs(modes).max() > tuning.WASTEFUL_STEPS and form.nx < MOST_IMPLICIT_STATES
+            wanted = max(_steps_for(modes, implicit or stiff), LEAST_STEPS)
+            if wanted <= steps and implicit >= stiff:
                 break
-            steps, implicit = max(steps, wanted * tuning.STABILITY_MARGIN), implicit or bool(stiff.any())
+            steps = max(steps if implicit >= stiff else 0, wanted * tuning.STABILITY_MARGIN)
+            implicit = implicit or stiff
             nodes = coarse_nodes(jumps, end, steps)
             grid = split_at_breakpoints(form, subdivide(nodes, np.ceil(np.diff(nodes) * steps / end).astype(int)))
             self._programme = Programme(form, nodes, grid, rows, "implicit" if implicit else "explicit")
             self._programme.variables.scale_by_range()
             shots = [self._programme.shoot(self._variables(start)) for start in starts]
             points = np.vstack([self._probes(shot) for shot in shots])
+        self._iterations = min(MOST_ITERATIONS, int(np.ceil(IMPLICIT_WORK / steps))) if implicit else MOST_ITERATIONS
         return shots
 
     def _probes(self, shot: Shot) -> Array:
@@ -128,7 +147,9 @@ class Descent:
         slope = np.hypot(size, shot.objective)  # of J in asinh(J / size)
         weights = slope * following / np.hypot(1, self._relative_excess(shot)) / programme.row_sizes
         point = programme.differentiate(variables, shot, weights)
-        return Trial(np.arcsinh(shot.objective / size) + added, finite(point.gradient / slope), point)
+        # The objective need not feel that the states have overflowed.
+        merit = np.arcsinh(shot.objective / size) + added if np.isfinite(shot.states[-1]).all() else np.nan
+        return Trial(merit, finite(point.gradient / slope), point)
 
     def trial(self, start: Start) -> Candidate:
         """Return a start as it is, with its outcome on the coarse grid."""
@@ -157,7 +178,7 @@ class Descent:
                 variables,
                 programme.variables.bounds,
                 should_stop,
-                iterations=MOST_ITERATIONS,
+                iterations=self._iterations,
                 memory=MEMORY,
                 first_step=FIRST_STEP,
             ).point

@@ -14,7 +14,8 @@ import numpy as np
 from ocp import tuning
 from ocp.canonical import nonsmooth
 from ocp.canonical.form import Canonical, residuals
-from ocp.canonical.structure import control_sizes, enforced_rows, linear_controls
+from ocp.canonical.sizes import control_sizes
+from ocp.canonical.structure import enforced_rows, linear_controls
 from ocp.canonical.transforms import started
 from ocp.direct.progress import Progress, Round
 from ocp.direct.single.descent import COARSE_STEP, LEAST_STEPS, coarse_nodes
@@ -287,8 +288,8 @@ class SingleDiscretisation:
         form = self._form
         slow = linear_controls(form).any() or (self._programme.offsets.size and not is_affordable(form))
         spent = (len(self._nodes) - 1) * form.nu > SLOW_WORK or self._grids == MOST_GRIDS
-        accepted = self.candidate.error / tuning.ACCEPTED_SHARE
-        return bool(slow and spent and self.options.tol <= accepted < tuning.CHATTERING_TOL)
+        nearly = self.options.tol <= self.candidate.error / tuning.ACCEPTED_SHARE < tuning.CHATTERING_TOL
+        return bool(slow and spent and nearly)
 
     def loosen(self, options: Options, progress: Progress[Round]) -> None:
         """Take the looser options. The latest round is the best."""

@@ -39,7 +39,7 @@ def _rosenbrock_change(rates: Callable[[ca.SX], ca.SX], x: ca.SX, h: ca.SX) -> c
     second = ca.solve(matrix, h * start + 4 * first)
     third = ca.solve(matrix, h * rates(x + 2 * first[:nx]) + first - second)
     fourth = ca.solve(matrix, h * rates(x + (2 * first + third)[:nx]) + first - second - 8 / 3 * third)
-    return 2 * first + third + fourth
+    return ca.cse(2 * first + third + fourth)  # so that the matrix is factorised once
 
 
 @built_once

@@ -10,7 +10,7 @@ import numpy as np
 
 from ocp.canonical.evaluation import control_curvatures
 from ocp.canonical.form import Canonical
-from ocp.canonical.structure import control_sizes
+from ocp.canonical.sizes import control_sizes
 from ocp.direct.mesh import numbered_controls
 from ocp.numerics.arrays import Array, finite, inside, sizes
 from ocp.numerics.curves import Curve
