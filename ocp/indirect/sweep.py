@@ -135,6 +135,7 @@ class SweepDescent:
     """Sweeps from each start, on the grid of an earlier one unless the equations break down on that."""
 
     screened = True  # a sweep that keeps to its basin is slow beside one that merely converges
+    least_size = 0.0
 
     def __init__(self, form: Canonical, options: Options, recorder: Recorder) -> None:
         self._form, self._options, self._recorder = form, options, recorder

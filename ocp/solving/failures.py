@@ -2,6 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from itertools import chain
+
 import casadi as ca
 import numpy as np
 
@@ -19,33 +24,46 @@ from ocp.numerics.curves import Curve
 from ocp.numerics.deadline import OutOfTimeError, limited_to
 from ocp.options import Options
 from ocp.record import Recorder
-from ocp.simulation.candidate import Candidate
+from ocp.results.solution import Solution
+from ocp.simulation.candidate import Candidate, Start
 from ocp.simulation.feasibility import Feasibility, Violation, excess
 from ocp.simulation.trajectory import BreakdownError, Trajectory, integrate, split_at_breakpoints
 from ocp.simulation.verification import Answer, AttemptError
 from ocp.solving.lifting import Lifting
 
-VANISHED_STATE = 1e-6  # likewise for a state against the largest
+VANISHED_STATE = 1e-6  # a constraint on a state that is below this share of the largest is measured by that share
 RUNAWAY = 1e3  # a control this many times its size is tried at this many times more, twice
 STEADY_GAIN = 0.3  # the second trial must gain this share of the first; under a logarithm it gains as much
-GRACE_SECONDS = 0.7  # past the time limit, to re-simulate the best policy so far
+GRACE_SECONDS, GRACE_SHARE = 0.7, 0.05  # the longer is allowed past the time limit, to re-simulate the best policy
 
 
 class InfeasibleError(SolveError):
     """No policy meets the constraints. The `solution`, if there is one, comes closest."""
 
 
-def feasible_trajectory(form: Canonical, controls: Curve, options: Options) -> Trajectory | None:
+class UnconvergedError(SolveError):
+    """No optimum was reached, but the `solution` is feasible: it is the best policy that was simulated."""
+
+
+def _keeps_holds(form: Canonical, controls: Curve) -> bool:
+    if not form.holds.any():
+        return True
+    times = inside(split_at_breakpoints(form, controls.nodes), np.array([0.25, 0.75])).ravel()
+    same_hold = (np.diff(form.hold_numbers(times), axis=0) == 0) & (form.holds > 0)
+    return bool(np.allclose(np.diff(controls(times), axis=0)[same_hold], 0))
+
+
+def feasible_trajectory(form: Canonical, controls: Curve, options: Options, dense: bool = True) -> Trajectory | None:
     """Re-simulate a policy; ``None`` unless it keeps to its holds and meets every constraint."""
-    if form.holds.any():
-        times = inside(split_at_breakpoints(form, controls.nodes), np.array([0.25, 0.75])).ravel()
-        same_hold = (np.diff(form.hold_numbers(times), axis=0) == 0) & (form.holds > 0)
-        if not np.allclose(np.diff(controls(times), axis=0)[same_hold], 0):
-            return None
+    if not _keeps_holds(form, controls):
+        return None
     try:
-        trajectory = integrate(form, controls, options.rtol)
+        trajectory = integrate(form, controls, options.rtol, dense=dense)
     except BreakdownError:
         return None
+    if not dense:  # the states are then accurate at the nodes alone
+        nodes = trajectory.states.nodes
+        trajectory = replace(trajectory, states=Curve.linear(nodes, trajectory.states(nodes)))
     return None if Feasibility(form, trajectory).beyond(options.feasibility) else trajectory
 
 
@@ -90,7 +108,8 @@ class Failures:
         objectives = []
         for factor in RUNAWAY ** np.arange(3):
             grown = Curve(controls.nodes, controls.coefficients * np.where(huge, factor, 1)[:, None])
-            if (trajectory := feasible_trajectory(deciding(form, candidate.statics), grown, self._options)) is None:
+            trajectory = feasible_trajectory(deciding(form, candidate.statics), grown, self._options, dense=False)
+            if trajectory is None:
                 return
             objectives.append(trajectory.objective)
         first, second = -np.diff(objectives)
@@ -119,25 +138,62 @@ class Failures:
             better,
         )
 
-    def out_of_time(self, limit: float, candidates: list[Candidate]) -> SolveError:
-        """Report the best policy so far that holds up under re-simulation."""
+    def out_of_time(self, limit: float, met: list[Candidate], starts: list[Start]) -> SolveError:
+        """Report the best policy that is feasible under re-simulation: of those `met`, or else of the `starts`.
+
+        If there is none, report the one that had got furthest.
+        """
         message = f"No answer reached the tolerance within the time limit of {limit:g} s."
         advice = "Raise time_limit, loosen tol, or pass a guess."
-        ranked = sorted(candidates, key=lambda candidate: (np.isinf(candidate.error), candidate.rank))
-        try:
-            with limited_to(GRACE_SECONDS):
-                solution = self._lifting.inspectable(self._options, ranked[0], self._recorder) if ranked else None
-        except OutOfTimeError:
-            solution = None
-        if solution is None or not np.isfinite(solution.effort):
-            return SolveError(f"{message} No policy had been verified by then. {advice}", solution)
-        best = ranked[0]
+        simulated: list[tuple[Candidate, Solution]] = []
+        with suppress(OutOfTimeError), limited_to(max(GRACE_SECONDS, GRACE_SHARE * limit)):
+            for candidate in self._worth_simulating(met, starts, simulated):
+                simulated.append((candidate, self._lifting.inspectable(self._options, candidate, self._recorder)))
+        simulated = [pair for pair in simulated if np.isfinite(pair[1].effort)]
+        if not simulated:
+            return SolveError(f"{message} No policy had been verified by then. {advice}")
+        best, solution = self._best_feasible(simulated) or simulated[0]
         error = best.error + abs(self._form.sign * solution.objective - best.objective) / best.size
         estimate = f"an estimated error of {error:.1e}" if np.isfinite(error) else "no estimated error yet"
         worst = list(solution.violations.items())[-tuning.MOST_LISTED :]
         breaches = "".join(f"; it breaches {name!r} by {amount:.2g}" for name, amount in worst)
+        if any(item.levels for item in self._lifting.stated.problem.spec.restrictions.values()):
+            breaches += "; it may not keep to the levels"
         found = f"The best verified J so far is {solution.objective:.7g}, with {estimate}{breaches}."
         return SolveError(f"{message} {found} {advice}", solution)
+
+    def _best_feasible(self, simulated: list[tuple[Candidate, Solution]]) -> tuple[Candidate, Solution] | None:
+        feasible = [pair for pair in simulated if np.isfinite(pair[1].effort) and not pair[1].violations]
+        return min(feasible, key=lambda pair: self._form.sign * pair[1].objective, default=None)
+
+    def _worth_simulating(
+        self, met: list[Candidate], starts: list[Start], simulated: list[tuple[Candidate, Solution]]
+    ) -> Iterator[Candidate]:
+        """Yield the policy that got furthest, then each that claims to be feasible and to beat those `simulated`."""
+        ranked = sorted(met, key=lambda candidate: (np.isinf(candidate.error), candidate.rank))
+        yield from ranked[:1]
+        claims = [item for item in dict.fromkeys(ranked[1:]) if item.violation <= self._options.feasibility]
+        for candidate in chain(sorted(claims, key=lambda item: item.objective), self._simulated_starts(starts)):
+            best = self._best_feasible(simulated)
+            if not best or candidate.objective < self._form.sign * best[1].objective or self._form.maxima:
+                yield candidate
+
+    def _simulated_starts(self, starts: list[Start]) -> Iterator[Candidate]:
+        for start in starts:
+            statics = None if start.statics is None else start.statics[0]
+            form = deciding(self._form, statics)
+            if _keeps_holds(form, start.controls):
+                with suppress(BreakdownError):
+                    trajectory = integrate(form, start.controls, self._options.rtol, dense=False)
+                    yield replace(Candidate.of(start.name, trajectory), statics=statics)
+
+    def with_best_policy(self, error: SolveError, met: list[Candidate]) -> SolveError:
+        """Give an optimiser's failure the best of the policies `met` that is feasible, if any is."""
+        simulated: list[tuple[Candidate, Solution]] = []
+        for candidate in self._worth_simulating(met, [], simulated):
+            simulated.append((candidate, self._lifting.inspectable(self._options, candidate, self._recorder)))
+        best = self._best_feasible(simulated)
+        return UnconvergedError(str(error), best[1]) if best else error
 
     def explanation(self, failures: list[AttemptError], breakdown: str) -> SolveError:
         """Explain the most telling of the `failures`. `breakdown` says why a start cannot be simulated, if so."""

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ocp import tuning
 from ocp.canonical.form import Canonical
 from ocp.errors import ModelError, unknown_name
 from ocp.modeling import checks, groups
@@ -17,13 +16,15 @@ from ocp.modeling.spec import ModelSpec
 from ocp.numerics.arrays import Array, merge_times
 from ocp.numerics.curves import Curve
 from ocp.results.solution import Solution
-from ocp.simulation.candidate import Candidate, Start
+from ocp.simulation.candidate import GUESS, Candidate, Start
 from ocp.simulation.trajectory import BreakdownError, integrate, split_at_breakpoints
 from ocp.solving.starts import imposed, middle_policy, standing_still
 
 GuessLike = Solution | Mapping[str, ArrayLike | Callable[[float], float]]
 
-_NAME = "the guess"
+GUESS_RTOL = 1e-4  # of the simulation of the guess
+SAME_FRACTION = 1e-4  # of the horizon: an even node that is nearer to one of the guess's own makes way
+
 _EVEN = np.linspace(0, 1, 49)
 
 
@@ -74,19 +75,19 @@ class UserGuess:
         bounds = form.control_bounds((nodes[1:] + nodes[:-1])[:, None] / 2)
         if form.decided and form.windows_from:  # the windows may yet move
             bounds = form.controls.lower, form.controls.upper
-        return Start(_NAME, Curve.bernstein(nodes, np.clip(controls.control_points(nodes), *bounds)))
+        return Start(GUESS, Curve.bernstein(nodes, np.clip(controls.control_points(nodes), *bounds)))
 
-    def candidate(self, form: Canonical) -> Candidate:
+    def candidate(self, form: Canonical, least_size: float) -> Candidate:
         """Simulate the controls, and put in the given states unless they are an earlier solution's."""
         controls = self.start(form).controls
         try:
-            simulated = Candidate.of(_NAME, integrate(form, controls, tuning.ROUGH_ACCURACY, dense=False))
+            simulated = Candidate.of(GUESS, integrate(form, controls, GUESS_RTOL, dense=False), least_size)
         except BreakdownError:
             simulated = standing_still(form)
         if self.end is not None and simulated.consistent and self.shapes.keys() >= set(form.controls.names):
             return simulated
         states = self.overlay(form.states.names, simulated.states.stretched(controls.nodes[-1]))
-        return imposed(form, _NAME, states, controls)
+        return imposed(form, GUESS, states, controls)
 
     def overlay(self, names: Sequence[str], curve: Curve) -> Curve:
         """Replace the components of `curve` that were given."""
@@ -99,7 +100,7 @@ class UserGuess:
                     result[..., index] = self.shapes[name](times, end)
             return result
 
-        return Curve.fit(merge_times(self.fractions, _EVEN, tuning.CORNERS_APART) * end, values)
+        return Curve.fit(merge_times(self.fractions, _EVEN, SAME_FRACTION) * end, values)
 
 
 def _by_element(model: ModelSpec, guess: Mapping[str, Any]) -> dict[str, Any]:

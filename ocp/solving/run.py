@@ -13,6 +13,7 @@ from ocp import tuning
 from ocp.canonical.closest import without_cost
 from ocp.canonical.decisions import deciding
 from ocp.canonical.form import Canonical
+from ocp.errors import SolveError
 from ocp.numerics.curves import Curve
 from ocp.options import Options
 from ocp.record import Recorder
@@ -24,12 +25,13 @@ from ocp.solving.failures import Failures, feasible_trajectory
 from ocp.solving.guess import UserGuess
 from ocp.solving.lifting import Lifting
 from ocp.solving.search import Descend, Search, same_optimum
-from ocp.solving.starts import standing_still, starts
+from ocp.solving.starts import doing_nothing, standing_still, starts
 
 TIED = 2e-5  # two rough solves this close have found one optimum, however their singular arcs wiggle
 MOST_RIVALS, MOST_ATTEMPTS = 4, 3  # candidates that are solved roughly at a time, and that are refined
 CLOSEST_STARTS = 6  # from which a feasible policy is sought before a problem is called infeasible
 CLEARLY_BREACHED = 1e-2  # a coarse mesh alone cannot explain a relative breach this large
+BREAKDOWN_RTOL = 1e-4  # of a simulation that has only to get to the end
 CLEARLY_INFEASIBLE = 10  # times the tolerance: enough, once every attempt has failed too
 
 
@@ -91,6 +93,9 @@ class Run:
         self.answer: Answer | None = None
         self.contested = False
         self.optima: list[Candidate] = []
+        self._searches: list[Search] = []
+        self._starts: list[Start] = []
+        self._least_size = 0.0
         self.attempts: list[Attempt] = []
         self.failures: list[AttemptError] = []
 
@@ -107,23 +112,34 @@ class Run:
         own = [] if guess is None else [lifting.start(guess.start(lifting.relaxed), guess.values)]
         searching = guess is None or number is not None
         listed = own + starts(lifting, (number or tuning.DEFAULT_STARTS) if searching else tuning.AGREEING_STARTS)
+        self._starts = listed[: len(own) + tuning.AGREEING_STARTS]
         descend = self._method.descent(form, listed, self._recorder)
+        self._least_size = descend.least_size
         if guess is not None and lifting.is_plain and guess.has_states(form):
-            self._finish([guess.candidate(form)])
+            self._finish([guess.candidate(form, descend.least_size)])
         if self.answer is None or searching:
             # Starts far from the best decided time may agree only in having no effect.
             exhaustive = number is not None or bool(form.problem.spec.decided)
             self._search(descend, listed[:number] if searching else own, exhaustive)
         if self.answer is None and not searching:
             self._search(descend, starts(lifting, tuning.DEFAULT_STARTS), exhaustive=False)
-        hopeless = any(failure.kind == "unbounded" for failure in self.failures)
-        if self.answer is None and not (hopeless or (self.failures and self._options.method == "sweep")):
+        unbounded = any(failure.kind == "unbounded" for failure in self.failures)
+        slow_to_fail = self.failures and (self._options.method == "sweep" or descend.brief)
+        if self.answer is None and not (unbounded or slow_to_fail):
             # Single shooting needs a policy under which the equations can be integrated. Multiple shooting does not.
             self._finish([standing_still(form)])
         if self.answer is None:
-            raise self._errors.explanation(self.failures, self._breakdown(listed))
+            raise self._failure(listed)
         self._require_best([start.controls for start in own if not form.decided])
         return self.answer
+
+    def _failure(self, listed: Sequence[Start]) -> SolveError:
+        breakdown = self._breakdown(listed)
+        error = self._errors.explanation(self.failures, breakdown)
+        only_unconverged = all(failure.kind in ("optimiser", "tolerance") for failure in self.failures)
+        if breakdown or not only_unconverged or self._options.intervals:
+            return error
+        return self._errors.with_best_policy(error, self._met())
 
     def polish(self, guess: UserGuess) -> Answer:
         """Return the answer that a guess leads to, with no other start, or raise `SolveError`."""
@@ -132,6 +148,19 @@ class Run:
         if self.answer is None:
             raise self._errors.explanation(self.failures, "")
         return self.answer
+
+    def out_of_time(self, limit: float) -> SolveError:
+        """Return the error for a run that the time `limit` has cut short, with the best policy that it has met."""
+        return self._errors.out_of_time(limit, self._met(), [*self._starts, doing_nothing(self._lifting)])
+
+    def _met(self) -> list[Candidate]:
+        """Return what was `seen`, the answer so far, and what any search has met that may be the best."""
+        met = self.seen()
+        if answer := self.answer:
+            met.append(replace(Candidate.of("", answer.trajectory), error=answer.error, statics=answer.statics))
+        for search in self._searches:
+            met += search.optima + ([search.best_feasible] if search.best_feasible else [])
+        return met
 
     def seen(self) -> list[Candidate]:
         """Return every policy that has been met, as last accounted for."""
@@ -149,12 +178,18 @@ class Run:
         return found
 
     def _search(self, descend: Descend, listed: Sequence[Start], exhaustive: bool, retry: bool = True) -> None:
-        search = Search(self.form, descend, listed, self._recorder, exhaustive)
-        found, self.contested = search.optima, search.contested
+        self._searches.append(search := Search(self.form, descend, listed, self._recorder, exhaustive))
+        found = search.run()
+        self.contested = search.contested
         if found and found[0].is_feasible:
             self._errors.refuse_unbounded(found[0])
             found = [candidate for candidate in found if candidate.is_feasible]
             found = [candidate for candidate in found if not self._lifting.is_disease_free(candidate)] or found
+            if descend.brief and not found[0].violation:
+                # Attempts are dear here. Should the best fail, it is still feasible, and a far worse one is no answer.
+                worst = found[0].objective + tuning.COARSE_ERROR * found[0].size
+                found = [candidate for candidate in found if candidate.objective < worst]
+                retry = False
         elif not (retry and self._method.finds_closest):
             found = found[:1]
         elif found and self.answer is None:
@@ -162,7 +197,7 @@ class Run:
             listed = starts(self._lifting, CLOSEST_STARTS)
             descend = self._method.descent(without_cost(self.form), listed, self._recorder)
             listed = [replace(start, name=f"{start.name}, at no cost") for start in listed]
-            others = Search(self.form, descend, listed, self._recorder).optima
+            others = Search(self.form, descend, listed, self._recorder).run()
             nearest = [found[0], *(replace(other, size=found[0].size, multipliers=None) for other in others[:1])]
             found = self._restore_feasibility(sorted(nearest, key=lambda candidate: candidate.violation))
         else:
@@ -226,7 +261,7 @@ class Run:
         """Return why the equations cannot be integrated under one of the first starts, if that is so."""
         try:
             for start in listed[: tuning.AGREEING_STARTS]:
-                integrate(self.form, start.controls, tuning.ROUGH_ACCURACY, dense=False)
+                integrate(self.form, start.controls, BREAKDOWN_RTOL, dense=False)
         except BreakdownError as error:
             return str(error)
         return ""
@@ -236,12 +271,13 @@ class Run:
         assert self.answer is not None
         reached, options = self.answer.trajectory.objective, self._options
         seen = self.seen()
-        allowed = max(self.answer.tol, self.answer.error) * max([abs(reached), *(item.size for item in seen[:1])])
+        allowed = max(self.answer.tol, self.answer.error) * max([self.answer.size, *(item.size for item in seen[:1])])
+        allowed += self.answer.leeway
         better = [item for item in seen if item.objective < reached - max(allowed, tuning.ROUGH_ERROR * item.size)]
         for controls, statics in [*((item.controls, item.statics) for item in better), *((own, None) for own in given)]:
             trajectory = feasible_trajectory(deciding(self.form, statics), controls, options)
             if trajectory is not None and trajectory.objective < reached - 2 * allowed:
-                start = replace(Candidate.of("a better policy", trajectory), statics=statics)
+                start = replace(Candidate.of("a better policy", trajectory, self._least_size), statics=statics)
                 self._finish([start])
                 if trajectory.objective < self.answer.trajectory.objective - 2 * allowed:
-                    raise self._errors.not_the_best(self.answer, start)
+                    raise self._errors.with_best_policy(self._errors.not_the_best(self.answer, start), [start])

@@ -15,13 +15,14 @@ from ocp.numerics.curves import Curve
 from ocp.record import Recorder
 from ocp.simulation.candidate import Candidate, Start
 
-LARGE_SEARCH_STARTS, LARGE_SEARCH_WORK = 3, 200  # as LEAST_STARTS and SEARCH_WORK, where single shooting finishes
 LEAST_STARTS, SEARCH_WORK = 6, 1200  # after so many starts, a search stops once it has taken so many iterations
+LARGE_SEARCH_STARTS, LARGE_SEARCH_WORK = 3, 200  # the same for a large model
+# More starts must agree where timing can matter: with constraints, with linear controls, or in an outbreak.
 AGREEING_IF_TIMED = 5
-OUTBREAK = 50
-SAME_CONTROLS, SAME_STATES = 0.05, 0.1
+OUTBREAK = 50  # the factor by which a state then grows
+SAME_CONTROLS, SAME_STATES = 0.05, 0.1  # relative distances, within which two candidates are alike
 CONTESTED = 1.5  # an unlike policy that costs less than this much more than the best hints at another optimum
-FAR_OUTCOME = 0.25  # a re-solve searches again if a value or the outcome has changed by more
+FAR_OUTCOME = 0.25  # the relative distance at which two epidemics are unlike
 
 Joins = Callable[[Candidate], bool]
 
@@ -35,10 +36,13 @@ class Descend(Protocol):
         Whether to pass over the starts that do not look like leading anywhere new.
     brief : bool
         Whether the problem is so large that the search must make do with few starts.
+    least_size : float
+        What the objective is measured by, should it vanish.
     """
 
     screened: bool
     brief: bool
+    least_size: float
 
     def __call__(self, start: Start, joins: Joins) -> Candidate | None:
         """Descend, and stop as soon as the policy `joins` what is known. ``None`` if the equations break down."""
@@ -92,6 +96,8 @@ class Search:
     ----------
     optima : list of Candidate
         The most promising first.
+    best_feasible : Candidate or None
+        The best policy met on the way that breaches nothing at all.
     contested : bool
         Whether it met another optimum, or a policy not far worse than the best whose epidemic is unlike it. Such a
         policy can become an optimum when the values change a little.
@@ -100,22 +106,29 @@ class Search:
     def __init__(
         self, form: Canonical, descend: Descend, starts: Sequence[Start], recorder: Recorder, exhaustive: bool = False
     ) -> None:
-        self._form, self._recorder = form, recorder
+        self._form, self._descend, self._starts = form, descend, starts
+        self._recorder, self._exhaustive = recorder, exhaustive
+        self.best_feasible: Candidate | None = None
         self.optima: list[Candidate] = []
         self._met: list[Candidate] = []
         self.contested = False
+
+    def run(self) -> list[Candidate]:
+        """Descend from the starts, and return the `optima`."""
+        descend, recorder, exhaustive = self._descend, self._recorder, self._exhaustive
         before, least, work = recorder.iterations, LEAST_STARTS, SEARCH_WORK
         if descend.brief:
             least, work = LARGE_SEARCH_STARTS, LARGE_SEARCH_WORK
-        for number, start in enumerate(starts, 1):
+        for number, start in enumerate(self._starts, 1):
             self._screening, self._passed_over = descend.screened and bool(self.optima) and not exhaustive, False
             self._add(start, descend(start, self._joins))
             if number == self._enough() and not exhaustive and not self._is_contested():
-                return
+                return self.optima
             agreed = descend.brief and len(self.optima) == 1 and number >= AGREEING_IF_TIMED
             if not exhaustive and number >= least and (agreed or recorder.iterations - before > work):
                 break
         self.contested = self._is_contested()
+        return self.optima
 
     def _enough(self) -> int:
         """Return how many starts must agree."""
@@ -126,6 +139,8 @@ class Search:
         return AGREEING_IF_TIMED if timed else tuning.AGREEING_STARTS
 
     def _joins(self, candidate: Candidate) -> bool:
+        if not candidate.violation and (not self.best_feasible or candidate.objective < self.best_feasible.objective):
+            self.best_feasible = candidate
         if self._screening and (best := self.optima[0]).is_feasible and candidate.is_feasible:
             excess = (candidate.objective - best.objective) / best.size
             unlike = all(are_unlike(self._form, candidate.states, known.states) for known in self.optima)

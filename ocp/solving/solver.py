@@ -28,7 +28,7 @@ from ocp.options import Options
 from ocp.record import Recorder
 from ocp.results.solution import Solution
 from ocp.simulation.verification import Answer
-from ocp.solving.failures import Failures, refuse_breach_at_start
+from ocp.solving.failures import UnconvergedError, refuse_breach_at_start
 from ocp.solving.guess import GuessLike, UserGuess
 from ocp.solving.levels import on_levels
 from ocp.solving.lifting import Lifting
@@ -36,6 +36,11 @@ from ocp.solving.run import Method, Run
 from ocp.solving.search import are_unlike
 
 METHODS = ("auto", "shooting", "collocation", "single-shooting", "sweep")
+
+_ONLY_SEARCHED = (
+    "This is not an optimum, and may be far from one: it is the best feasible policy that the search met. Its J is "
+    "right for it. Pass tol= to get an error instead. What failed: {}"
+)
 
 
 class Solver:
@@ -83,13 +88,31 @@ class Solver:
         SolveError
             If there is no answer to trust. The solver stays usable.
         """
+        try:
+            return self.optimum(values)
+        except UnconvergedError as error:
+            if not self._accepts_search:
+                raise
+            note = _ONLY_SEARCHED.format(error)
+            slips.warn(note, AccuracyWarning)
+            searched = error.solution
+            return replace(searched, method="single-shooting", optimiser="search", notes=(note, *searched.notes))
+
+    def optimum(self, values: Mapping[str, float]) -> Solution:
+        """Solve as `solve` does, but raise where that would return the search's policy."""
         solution = self.run(values)
         for note in self._last.notes if self._last and not solution.relaxed else ():
             slips.warn(note, AccuracyWarning)
         return solution
 
+    @property
+    def _accepts_search(self) -> bool:
+        """Whether a policy that is no optimum may be returned: an optimum exists, and none was insisted on."""
+        options, bounded = self._options, self._form.controls.bounded.all()
+        return bool(options.method == "auto" and not options.strict and bounded and self._lifting.is_plain)
+
     def run(self, values: Mapping[str, float]) -> Solution:
-        """Solve as `solve` does, but leave any warnings in the solution's `notes`."""
+        """Solve as `optimum` does, but leave any warnings in the solution's `notes`."""
         recorder, built = Recorder(self._form.sign, self._verbose, self._unreported_seconds), self._form.built.seconds
         self._unreported_seconds = 0.0
         form, options = with_values(self._form, values), self._options
@@ -127,7 +150,7 @@ class Solver:
             ) from None
         except OutOfTimeError:
             with unlimited():
-                raise Failures(lifting, options, recorder).out_of_time(self._time_limit, run.seen()) from None
+                raise run.out_of_time(self._time_limit) from None
         recorder.build_seconds += lifting.stated.built.seconds - built
         used = replace(options, method=answer.method, tol=answer.tol if answer.notes else options.tol)
         with unlimited():
@@ -224,7 +247,8 @@ def solve(
         ``"auto"`` is RK4 multiple shooting unless the problem is stiff, or so large that single shooting is quicker.
     tol : float, optional
         The objective's relative error; constraints hold to this share of their size. By default it is 1e-6, but a
-        policy that chatters may then come back with an error of up to 1e-4 and an `AccuracyWarning`.
+        policy that chatters may then come back with an error of up to 1e-4 and an `AccuracyWarning`. If no optimiser
+        converges, so may the search's best feasible policy, with an infinite error and the `optimiser` "search".
     intervals : int, optional
         Fixes a uniform mesh. `tol` is then not enforced: read the solution's `error_estimate`.
     hold : float, optional
@@ -255,3 +279,8 @@ def solve(
     return Solver(
         problem, method, tol, intervals, hold, guess, time_limit=time_limit, starts=starts, verbose=verbose, ipopt=ipopt
     ).solve()
+
+
+def optimum(problem: Problem, **options: Any) -> Solution:
+    """Solve for a study or a check, whose conclusions need an optimum. See `Solver.optimum`."""
+    return Solver(problem, **options).optimum({})

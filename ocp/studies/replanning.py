@@ -26,7 +26,7 @@ from ocp.results.simulation import outcome, simulate
 from ocp.results.solution import Series, Solution
 from ocp.simulation.trajectory import largest, unverified
 from ocp.solving.failures import InfeasibleError
-from ocp.solving.solver import Solver, solve
+from ocp.solving.solver import Solver, optimum
 from ocp.studies.remaining import History, remaining, softened
 from ocp.studies.robustness import without_scenarios
 from ocp.studies.winding_down import WindingDown
@@ -169,7 +169,7 @@ def mpc(
         raise ModelError(f"{count:,} plans are too many: the limit is {MOST_PLANS:,}. Plan less often.")
     plan, stated = None, truth
     if spec.decided:
-        plan = solve(problem, **options)
+        plan = optimum(problem, **options)
         problem, truth = _with_decisions(problem, plan), _with_decisions(truth, plan)
     history = History(spec.start, {name: truth.model.values[name] for name in problem.model.state_names})
     plans, applied, decided = [], [], plan.decided if plan else ()

@@ -21,7 +21,7 @@ from ocp.modeling.spec import Expression, Scenarios
 from ocp.modeling.transmission import infected_names
 from ocp.results.simulation import Policy, policy_of, simulate
 from ocp.results.solution import Extras, Series, Solution
-from ocp.solving.solver import solve
+from ocp.solving.solver import optimum
 from ocp.studies.scans import results_table, run_rows, scan
 
 _RESULTS = ("objective", "effort", "peak", "breached", "worst_breach", "status", "reason")
@@ -167,7 +167,10 @@ def cost_of_uncertainty(
     mean = {
         name: float(np.dot(own.weights, [row.get(name, values[name]) for row in own.samples])) for name in own.names
     }
-    plans = {"robust": solution or solve(problem, **options), "mean_plan": solve(single.with_values(**mean), **options)}
+    plans = {
+        "robust": solution or optimum(problem, **options),
+        "mean_plan": optimum(single.with_values(**mean), **options),
+    }
 
     def place(key: str) -> dict[str, Any]:
         path = None if checkpoint is None else Path(f"{checkpoint}.{key}")

@@ -25,7 +25,7 @@ from ocp.numerics.arrays import Array
 from ocp.numerics.curves import quadrature
 from ocp.results.simulation import simulate
 from ocp.results.solution import Solution
-from ocp.solving.solver import solve
+from ocp.solving.solver import optimum
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -164,7 +164,7 @@ def _optimise(
     def cost(solution: Solution) -> float:
         return form.sign * solution.objective
 
-    found = solve(problem, **options)
+    found = optimum(problem, **options)
     rival = min(
         (item for names, item in smaller.items() if set(names) < set(subset) and not item.violations),
         key=cost,
@@ -172,7 +172,7 @@ def _optimise(
     )
     if cost(rival) < cost(found) - 3 * found.stats["tol"] * abs(found.objective):
         options = options | {"guess": rival}
-        return min(found, solve(problem, **options), key=cost)
+        return min(found, optimum(problem, **options), key=cost)
     return found
 
 

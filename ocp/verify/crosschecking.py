@@ -13,7 +13,7 @@ from ocp.modeling.problem import Problem
 from ocp.modeling.spec import Expression
 from ocp.results.solution import Solution
 from ocp.solving.lifting import needs_lifting
-from ocp.solving.solver import solve
+from ocp.solving.solver import optimum
 from ocp.verify.findings import CrossCheck
 from ocp.verify.optimality import Check
 from ocp.verify.policies import PolicyCheck
@@ -52,7 +52,7 @@ def crosscheck(
     require_objective(form)
     time_limit = None if time_limit is None else checks.positive(time_limit, "time_limit")
     if solution is None:
-        solution = solve(problem)
+        solution = optimum(problem)
     if not isinstance(solution, Solution):
         raise ModelError(f"Expected a Solution to check, not a {type(solution).__name__}.")
     if list(solution.state_names) != form.states.names:

@@ -1,0 +1,155 @@
+"""Legal problems at the edge of a kind: where a constraint just binds, or there is next to nothing to gain."""
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import ocp
+from ocp.direct.multiple.discretisation import MultipleDiscretisation
+from ocp.direct.multiple.retries import Retries
+from ocp.numerics.deadline import OutOfTimeError
+from ocp.simulation.verification import AttemptError
+from ocp.solving.search import Search
+from tests.examples import capped, distancing, scalar
+
+
+def sir(S0, I0, horizon, lower=0, upper=0.6):
+    model = ocp.Model("sir")
+    S, I = model.compartments(S=S0, I=I0)
+    u = model.control("u", lower, upper)
+    model.infection(S, I, 0.5 * (1 - u) * S * I)
+    model.flow(I, None, 0.25 * I)
+    return ocp.Problem(model, horizon), S, I, u
+
+
+def last_prevalence_and_leverage():
+    """Return I(14) with no control, and the integral of the square of its derivative in u(t), by SciPy."""
+    options = {"rtol": 1e-12, "atol": 1e-15, "dense_output": True}
+
+    def rates(t, y):
+        return -0.5 * y[0] * y[1], 0.5 * y[0] * y[1] - 0.25 * y[1]
+
+    states = solve_ivp(rates, (0, 14), [0.9962, 0.0019], **options).sol
+
+    def adjoint(t, y):
+        (S, I), gap = states(t), y[1] - y[0]
+        return -0.5 * I * gap, -0.5 * S * gap + 0.25 * y[1], -((0.5 * S * I * gap) ** 2)
+
+    return states(14)[1], solve_ivp(adjoint, (14, 0), [0, 1, 0], **options).y[2, -1]
+
+
+@pytest.mark.parametrize("method", ["auto", "collocation"])
+@pytest.mark.parametrize("cut", [5e-3, 1e-4, 1e-6, 0, -1e-6, -1e-3])
+def test_a_cap_that_barely_binds_or_barely_does_not(cut, method):
+    # For a small cut, the least effort is the cut squared over the leverage.
+    idle, leverage = last_prevalence_and_leverage()
+    problem, _, I, u = sir(0.9962, 0.0019, 14)
+    problem.minimize(u**2)
+    problem.path_constraint(I, upper=(1 - cut) * idle)
+    solution = ocp.solve(problem, method)
+    assert solution.objective == pytest.approx((max(cut, 0) * idle) ** 2 / leverage, rel=1e-2, abs=1e-12)
+    assert solution["I"].max() <= (1 - cut + 1e-6) * idle
+    assert solution.stats["intervals"] < 400
+
+
+@pytest.mark.parametrize("method", ["auto", "collocation", "single-shooting", "sweep"])
+@pytest.mark.parametrize("power", [1, 2])
+def test_doing_nothing_when_only_effort_costs(power, method):
+    problem, _, _, u = sir(0.99, 0.01, 60)
+    problem.minimize(u**power)
+    assert ocp.solve(problem, method).objective == pytest.approx(0, abs=1e-12)
+
+
+def test_doing_nothing_when_the_measure_is_too_dear():
+    problem, _, I, u = sir(0.99, 0.01, 60)
+    problem.minimize(I + 100 * u)
+    solution = ocp.solve(problem)
+    assert not solution["u"].any()
+    assert solution.objective == pytest.approx(solution.baseline.objective, rel=1e-8)
+
+
+def tracking(horizon):
+    problem, x, u = scalar(lambda x, u: u, horizon=horizon, initial=0.55, lower=-1, upper=1)
+    problem.minimize((x - problem.model.input("r", [0, 100, 200], [0.55, 0.55, 0.6])) ** 2 + u**2)
+    return problem
+
+
+@pytest.mark.parametrize("guess", [None, {"u": 0}, {"u": 1e-13}, {"u": 0, "x": 0.55}])
+def test_an_optimum_that_costs_nothing(guess):
+    assert ocp.solve(tracking(50), guess=guess).objective < 1e-14
+
+
+def test_plans_that_cost_nothing_and_then_something():
+    loop = ocp.mpc(tracking(250), 25, 50)
+    assert max(np.abs(plan["u"]).max() for plan in loop.plans[:3]) < 1e-7
+    # The ramp costs its slope squared throughout, less half of that at each end.
+    assert loop.objective == pytest.approx(0.0005**2 * 99, rel=1e-3)
+    assert {plan.method for plan in loop.plans} == {"shooting"}
+
+
+@pytest.mark.parametrize(("earliest", "latest", "best"), [(0, 0.5, 0), (0.2, 0.5, 0.2)])
+@pytest.mark.parametrize("method", ["auto", "collocation"])
+def test_a_decided_time_on_its_bound(earliest, latest, best, method):
+    # Growth at a rate of 30 stops on the decided day, so J is so steep in it that the least gap between events shows.
+    model = ocp.Model("stop")
+    x, day = model.state("x", 1), model.parameter("day", 0.4)
+    model.ode(x, 30 * (model.t < day))
+    problem = ocp.Problem(model, 1)
+    problem.minimize(terminal=x)
+    problem.decide(day, earliest, latest)
+    solution = ocp.solve(problem, method)
+    assert solution.values["day"] == best
+    assert solution.objective == pytest.approx(1 + 30 * best, rel=1e-8)
+    assert max(step.intervals for step in solution.record.steps) < 100
+
+
+@pytest.mark.parametrize("counted", [False, True])
+def test_a_control_that_pays_without_bound(counted):
+    problem, S, I, u = sir(0.99, 0.01, 100, None, None)
+    if counted:
+        problem.model.flow(None, problem.model.state("C", 0, lower=0), 0.5 * (1 - u) * S * I)
+    problem.minimize(u)
+    with pytest.raises(ocp.SolveError, match=r"unbounded.*'u'"):
+        ocp.solve(problem)
+
+
+def out_of_time(*arguments):
+    raise OutOfTimeError
+
+
+@pytest.mark.parametrize("stopped_in", [(Search, "run"), (Retries, "cold"), (MultipleDiscretisation, "solve")])
+def test_when_time_runs_out_the_error_carries_a_feasible_policy(stopped_in, monkeypatch):
+    monkeypatch.setattr(*stopped_in, out_of_time)
+    monkeypatch.setattr("ocp.solving.failures.GRACE_SECONDS", 60)
+    with pytest.raises(ocp.SolveError, match="time limit") as caught:
+        ocp.solve(capped())
+    again = ocp.simulate(capped(), caught.value.solution)
+    assert not again.violations
+    assert again.objective == pytest.approx(caught.value.solution.objective, rel=1e-6)
+    strong = ocp.simulate(capped(), {"u": 0.95}).objective
+    assert again.objective <= (strong + 1e-6 if stopped_in[0] is Search else strong / 2)
+
+
+def test_when_time_runs_out_doing_nothing_may_be_the_best_so_far(monkeypatch):
+    monkeypatch.setattr(Search, "run", out_of_time)
+    with pytest.raises(ocp.SolveError, match="time limit") as caught:
+        ocp.solve(capped(cap=500))
+    assert not caught.value.solution["u"].any()
+
+
+def test_if_nothing_converges_the_searchs_policy_is_never_passed_off_as_an_optimum(monkeypatch):
+    def failing(self, *arguments):
+        raise AttemptError("optimiser", "no luck", None)
+
+    best = ocp.solve(distancing()).objective
+    monkeypatch.setattr(MultipleDiscretisation, "solve_roughly", failing)
+    with pytest.warns(ocp.AccuracyWarning, match="not an optimum.*no luck"):
+        found = ocp.solve(distancing())
+    assert (found.optimiser, found.error_estimate) == ("search", np.inf)
+    assert "not an optimum" in repr(found)
+    assert best < found.objective < 1.05 * best
+    assert found.objective == pytest.approx(ocp.simulate(distancing(), found).objective, rel=1e-7)
+    with pytest.raises(ocp.SolveError, match="no luck"):
+        ocp.solve(distancing(), tol=1e-6)
+    with pytest.raises(ocp.SolveError, match="no luck"):
+        ocp.crosscheck(distancing())
