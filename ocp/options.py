@@ -9,7 +9,7 @@ from typing import Any
 from ocp import tuning
 
 RESIMULATION_SHARE = 2e-2  # of the tolerance
-TIGHTEST_FEASIBILITY = 1e-9
+TIGHTEST_FEASIBILITY = 1e-9  # a re-simulation cannot confirm a constraint more closely
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,7 @@ from ocp.numerics.batch import column
 from ocp.numerics.graphs import rewrite, walk
 from ocp.numerics.operations import KINDS, Kind, branch, may_contain
 
+LEAST_GAP = 1e-7  # between two events, so that the order of two pulses is never in doubt
 BLURRED_STEPS = 160  # of the grid on which the search sees decided times
 BLURRED_WIDTH = 0.6  # of one such step: the width over which a decided time is smoothed
 LEAST_BLURRED_SHARE = 1e-9  # is added to a smoothed pulse's share, which is divided by
@@ -236,7 +237,7 @@ class Timeline:
         moving, within = order >= len(fixed), (self._own >= 0) & (self._own <= end)
         late, early = self._own > end, self._own < 0
         pairs = np.flatnonzero((moving[1:] | moving[:-1]) & within[1:] & within[:-1]).tolist()
-        gaps = [self._true[k + 1] - self._true[k] - tuning.LEAST_GAP * end for k in pairs]
+        gaps = [self._true[k + 1] - self._true[k] - LEAST_GAP * end for k in pairs]
         gaps += [self._true[k] - end for k in np.flatnonzero(late).tolist()]
         self.gaps = column(gaps + [-self._true[k] for k in np.flatnonzero(early).tolist()])
         self._own, self._true = self._own[within], self._true[np.flatnonzero(within).tolist()]
@@ -287,7 +288,7 @@ class Timeline:
         """Put a decided time on its bound if only the least gap between events keeps it off."""
         form, (lower, upper) = self._source, static_bounds(self._source)
         timing = [bool(ca.depends_on(self.gaps, form.p[position])) for position in form.decided]
-        near = np.multiply(timing, 2 * tuning.LEAST_GAP * form.horizon[1])
+        near = np.multiply(timing, 2 * LEAST_GAP * form.horizon[1])
         return np.where(statics - lower < near, lower, np.where(upper - statics < near, upper, statics))
 
     def true_times(self, statics: Array, times: Array) -> Array:

@@ -11,6 +11,8 @@ from ocp import tuning
 from ocp.canonical.form import Canonical
 from ocp.numerics.arrays import Array, merge_times, subdivide
 
+SLIVER = 0.25  # a plain node that is nearer to a breakpoint than this share of its interval makes way
+
 
 class Node(IntEnum):
     """The kinds of mesh point. All but `PLAIN` are breakpoints; plain ones keep their place between two of those."""
@@ -103,7 +105,7 @@ class Mesh:
         breakpoints = self.nodes[self.kinds != Node.PLAIN]
         kept = merge_times(breakpoints, times, tuning.SAME_TIME * self.nodes[-1])
         widths = np.diff(self.nodes)
-        room = tuning.SLIVER * np.minimum(np.append(widths, np.inf), np.append(np.inf, widths))
+        room = SLIVER * np.minimum(np.append(widths, np.inf), np.append(np.inf, widths))
         mesh = self.on(merge_times(kept, self.nodes, room))
         added = np.searchsorted((mesh.nodes[1:] + mesh.nodes[:-1]) / 2, times)
         fresh = (mesh.kinds[added] == Node.PLAIN) | ((mesh.kinds[added] == Node.KINK) & (kind == Node.JUMP))

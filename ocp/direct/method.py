@@ -40,6 +40,7 @@ WASTEFUL_BLOCK, SEVERAL_CONTROLS = 72, 8  # states and controls together, if the
 WASTEFUL_COPIES = 40  # states over all scenarios, since its blocks do not know that those are apart
 WASTEFUL_BREAKPOINTS = 1500  # corners of inputs, each of which takes an interval
 GROSSLY_BREACHED = 0.1  # a large model is called infeasible if its search gets no closer than this
+WORST_BREACH = 1e6  # stands in for an infinite one
 CLOSEST_ACCURACY = 1e-6  # IPOPT's tolerance for the policy that comes closest to the constraints
 MESH_GROWTH = 1.5  # re-solves go back to the first mesh when theirs has grown by this factor
 
@@ -165,7 +166,7 @@ class DirectMethod:
         row_sizes = dict(zip(rows, np.concatenate([scales.path, scales.terminal, scales.integral]), strict=True))
         enforced = enforced_rows(form, scales.states, scales.controls)
         relaxed = closest_feasible(form, enforced, row_sizes, np.maximum(scales.controls, control_sizes(form)))
-        breach = min(candidate.violation, tuning.WORST_ERROR)
+        breach = min(candidate.violation, WORST_BREACH)
         start = replace(
             candidate,
             states=candidate.states.padded(np.array([breach])),

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import stats
 from scipy.sparse.csgraph import connected_components
 
-from ocp import tuning
 from ocp.fitting.likelihood import Evaluation, Likelihood
 
+SAME_LIKELIHOOD = 0.02  # two starts this close have found one optimum
 ON_BOUND = 1e-6  # in coordinates: an estimate this near a bound sits on it
 UNDETERMINED = 3.0  # in coordinates: a standard deviation that says nothing
 SINGULAR_CURVATURE = 1e-12  # of the information's largest eigenvalue: a smaller one is rounding error
@@ -21,7 +21,7 @@ DISPERSED = 1e-3  # the chance of so large a Pearson statistic under Poisson noi
 def notes(likelihood: Likelihood, best: Evaluation, reached: Sequence[float]) -> tuple[str, ...]:
     """Return the notes on a maximum, given the log-likelihoods that the starts `reached`."""
     found = [*_on_bounds(likelihood, best), *_undetermined(likelihood, best), *_dispersed(likelihood, best)]
-    others = [value for value in reached if value < best.value - tuning.SAME_LIKELIHOOD]
+    others = [value for value in reached if value < best.value - SAME_LIKELIHOOD]
     if others:
         found.append(
             f"The starts disagree: {len(reached) - len(others)} of {len(reached)} reached this maximum, and the "

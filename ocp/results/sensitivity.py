@@ -27,6 +27,8 @@ from ocp.numerics.curves import Curve, quadrature
 from ocp.simulation.estimates import Multipliers, lagrangian
 from ocp.simulation.trajectory import BreakdownError, Trajectory, integrate
 
+LAGRANGIAN_STEP = 1e-5  # relative, for central differences of simulations
+
 
 def parameter_derivatives(
     form: Canonical, trajectory: Trajectory, multipliers: Multipliers, *, lifted: bool = False
@@ -76,7 +78,7 @@ def lagrangian_derivatives(
     sides = np.tile(total[positions], (2, 1))
     for place, (position, unit) in enumerate(zip(positions, units, strict=True)):
         if position in missed:
-            sides[:, place] = _differences(form, trajectory, multipliers, position, tuning.LAGRANGIAN_STEP * unit)
+            sides[:, place] = _differences(form, trajectory, multipliers, position, LAGRANGIAN_STEP * unit)
     return sides
 
 

@@ -1,4 +1,13 @@
-"""Estimate the objective's error on each interval, from the costates and without a second solve."""
+"""Estimate the objective's error on each interval, from the costates and without a second solve.
+
+For curves x, u and costates l, it is the sum of two integrals, each taken by a seven-point Lobatto rule::
+
+    integration = integral of l . (f(x, u) - x') + the scheme's quadrature error
+    control     = integral of H(x, u, l) - min H(x, ., l)
+
+The first is the dual-weighted residual (Becker and Rannacher 2001). The second is what the minimum principle says
+a control of any shape could still gain, to first order.
+"""
 
 from __future__ import annotations
 
@@ -25,6 +34,7 @@ from ocp.numerics.curves import Curve
 from ocp.simulation.feasibility import Scales
 from ocp.simulation.trajectory import Trajectory
 
+WORST_ERROR = 1e6  # stands in for an infinite one
 COORDINATE_PASSES = 30  # to minimise H over coupled controls
 
 # The seven-point Lobatto rule: it includes the ends, where a misplaced switch shows first.
@@ -192,7 +202,7 @@ def parts_for(sources: list[tuple[Array, int]], target: float) -> Array:
     Each source is an error on each interval and its order: splitting in n divides it by n to that power.
     """
     counts = np.arange(1, tuning.MOST_SPLIT + 1, dtype=float)[:, None]
-    expected = sum(np.minimum(errors, tuning.WORST_ERROR) / counts**order for errors, order in sources)
+    expected = sum(np.minimum(errors, WORST_ERROR) / counts**order for errors, order in sources)
     gains = -np.diff(expected, axis=0)
     ranked = np.sort(gains, axis=None)[::-1]
     floor = np.sum(expected, axis=1)[-1]

@@ -222,4 +222,6 @@ class Failures:
         if steps := nonsmooth.steps(self._form):
             condition = expression_text(steps[0])
             message += f" If the equations jump where {condition} changes, replace that by {nonsmooth.SMOOTH_STEP}."
-        return self._error(message + " Try method='auto'." * (options.method == "sweep"), last)
+        if options.method == "sweep":
+            message += " Try method='auto'."
+        return self._error(message, last)

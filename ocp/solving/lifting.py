@@ -36,6 +36,7 @@ from ocp.simulation.orbits import idle_orbit
 from ocp.simulation.trajectory import integrate, split_at_breakpoints
 from ocp.simulation.verification import Answer
 
+LIFTED_ROOM = 2  # times the tolerance: how far an answer may be out when it is simulated as stated
 TIE_BREAK = 2  # times the tolerance: the share of a peak that full use of all controls throughout is charged
 START_PIECES = 96  # on which a control with a largest rate follows a start
 ORBIT_CHANGE = 1e-2  # relative: states that move less in a period are near enough their orbit to start from
@@ -213,7 +214,7 @@ class Lifting:
         solutions = []
         for form, idle in zip(self._members(answer.statics), scenario_forms(stated), strict=True):
             trajectory = integrate(form, controls, options.rtol)
-            violations = Feasibility(form, trajectory).beyond(tuning.LIFTED_ROOM * options.feasibility)
+            violations = Feasibility(form, trajectory).beyond(LIFTED_ROOM * options.feasibility)
             solutions.append(assemble(form, trajectory, options, answer.error, recorder, None, violations, idle=idle))
             if violations:
                 raise SolveError(f"The answer does not hold up: {violations[0]}.", solutions[-1])
@@ -221,7 +222,7 @@ class Lifting:
         objective = stated.sign * solution.objective
         size = max(abs(objective), abs(solution.peak or 0), abs(solution.effort), answer.size)
         gap = max(abs(objective - found.objective) - self._tie_break * abs(solution.peak or 0), 0) / size
-        if gap > tuning.LIFTED_ROOM * max(answer.tol, answer.error):
+        if gap > LIFTED_ROOM * max(answer.tol, answer.error):
             raise SolveError(f"The answer does not hold up: as stated, its objective differs by {gap:.1e}.", solution)
         form = deciding(self.form, answer.statics)
         count = len(solutions)

@@ -36,6 +36,7 @@ from ocp.solving.run import Method, Run
 from ocp.solving.search import are_unlike
 
 METHODS = ("auto", "shooting", "collocation", "single-shooting", "sweep")
+FAR_VALUE = 0.5  # a re-solve searches again if a value has changed by more than this share
 
 _ONLY_SEARCHED = (
     "This is not an optimum, and may be far from one: it is the best feasible policy that the search met. Its J is "
@@ -185,7 +186,7 @@ class Solver:
         assert self._home is not None
         home, first, contested = self._home
         now, then = (np.append(item.values, item.initial) for item in (form, home))
-        moved = (np.abs(now - then) > tuning.FAR_VALUE * np.minimum(np.abs(now), np.abs(then))).any()
+        moved = (np.abs(now - then) > FAR_VALUE * np.minimum(np.abs(now), np.abs(then))).any()
         unlike = are_unlike(form, answer.trajectory.states, first.trajectory.states)
         return bool(contested or moved or unlike)
 

@@ -1,4 +1,9 @@
-"""Find where bang-bang and singular controls switch, and give each switch a mesh point that the optimiser moves."""
+"""Find where bang-bang and singular controls switch, and give each switch a mesh point that the optimiser moves.
+
+A coarse answer smears a switch from the value a to b over some intervals from t0 on. The switch is put where it keeps
+the control's integral, ``t0 + integral of (u - b) / (a - b)``. Its time is then a variable, as in switching-time
+optimisation (Maurer, Büskens, Kim and Kaya 2005).
+"""
 
 from __future__ import annotations
 
@@ -10,7 +15,7 @@ import numpy as np
 from ocp import tuning
 from ocp.canonical.form import Canonical
 from ocp.canonical.structure import linear_controls
-from ocp.direct.mesh import Mesh, Node
+from ocp.direct.mesh import SLIVER, Mesh, Node
 from ocp.numerics.arrays import Array, merge_times, sizes
 from ocp.numerics.curves import Curve
 
@@ -20,7 +25,7 @@ SWITCH_RADIUS = 0.03  # the longest move of a switch in one solve, as a share of
 RAMP_INTERVALS = 3  # a run between bounds that is no longer than this is a smeared switch, not a singular arc
 JUMP_AT_END, JUMP_WITHIN = (0.05, 2), (0.1, 3)  # a jump on an arc: its least size, and ratio to the changes around
 SMALLEST_SWITCH, SAME_SWITCH = 0.01, 0.02  # of a control's size; of the ramp that a switch was found in
-VANISHED_PHASE = 2e-3
+VANISHED_PHASE = 2e-3  # of the horizon: a shorter phase between switches is on its way out
 
 
 @dataclass(frozen=True)
@@ -154,6 +159,6 @@ def drop_vanishing_phases(mesh: Mesh, gains: Array) -> Mesh:
 def coarsened(mesh: Mesh, plain: Array) -> Mesh:
     """Keep the breakpoints, with the nodes `plain` between them and at least two intervals in a phase that moves."""
     breakpoints, widths = mesh.phases()[0], np.diff(plain)
-    mesh = mesh.on(merge_times(breakpoints, plain[1:-1], tuning.SLIVER * np.minimum(widths[1:], widths[:-1])))
+    mesh = mesh.on(merge_times(breakpoints, plain[1:-1], SLIVER * np.minimum(widths[1:], widths[:-1])))
     whole = (mesh.kinds[1:] != Node.PLAIN) & (mesh.kinds[:-1] != Node.PLAIN)
     return mesh.split(1 + (whole & (np.maximum(mesh.kinds[1:], mesh.kinds[:-1]) == Node.FREE)))

@@ -1,4 +1,12 @@
-"""Radau collocation, for stiff equations."""
+"""Radau IIA collocation, for stiff equations (Hairer and Wanner 1996, section IV.5).
+
+On an interval of length h, the states X[0], ..., X[4] at its start and at the Radau points define a quartic. With D
+the derivatives of its Lagrange basis and w the quadrature weights, the defects and the costates are::
+
+    h f(X[i], u[i]) - sum_j D[i, j] X[j] = 0        costate[i] = multiplier[i] / w[i]        for i = 1, ..., 4
+
+The latter is the covector mapping of Garg et al. (2011).
+"""
 
 from __future__ import annotations
 

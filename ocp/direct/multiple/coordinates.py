@@ -19,6 +19,7 @@ from ocp.numerics.curves import Curve
 from ocp.simulation.estimates import Multipliers
 from ocp.simulation.feasibility import Scales
 
+SMALLEST_LOGARITHM = 1e-250  # of a state in logarithms: its costate, which grows as it shrinks, needs room
 STARVED_SHARE = 1e-3  # a state below this share of what the controls could add in an interval is not in logarithms
 FAST_DECAY = 10  # time scales in an interval, beyond which collocation does not take a state in logarithms
 LOGARITHM_STEP = 2.5  # the most that a logarithm may change across an interval of a first mesh
@@ -78,9 +79,9 @@ def choose_coordinates(
     inflow = finite(leverage) * widths / (1 + np.abs(finite(growth)) * widths)
     fast = implicit & (-finite(growth) * widths > FAST_DECAY).any(axis=(0, 1))
     local = positive & (fast | (states < STARVED_SHARE * inflow).any(axis=(0, 1)))
-    logs = positive & ~local & (states > tuning.SMALLEST_LOGARITHM)
+    logs = positive & ~local & (states > SMALLEST_LOGARITHM)
     own = np.maximum(np.abs(states), inflow)
-    linear = np.minimum(np.where(local & (own > tuning.SMALLEST_LOGARITHM), own, np.inf), scales.states)
+    linear = np.minimum(np.where(local & (own > SMALLEST_LOGARITHM), own, np.inf), scales.states)
     linear = np.where(logs, 1, np.where(states.any(axis=(0, 1)), linear, np.minimum(linear, useful)))
     return Coordinates(logs, linear, linear * (1 + fast * np.abs(finite(growth)) * widths))
 
@@ -100,7 +101,7 @@ def resolving_logarithms(
     if not positive.any():
         return mesh
     times = np.union1d(states.nodes, mesh.nodes)[1:]
-    values = sampled(states, times[:, None], positive)[:, 0, positive].clip(tuning.SMALLEST_LOGARITHM)
+    values = sampled(states, times[:, None], positive)[:, 0, positive].clip(SMALLEST_LOGARITHM)
     changes = np.abs(np.diff(np.log(values), axis=0, prepend=np.log(values[:1])))
     if multipliers is not None:
         changes *= np.abs(multipliers.costates(times)[:, positive] * values) > tuning.VANISHED_SHARE * cost

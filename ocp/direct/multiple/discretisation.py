@@ -41,7 +41,7 @@ from ocp.simulation.stiffness import Stiffness
 from ocp.simulation.verification import Answer, AttemptError, verify
 
 ROUGH_ACCURACY = 1e-4  # IPOPT's tolerance in a first solve
-LOOSEST_ACCURACY = 1e-7  # and at most in later ones
+LOOSEST_ACCURACY = 1e-7  # the loosest in a later one
 TRUST_RADIUS = 0.1  # of each control's size, for a solve that must keep to its basin
 RESCALE = 100  # solve again if the objective was scaled wrongly by this factor
 MOST_FIXED_SUBSTEPS = 64  # RK4 steps in an interval of a mesh that the user fixed

@@ -1,4 +1,8 @@
-"""Estimate the error of the answer on one mesh, and decide where the next mesh needs more intervals."""
+"""Estimate the error of the answer on one mesh, and decide where the next mesh needs more intervals.
+
+`ocp.simulation.estimates` gives each interval's share of the error in J. This adds what the constraints and the
+optimiser's own limits may cost. An error of order p falls by ``n**p`` when its interval is split in n.
+"""
 
 from __future__ import annotations
 
@@ -23,10 +27,12 @@ PROXIMAL_STEPS = 10  # what is still to gain is put at this many times the cost 
 CORNER_SHARE = 0.1  # of an interval's allowed error, to earn a point where a law meets a bound
 MOST_DEFECTS, DEFECTS_AIM = 4, 0.7  # the states' summed errors over the constraints' tolerance: allowed, and aimed at
 AFFORDABLE = 30  # the largest size of a control, over the move that would cost all of J
+NEAR_BOUND = 1e-2  # relative: a constraint with less room than this may come to bind
 MARGIN = 2  # times a path row's overshoot between checks
 CORNERS_APART = 1e-4  # of the horizon: two such points that are nearer count as one
 STEEP_CORNER = 1e-3  # of a control's size: the least change in its law across a sample, for a corner to count
 BREACH_SHARE = 0.2  # of the tolerance: what the objective may gain by breaches between checks
+SMALL_GAIN = 1e-2  # of the largest such gain: an interval with less does not count among those that share it
 BREACH_MARGIN = 3.4  # refinement aims this far below the allowed breach
 SMALL_MOVES, LARGE_MOVE = 0.02, 0.05  # shares of the controls' change between meshes: left alone, and quartered
 
@@ -99,12 +105,10 @@ class ErrorEstimate:
         if rows:
             points = form.points(times, iterate.states.at(_PATH_FRACTIONS), iterate.controls.at(_PATH_FRACTIONS))
             beyond = (excess(path_values(form, points), *limits(form.path)) / self.scales.path)[..., rows]
-            beyond[0, 0] = np.minimum(beyond[0, 0], -tuning.NEAR_BOUND)  # the initial state is not ours to move
+            beyond[0, 0] = np.minimum(beyond[0, 0], -NEAR_BOUND)  # the initial state is not ours to move
         # An error that the objective does not feel, such as a slight delay, can still carry a state over a bound.
         binding = (
-            (beyond > -tuning.NEAR_BOUND).any()
-            or iterate.multipliers.terminal.any()
-            or iterate.multipliers.integral.any()
+            (beyond > -NEAR_BOUND).any() or iterate.multipliers.terminal.any() or iterate.multipliers.integral.any()
         )
         self.defects = local.state_errors() / options.feasibility if binding else np.zeros(mesh.size)
         worst = beyond.max(axis=1).clip(0)
@@ -117,9 +121,7 @@ class ErrorEstimate:
             / (BREACH_SHARE * options.tol * self.size)
         )
         if gains.sum() > 1:  # small enough, but the objective gains too much by them
-            self.breach = np.maximum(
-                self.breach, 2 * gains * np.count_nonzero(gains > tuning.NEGLIGIBLE_ERROR * gains.max())
-            )
+            self.breach = np.maximum(self.breach, 2 * gains * np.count_nonzero(gains > SMALL_GAIN * gains.max()))
         self.proximal_gain = PROXIMAL_STEPS * iterate.proximal_cost / self.size
         self._path_multipliers = iterate.path_multipliers.sum(axis=0)
         self._margins = setup.margins

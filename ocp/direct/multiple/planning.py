@@ -41,6 +41,7 @@ AMPLIFIED = {False: 300, True: 3}
 SMOOTH_INTERVALS, SWITCHING_INTERVALS = 10, 48  # the least of a first mesh; arcs and switches need more to show
 MOST_EVEN_SUBSTEPS = 16  # RK4 steps an interval, beyond which more intervals serve better
 FIRST_SMOOTHING = 1e-2  # the width of a smoothed corner, as a share of how far the candidate ranges from it
+CLEAR_OF_BOUND = 1e-2  # relative: a state that keeps so far from its bound does not need it imposed
 LAYER_RTOL = 1e-6  # of the simulation that gives collocation its first states
 
 
@@ -122,7 +123,7 @@ def first_setup(form: Canonical, options: Options, guess: Guess, cost: float, co
     stiff = options.method == "collocation" or (options.method == "auto" and (stiffness.is_stiff or layered))
     enforced = enforced_rows(form, scales.states, scales.controls)
     if consistent:  # a state's bound that the candidate keeps well clear of is left to verification
-        clear = excess(path_values(form, points[1:]), *limits(form.path)).max(axis=0) < -tuning.NEAR_BOUND * scales.path
+        clear = excess(path_values(form, points[1:]), *limits(form.path)).max(axis=0) < -CLEAR_OF_BOUND * scales.path
         enforced = tuple(index for index in enforced if form.path[index].state is None or not clear[index])
     switching = switching_controls(form)
 
@@ -144,7 +145,7 @@ def first_setup(form: Canonical, options: Options, guess: Guess, cost: float, co
         nodes = subdivide(guess.controls.nodes, np.ceil(np.diff(guess.controls.nodes) * least / end).astype(int))
     else:
         nodes = stiffness.nodes(least, None if stiff else MOST_EVEN_SUBSTEPS)
-    layer = LAYER_GRADING / max(stiffness.first_rate, tuning.SMALLEST_LOGARITHM)
+    layer = LAYER_GRADING / max(stiffness.first_rate, tuning.SMALLEST_VALUE)
     if stiff:  # the fast states settle in a thin first layer
         nodes = np.union1d(nodes, layer[layer < nodes[1] / 2])
     if layered:
