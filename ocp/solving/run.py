@@ -229,10 +229,11 @@ class Run:
                 self.attempts.append(attempt := self._method.attempt(self.form, waiting.pop(0), self._recorder))
                 with self._noting_failure(attempt):
                     attempt.solve_roughly()
-                    if any(_coincide(attempt.candidate, other.candidate) for other in solved):
-                        waiting = []  # the starts differed only in how far they had got
-                    else:
-                        solved.append(attempt)
+                    twin = next((other for other in solved if _coincide(attempt.candidate, other.candidate)), None)
+                    solved.append(attempt)
+                    if twin is not None:  # the starts differed only in how far they had got
+                        solved.remove(max(attempt, twin, key=lambda item: item.candidate.objective))
+                        waiting = []
             solved.sort(key=lambda attempt: attempt.candidate.objective)
             if not solved or not self._may_win(solved[0].candidate, -tuning.ROUGH_ERROR, []):
                 return

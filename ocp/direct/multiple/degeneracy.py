@@ -1,8 +1,8 @@
 """Find the multiplier of a constraint that only repeats the controls' own bounds, such as a budget of zero.
 
 Any multiplier above some least one then satisfies the optimality conditions, and IPOPT returns a large one. The least
-is what relaxing the constraint is worth (Gauvin and Tolle 1977). It solves a linear programme in the share s that each such row
-keeps: minimise ``sum |multiplier| s``, while every held variable stays pressed against its bound.
+is what relaxing the constraint is worth (Gauvin and Tolle 1977). It solves a linear programme in the share s that each
+such row keeps: minimise ``sum |multiplier| s``, while every held variable stays pressed against its bound.
 """
 
 from __future__ import annotations
