@@ -93,6 +93,9 @@ def prepare(request: dict[str, Any]) -> Callable[[], dict[str, Any]]:
         solver.solve()
         return lambda: _measured(solver.solve(**changed)) | {"reference": reference}
 
+    if tool == "IPOPT alone":  # any option of IPOPT's turns Newton steps off
+        return lambda: _measured(ocp.solve(build(), "shooting", ipopt={"print_level": 0}))
+
     def run() -> dict[str, Any]:
         try:
             return _measured(ocp.solve(build(), tool, **request["setup"]))

@@ -130,7 +130,8 @@ def _best_setup(
 
 def peers(plan: Plan) -> list[Row]:
     """Race ocp against each peer at equal accuracy, in interleaved runs."""
-    ours = [method for method in plan.methods if method != "collocation"] + ["re-solve", "first re-solve"]
+    ours = [method for method in plan.methods if method != "collocation"]
+    ours += ["IPOPT alone", "re-solve", "first re-solve"]
     rows: list[Row] = []
     with ExitStack() as stack:
         solvers = [peer for peer in plan.peers if peer in SOLVERS]
