@@ -171,6 +171,7 @@ class DirectMethod:
             candidate,
             states=candidate.states.padded(np.array([breach])),
             size=max(breach, 1),
+            least_size=0.0,
             objective=np.inf,
             multipliers=None,
         )

@@ -52,6 +52,8 @@ class Candidate:
         False if the states are only a guess, which need not obey the equations.
     statics : array or None
         The values of the form's `decided` variables.
+    least_size : float
+        A share `CANCELLED_SHARE` of the cost of the cheapest start, or 0 if that is not known.
     """
 
     name: str
@@ -64,12 +66,13 @@ class Candidate:
     multipliers: Multipliers | None = None
     consistent: bool = True
     statics: Array | None = None
+    least_size: float = 0.0
 
     @classmethod
     def of(cls, name: str, trajectory: Trajectory, least_size: float = 0.0) -> Candidate:
         """Take a simulated policy as it is. Should it cost next to nothing, it is measured by `least_size`."""
         size = max(abs(trajectory.objective), least_size) or 1.0
-        return cls(name, trajectory.states, trajectory.controls, trajectory.objective, 0.0, size)
+        return cls(name, trajectory.states, trajectory.controls, trajectory.objective, 0.0, size, least_size=least_size)
 
     @property
     def end(self) -> float:
@@ -78,8 +81,8 @@ class Candidate:
 
     @property
     def reference(self) -> float:
-        """A cost to measure the objective by, should that vanish: `size` is at least a share of the starts' cost."""
-        return self.size / tuning.CANCELLED_SHARE
+        """A cost to measure the objective by, should that vanish. A poor candidate's own would be far too large."""
+        return (self.least_size or self.size) / tuning.CANCELLED_SHARE
 
     @property
     def is_feasible(self) -> bool:

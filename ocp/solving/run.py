@@ -198,7 +198,9 @@ class Run:
             descend = self._method.descent(without_cost(self.form), listed, self._recorder)
             listed = [replace(start, name=f"{start.name}, at no cost") for start in listed]
             others = Search(self.form, descend, listed, self._recorder).run()
-            nearest = [found[0], *(replace(other, size=found[0].size, multipliers=None) for other in others[:1])]
+            nearest = [found[0]]
+            if others:
+                nearest.append(replace(others[0], size=found[0].size, least_size=found[0].least_size, multipliers=None))
             found = self._restore_feasibility(sorted(nearest, key=lambda candidate: candidate.violation))
         else:
             return

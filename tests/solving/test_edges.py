@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
 
 import ocp
+from benchmarks import outside
 from ocp.direct.multiple.discretisation import MultipleDiscretisation
 from ocp.direct.multiple.retries import Retries
 from ocp.numerics.deadline import OutOfTimeError
@@ -153,3 +154,12 @@ def test_if_nothing_converges_the_searchs_policy_is_never_passed_off_as_an_optim
         ocp.solve(distancing(), tol=1e-6)
     with pytest.raises(ocp.SolveError, match="no luck"):
         ocp.crosscheck(distancing())
+
+
+def test_a_poor_search_does_not_set_what_the_error_is_relative_to():
+    # The coarse search misses both boundary layers, and ends ten million times too dear. With E(x) = x sqrt(1 + x^4),
+    # leaving 1 for 0 costs the integral of E - x^3, and reaching 1.5 from 0 that of E + x^3.
+    def layer(sign, end):
+        return quad(lambda x: x * np.sqrt(1 + x**4) + sign * x**3, 0, end)[0]
+
+    assert ocp.solve(outside.hypersensitive()).objective == pytest.approx(layer(-1, 1) + layer(1, 1.5), rel=1e-6)

@@ -8,6 +8,7 @@ that overshoots its cap a thousandfold then pulls no harder than exponential gro
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -29,7 +30,7 @@ from ocp.record import Recorder
 from ocp.simulation.candidate import GUESS, Candidate, Start
 from ocp.simulation.feasibility import Scales
 from ocp.simulation.stiffness import eigenvalues
-from ocp.simulation.trajectory import split_at_breakpoints
+from ocp.simulation.trajectory import BreakdownError, integrate, split_at_breakpoints
 
 # The coarse mesh.
 COARSE_STEP = 1.2  # times the spectral radius
@@ -40,6 +41,7 @@ GRID_ROUNDS = 4  # each finer grid may show faster rates
 STEPS_TO_DIVERGE = 3  # these last steps before a divergence are already wrong
 DECAY_STEPS = 200  # the most implicit steps that are taken to follow a decay
 MOST_IMPLICIT_STATES = 200  # an implicit step solves a linear system in all of them
+COST_RTOL = 1e-3  # of the simulation that checks a start's cost
 
 LOGARITHMIC_FROM = 0.1  # the objective enters as a logarithm down to this share of its starting value
 FIRST_STEP = 0.05  # of a control's range: a short one keeps to the start's basin
@@ -88,9 +90,17 @@ class Descent:
         self._shares = np.full(len(programme.row_sizes), 1 / (TYPICAL_ARC * len(programme.grid)))
         self._shares[: programme.ends] = 1
         # A guess may be an optimum that costs nothing, which is no measure of what is at stake.
-        ours = [shot for shot, start in zip(shots, starts, strict=False) if start.name != GUESS] or shots
-        magnitudes = [shot.magnitude for shot in ours if 0 < shot.magnitude < np.inf]
-        self.least_size = tuning.CANCELLED_SHARE * min(magnitudes, default=1)
+        pairs = list(zip(starts, shots, strict=False))
+        costs = [self._cost(*pair) for pair in [pair for pair in pairs if pair[0].name != GUESS] or pairs]
+        self.least_size = tuning.CANCELLED_SHARE * min((cost for cost in costs if 0 < cost < np.inf), default=1)
+
+    def _cost(self, start: Start, shot: Shot) -> float:
+        """Return the size of a start's cost. Long implicit steps can overstate it without showing any instability."""
+        if self._implicit:
+            form = self._original if start.initial is None else self._original.with_numbers(initial=start.initial)
+            with suppress(BreakdownError):
+                return min(shot.magnitude, abs(integrate(form, start.controls, COST_RTOL, dense=False).objective))
+        return shot.magnitude
 
     def _lay_grid(self, starts: Sequence[Start]) -> list[Shot]:
         """Refine the grid until it resolves the rates that are met under the `starts`, and return their shots."""
@@ -115,6 +125,7 @@ class Descent:
             self._programme.variables.scale_by_range()
             shots = [self._programme.shoot(self._variables(start)) for start in starts]
             points = np.vstack([self._probes(shot) for shot in shots])
+        self._implicit = implicit
         self._iterations = min(MOST_ITERATIONS, int(np.ceil(IMPLICIT_WORK / steps))) if implicit else MOST_ITERATIONS
         return shots
 
@@ -199,7 +210,7 @@ class Descent:
             objective += float(np.abs(point.weights) @ finite(programme.excess(shot)))
         size = max(abs(shot.objective), tuning.CANCELLED_SHARE * shot.magnitude, self.least_size)
         curves = recovered(form, states, states, original.nx), recovered(form, states, controls, original.nu)
-        return Candidate(name, *curves, objective, violation, size)
+        return Candidate(name, *curves, objective, violation, size, least_size=self.least_size)
 
     def _with_multipliers(self, candidate: Candidate, point: Point) -> Candidate:
         times = candidate.states.nodes  # the user's, where the horizon is free
