@@ -34,6 +34,7 @@ from ocp.numerics.curves import Curve
 from ocp.simulation.feasibility import Scales
 from ocp.simulation.trajectory import Trajectory
 
+MOST_CONDITIONING = 1e4  # J's size keeps true ones below this; a larger one is a degenerate multiplier's
 WORST_ERROR = 1e6  # stands in for an infinite one
 COORDINATE_PASSES = 30  # to minimise H over coupled controls
 
@@ -194,6 +195,11 @@ def priced_constraints(form: Canonical, multipliers: Multipliers, scales: Scales
     stated = np.array([row.state is None and not row.defines_slack for row in form.path], dtype=bool)
     path = np.abs(multipliers.masses).sum(axis=0) * stated @ scales.path
     return float(path + np.abs(multipliers.terminal) @ scales.terminal + np.abs(multipliers.integral) @ scales.integral)
+
+
+def condition_number(priced: float, size: float) -> float:
+    """Return the relative change in J for one in the constraints' bounds, given what those are `priced` at."""
+    return min(priced / size, MOST_CONDITIONING)
 
 
 def parts_for(sources: list[tuple[Array, int]], target: float) -> Array:

@@ -18,7 +18,7 @@ from ocp.numerics.batch import column
 from ocp.numerics.operations import branch
 from ocp.options import Options
 from ocp.simulation.candidate import Candidate
-from ocp.simulation.estimates import Multipliers, priced_constraints
+from ocp.simulation.estimates import Multipliers, condition_number, priced_constraints
 from ocp.simulation.feasibility import Feasibility, Scales, Violation
 from ocp.simulation.trajectory import BreakdownError, Trajectory, integrate, unverified
 
@@ -91,8 +91,7 @@ def verify(
     assert multipliers is not None
     form = started(form, claim.states)
     # An error in the states counts for more in J where a constraint is dear beside it.
-    priced = priced_constraints(form, multipliers, scales)
-    conditioning = priced / claim.size
+    conditioning = condition_number(priced_constraints(form, multipliers, scales), claim.size)
     rtol = max(min(options.rtol, SIMULATION_SHARE * options.tol / (conditioning or 1.0)), tuning.TIGHTEST_RTOL)
     try:
         trajectory = integrate(form, claim.controls, rtol)
@@ -121,7 +120,7 @@ def verify(
     elif not (unseen if options.intervals else error) <= allowed or not drift <= DRIFT_SHARE * np.sqrt(allowed):
         objection = f"the re-simulated states drift by {drift:.1e} of their size, and the objective by {difference:.1e}"
     answer = Answer(method, trajectory, multipliers, float(error), options.tol, violations, objection)
-    return replace(answer, size=claim.size, leeway=priced * options.feasibility)
+    return replace(answer, size=claim.size, leeway=conditioning * claim.size * options.feasibility)
 
 
 def _refuse_steps(form: Canonical, trajectory: Trajectory) -> None:

@@ -185,11 +185,6 @@ class Run:
             self._errors.refuse_unbounded(found[0])
             found = [candidate for candidate in found if candidate.is_feasible]
             found = [candidate for candidate in found if not self._lifting.is_disease_free(candidate)] or found
-            if descend.brief and not found[0].violation:
-                # Attempts are dear here. Should the best fail, it is still feasible, and a far worse one is no answer.
-                worst = found[0].objective + tuning.COARSE_ERROR * found[0].size
-                found = [candidate for candidate in found if candidate.objective < worst]
-                retry = False
         elif not (retry and self._method.finds_closest):
             found = found[:1]
         elif found and self.answer is None:
@@ -205,6 +200,10 @@ class Run:
         else:
             return
         self.optima += found
+        if descend.brief and found and not found[0].violation:
+            # Attempts are dear here. Should the best fail, it is still feasible, and a far worse one is no answer.
+            worst = found[0].objective + tuning.COARSE_ERROR * found[0].size
+            found, retry = [candidate for candidate in found if candidate.objective < worst], False
         self._finish(found)
         if self.answer is None and found and retry:
             self._restore_feasibility(found[:1], CLEARLY_INFEASIBLE * self._options.feasibility)

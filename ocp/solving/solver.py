@@ -39,7 +39,7 @@ METHODS = ("auto", "shooting", "collocation", "single-shooting", "sweep")
 FAR_VALUE = 0.5  # a re-solve searches again if a value has changed by more than this share
 
 _ONLY_SEARCHED = (
-    "This is not an optimum, and may be far from one: it is the best feasible policy that the search met. Its J is "
+    "This is not an optimum, and may be far from one: it is the best feasible policy that the solve met. Its J is "
     "right for it. Pass tol= to get an error instead. What failed: {}"
 )
 

@@ -20,7 +20,14 @@ from ocp.direct.multiple.iterates import Iterate
 from ocp.numerics.arrays import Array, inside, merge_times
 from ocp.numerics.curves import Curve
 from ocp.options import Options
-from ocp.simulation.estimates import FRACTIONS, local_errors, objective_size, parts_for, priced_constraints
+from ocp.simulation.estimates import (
+    FRACTIONS,
+    condition_number,
+    local_errors,
+    objective_size,
+    parts_for,
+    priced_constraints,
+)
 from ocp.simulation.feasibility import Scales, excess
 
 PROXIMAL_STEPS = 10  # what is still to gain is put at this many times the cost that the last such solve paid
@@ -88,7 +95,7 @@ class ErrorEstimate:
         priced = priced_constraints(form, iterate.multipliers, self.scales)
         self.size = objective_size(iterate.objective, max(local.magnitude, min(priced, reference)), reference)
         self.scales = replace(self.scales, controls=self._affordable(self.scales.controls))
-        self.conditioning = priced / self.size
+        self.conditioning = condition_number(priced, self.size)
         # A stated bound can be far smaller than the values that it holds back.
         worth = iterate.path_multipliers @ (self.scales.path * _restricts_controls(form)) / tuning.SMALLEST_BOUND_SHARE
         self.constrained = _with_neighbours(worth > tuning.NEGLIGIBLE_ERROR * options.tol * self.size)
