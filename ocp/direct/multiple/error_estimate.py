@@ -106,33 +106,34 @@ class ErrorEstimate:
         linear = iterate.controls.at(np.linspace(0, 1, 3)) / self.scales.controls
         self.roughness = float((np.diff(linear[..., linear_controls(form)], axis=1) ** 2).sum())
 
-        rows = [index for index in setup.enforced if not form.path[index].defines_slack]
-        times = inside(mesh.nodes, _PATH_FRACTIONS)
+        self.proximal_gain = PROXIMAL_STEPS * iterate.proximal_cost / self.size
+        self._path_multipliers, self._margins = iterate.path_multipliers.sum(axis=0), setup.margins
+        self.margin_cost = self.cost_of_margins(setup.margins)
+        self._look_between_checks(iterate, options)
+
+    def _look_between_checks(self, iterate: Iterate, options: Options) -> None:
+        """Set `overshoot`, `breach` and `defects`, from the path rows at many times in each interval."""
+        form, mesh, known = self._form, self._mesh, iterate.multipliers
+        rows = [index for index in iterate.setup.enforced if not form.path[index].defines_slack]
+        times, sizes = inside(mesh.nodes, _PATH_FRACTIONS), self.scales.path[rows]
         beyond = np.zeros((*times.shape, 0))
         if rows:
             points = form.points(times, iterate.states.at(_PATH_FRACTIONS), iterate.controls.at(_PATH_FRACTIONS))
-            beyond = (excess(path_values(form, points), *limits(form.path)) / self.scales.path)[..., rows]
+            beyond = excess(path_values(form, points), *limits(form.path))[..., rows] / sizes
             beyond[0, 0] = np.minimum(beyond[0, 0], -NEAR_BOUND)  # the initial state is not ours to move
-        # An error that the objective does not feel, such as a slight delay, can still carry a state over a bound.
-        binding = (
-            (beyond > -NEAR_BOUND).any() or iterate.multipliers.terminal.any() or iterate.multipliers.integral.any()
-        )
-        self.defects = local.state_errors() / options.feasibility if binding else np.zeros(mesh.size)
         worst = beyond.max(axis=1).clip(0)
         self.overshoot = np.zeros(len(form.path))
-        self.overshoot[rows] = worst.max(axis=0) * self.scales.path[rows]
+        self.overshoot[rows] = worst.max(axis=0) * sizes
         self.breach = worst.max(axis=1, initial=0) / (options.feasibility / 2)
-        gains = (
-            (worst * iterate.path_multipliers[:, rows])
-            @ self.scales.path[rows]
-            / (BREACH_SHARE * options.tol * self.size)
-        )
-        if gains.sum() > 1:  # small enough, but the objective gains too much by them
-            self.breach = np.maximum(self.breach, 2 * gains * np.count_nonzero(gains > SMALL_GAIN * gains.max()))
-        self.proximal_gain = PROXIMAL_STEPS * iterate.proximal_cost / self.size
-        self._path_multipliers = iterate.path_multipliers.sum(axis=0)
-        self._margins = setup.margins
-        self.margin_cost = self.cost_of_margins(setup.margins)
+
+        gains = (worst * iterate.path_multipliers[:, rows]) @ sizes / (BREACH_SHARE * options.tol * self.size)
+        if gains.sum() > 1:  # the breaches may be small enough, but the objective gains too much by them
+            sharing = np.count_nonzero(gains > SMALL_GAIN * gains.max())
+            self.breach = np.maximum(self.breach, 2 * gains * sharing)
+
+        # An error that the objective does not feel, such as a slight delay, can still carry a state over a bound.
+        binding = (beyond > -NEAR_BOUND).any() or known.terminal.any() or known.integral.any()
+        self.defects = self._local.state_errors() / options.feasibility if binding else np.zeros(mesh.size)
 
     def _affordable(self, sizes: Array) -> Array:
         """Cut the controls' `sizes` where a far smaller move would cost all of J, as when that is next to nothing."""
@@ -168,11 +169,9 @@ class ErrorEstimate:
         if self.defects.sum() > MOST_DEFECTS / 2:
             parts = np.maximum(parts, parts_for([(self.defects, self._order)], DEFECTS_AIM))
         needs_corner = (parts > 1) & (self.control > CORNER_SHARE * target / mesh.size)
-        parts = np.maximum(
-            parts,
-            np.ceil((BREACH_MARGIN * self.breach) ** (1 / 3)).clip(2, tuning.MOST_SPLIT).astype(int)
-            * (self.breach > 1),
-        )
+        # Between checks, an overshoot falls as the cube of their distance.
+        for_breach = np.ceil((BREACH_MARGIN * self.breach) ** (1 / 3)).clip(2, tuning.MOST_SPLIT).astype(int)
+        parts = np.where(self.breach > 1, np.maximum(parts, for_breach), parts)
         return mesh.split(parts).with_nodes(self._corners(needs_corner), Node.PLAIN)
 
     def _corners(self, chosen: Array) -> Array:
