@@ -3,10 +3,13 @@ import pytest
 
 import ocp
 from benchmarks.cases import CASES
-from ocp.direct.mesh import Mesh
+from ocp.canonical.lowering import to_canonical
+from ocp.direct.features.switches import restructure
+from ocp.direct.mesh import Mesh, Node
 from ocp.direct.multiple.discretisation import MultipleDiscretisation
 from ocp.direct.multiple.error_estimate import ErrorEstimate
-from tests.examples import vaccination
+from ocp.numerics.curves import Curve
+from tests.examples import scalar, vaccination
 
 
 def overstating(monkeypatch, **errors):
@@ -62,3 +65,22 @@ def test_the_optimisers_residual_is_not_taken_for_an_error_of_the_mesh():
     steps = [step for step in ocp.solve(problem, starts=1).record.steps if step.stage == "refine"]
     assert max(step.error_estimate for step in steps) < 1e-6
     assert max(step.intervals for step in steps) < 130
+
+
+@pytest.mark.parametrize(
+    ("kind", "jumps"), [(Node.PLAIN, False), (Node.KINK, False), (Node.JUMP, True), (Node.FREE, True)]
+)
+def test_a_control_can_jump_only_at_a_node_that_allows_it(kind, jumps):
+    mesh = Mesh(np.array([0.0, 50, 100]), np.array([Node.JUMP, kind, Node.JUMP]))
+    before, after = mesh.control_index(to_canonical(vaccination()))[..., 0]
+    assert (before[-1] != after[0]) == jumps
+
+
+def test_a_smeared_switch_gets_a_free_node_where_it_keeps_the_controls_integral():
+    problem, x, _ = scalar(lambda x, u: u, horizon=5, lower=0, upper=1)
+    problem.minimize(x)
+    mesh = Mesh.between(np.arange(6.0))
+    smeared = Curve.steps(mesh.nodes, np.array([[1], [1], [0.3], [0], [0]]))
+    mesh, sharp = restructure(to_canonical(problem), mesh, smeared, np.ones(1))
+    assert mesh.nodes[mesh.kinds == Node.FREE] == pytest.approx([2.3])
+    assert sharp(np.array([2.29, 2.31]))[:, 0] == pytest.approx([1, 0])

@@ -9,6 +9,7 @@ from benchmarks import outside
 from ocp.canonical.free_horizon import with_fixed_horizon
 from ocp.canonical.lowering import to_canonical
 from ocp.canonical.transforms import embedded
+from ocp.direct import rk4
 from ocp.direct.mesh import Mesh, Node
 from ocp.direct.multiple import planning
 from ocp.direct.multiple.blocks import Intervals
@@ -94,3 +95,11 @@ def test_linear_quadratic_against_riccati(method, sign):
 def test_iterations_do_not_grow_with_the_mesh(paper):
     coarse, fine = (ocp.solve(paper.problem(), intervals=count).stats["iterations"] for count in (200, 2000))
     assert fine <= coarse + 2
+
+
+def test_the_middle_of_an_rk4_step_is_of_third_order():
+    def error(step):  # x' = -x^2 from 1 gives 1 / (1 + t)
+        increments = rk4.stages(lambda _, x: -step * x**2, 1.0)[1]
+        return abs(1 + rk4.half_step(increments) - 1 / (1 + step / 2))
+
+    assert np.log2(error(0.02) / error(0.01)) == pytest.approx(4, abs=0.1)  # a local error has one order more

@@ -44,3 +44,11 @@ def test_the_embedded_pair_is_of_fifth_order_and_meets_its_tolerance():
 
     assert np.log2(error(96, 1) / error(192, 1)) > 4.7
     assert error(24, 1e-10) < 1e-9 < error(24, 1)
+
+
+@pytest.mark.parametrize("rtol", [1e-5, 1e-6, 1e-7, 1e-8, 1e-9])
+def test_the_embedded_pair_splits_a_grid_that_only_just_misses_its_tolerance(rtol):
+    point, grid = ca.SX.sym("point", 2), np.linspace(0, 5, 11)
+    pair = EmbeddedPair(ca.Function("f", [point, ca.SX.sym("p", 0)], [point[0]]), 1)
+    values = pair(np.ones(1), lambda times: times[..., None], grid, np.empty(0), np.ones(1, dtype=bool), rtol)
+    np.testing.assert_allclose(values[:, 0], np.exp(grid), rtol=2 * rtol)
