@@ -138,7 +138,8 @@ class ErrorEstimate:
     def _affordable(self, sizes: Array) -> Array:
         """Cut the controls' `sizes` where a far smaller move would cost all of J, as when that is next to nothing."""
         curvatures = self._local.curvatures
-        costing_all = np.sqrt(self.size / (curvatures * self._mesh.nodes[-1]))
+        with np.errstate(divide="ignore", over="ignore"):
+            costing_all = np.sqrt(self.size / (curvatures * self._mesh.nodes[-1]))
         used = np.abs(self._local.points[..., self._form.layout.controls]).max(axis=(0, 1))
         cut = np.minimum(sizes, np.maximum(used, AFFORDABLE * costing_all))
         return np.where((curvatures > 0) & (cut > tuning.ROUNDING_SHARE * sizes), cut, sizes)
@@ -207,4 +208,5 @@ class ErrorEstimate:
         moves = moves.sum(axis=(1, 2)) * np.diff(mesh.nodes) * self.constrained
         ranked = np.sort(moves)
         negligible = ranked[min(np.searchsorted(np.cumsum(ranked), SMALL_MOVES * ranked.sum()), mesh.size - 1)]
-        return mesh.split(1 + self.constrained * ((moves >= negligible) + 2 * (moves > LARGE_MOVE * moves.sum())))
+        parts = 1 + (moves >= negligible) + 2 * (moves > LARGE_MOVE * moves.sum())
+        return mesh.split(np.where(self.constrained, parts, 1))

@@ -63,7 +63,8 @@ class Transcription:
         )
         # A change in a state that would alter the objective by more than itself is no unit to measure that state in.
         costates = np.abs(guess.multipliers.costates(self._times)) if guess.multipliers else np.zeros(1)
-        useful = setup.cost / costates.clip(tuning.SMALLEST_VALUE)
+        with np.errstate(divide="ignore", over="ignore"):
+            useful = setup.cost / costates
         implicit = len(setup.scheme.owned) > 1
         self._coordinates = own = choose_coordinates(form, points, setup.positive, scales, useful, implicit)
         self._intervals = intervals = Intervals(form, mesh, setup.scheme, setup.enforced, own.logs)
