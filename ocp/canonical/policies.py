@@ -25,6 +25,7 @@ from ocp.numerics.arrays import Array
 PEAK = " peak"
 # A state cannot jump. In a direction without a limit, a control crosses its range in this share of the horizon.
 JUMP_SHARE = 1e-3
+AS_GOOD_AS_FREE = 100  # a limit that is so many times faster still is treated as none, since no mesh could follow it
 PEAK_CORNER = 1e-250**0.25  # rounds the corner of a peak's magnitude at 0; its fourth power is still a float
 DURATION_MARGIN = 1e-7  # relative: keeps the optimiser's error from cutting a min_duration short
 
@@ -156,19 +157,20 @@ def with_limited_rates(form: Canonical, restrictions: Mapping[int, Restriction])
 
 
 def ramps_for_jumps(form: Canonical, index: int, item: Restriction) -> bool:
-    """Tell whether a control may jump at any time in one direction, so that short ramps stand for its jumps."""
-    return bool(item.max_rate and math.isinf(item.fall + item.rise) and not form.holds[index])
+    """Tell whether a control may all but jump at any time, in one direction or both, and takes short ramps instead."""
+    return bool(item.max_rate) and not form.holds[index] and _rate_bounds(form, index, item) != (-item.fall, item.rise)
 
 
 def _rate_bounds(form: Canonical, index: int, item: Restriction) -> tuple[float, float]:
     """Return the bounds on a control's rate. Where it has no limit, they let it cross its range in one short step."""
     fall, rise, hold = item.fall, item.rise, form.holds[index]
-    if math.isfinite(fall + rise) or (hold and not form.controls.bounded[index]):
-        return -fall, rise
     span = form.controls.upper[index] - form.controls.lower[index]
-    crossing = span if math.isfinite(span) else control_sizes(form)[index]
-    fast = max(crossing / (hold or JUMP_SHARE * form.horizon[1]), min(fall, rise))
-    return -(fall if math.isfinite(fall) else fast), (rise if math.isfinite(rise) else fast)
+    if hold:  # a step across the whole range is as good as any larger one
+        return -min(fall, span / hold), min(rise, span / hold)
+    fast = (span if math.isfinite(span) else control_sizes(form)[index]) / (JUMP_SHARE * form.horizon[1])
+    widest = AS_GOOD_AS_FREE * fast if math.isfinite(span) else math.inf
+    fast = max([fast, *(limit for limit in (fall, rise) if limit < widest)])
+    return -(fall if fall < widest else fast), (rise if rise < widest else fast)
 
 
 def _within_hold(form: Canonical, hold: float) -> tuple[ca.SX, ca.SX]:

@@ -60,7 +60,7 @@ class AdaptiveMesh:
 
     def meet_objection(self, discretisation: Discretisation, answer: Answer) -> bool:
         """See `Meshing`."""
-        if discretisation.add_intervals(integration=True) or discretisation.mend(answer):
+        if discretisation.mend(answer) or discretisation.add_intervals(integration=True):
             return True
         self._objections += 1
         if self._objections > MOST_OBJECTIONS:

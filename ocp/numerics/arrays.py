@@ -78,3 +78,19 @@ def paired(values: Array) -> Array:
 def nearest(nodes: Array, times: Array) -> Array:
     """Return the index of the node that is nearest to each of `times`."""
     return np.searchsorted((nodes[1:] + nodes[:-1]) / 2, times)
+
+
+def peak_between(samples: Array) -> tuple[Array, Array]:
+    """Return where, from 0 to 1, and how high evenly spaced `samples` (intervals, places, columns) peak.
+
+    The peak is that of the parabola through the highest sample and its neighbours, or else that sample itself.
+    """
+    last, highest = samples.shape[1] - 1, samples.argmax(axis=1)
+    middle = highest.clip(1, last - 1)
+    before, at, after = (np.take_along_axis(samples, middle[:, None] + shift, axis=1)[:, 0] for shift in (-1, 0, 1))
+    with np.errstate(all="ignore"):
+        bend = 2 * at - before - after
+        offset = (after - before) / (2 * bend)
+        has_vertex = (bend > 0) & (np.abs(offset) < 1)
+        height = np.where(has_vertex, at + bend * offset**2 / 2, samples.max(axis=1))
+    return np.where(has_vertex, middle + offset, highest) / last, height

@@ -53,7 +53,7 @@ class Candidate:
     statics : array or None
         The values of the form's `decided` variables.
     least_size : float
-        A share `CANCELLED_SHARE` of the cost of the cheapest start, or 0 if that is not known.
+        What the search measures a vanishing objective by, or 0 if that is not known.
     """
 
     name: str

@@ -108,16 +108,26 @@ class LocalErrors:
 
 
 def local_errors(
-    form: Canonical, states: Curve, controls: Curve, multipliers: Multipliers, totals: Array, reach: Array
+    form: Canonical,
+    states: Curve,
+    controls: Curve,
+    multipliers: Multipliers,
+    totals: Array,
+    reach: Array,
+    integrated: Curve | None = None,
 ) -> LocalErrors:
     """Judge a method's own curves, which share one mesh, and its `totals` (intervals, integrands).
 
-    `reach` is how far each control is deemed able to move where neither a bound nor curvature stops it.
+    `reach` is how far each control is deemed able to move where neither a bound nor curvature stops it. If the
+    controls have been moved onto their bounds since, `integrated` are those that the states and totals came from.
     """
     widths = np.diff(states.nodes)
     times, u, costates = inside(states.nodes, FRACTIONS), controls.at(FRACTIONS), multipliers.costates.at(FRACTIONS)
     points = with_tight_slacks(form, form.points(times, states.at(FRACTIONS), u))
-    (everything,) = all_rates(form)(points, form.values)
+    own = points
+    if integrated is not None:
+        own = with_tight_slacks(form, form.points(times, states.at(FRACTIONS), integrated.at(FRACTIONS)))
+    (everything,) = all_rates(form)(own, form.values)
     rates, integrands = everything[..., : form.nx], everything[..., form.nx : -1]
     coupled = has_coupled_controls(form)
     derivatives = control_derivatives if coupled else control_curvatures

@@ -13,7 +13,8 @@ from ocp.canonical import nonsmooth
 from ocp.canonical.evaluation import integral_bounds, path_values, terminal_values
 from ocp.canonical.form import Canonical, Row, limits, residuals
 from ocp.canonical.sizes import control_sizes
-from ocp.numerics.arrays import Array, finite, inside, sizes
+from ocp.canonical.structure import linear_controls
+from ocp.numerics.arrays import Array, finite, inside, peak_between, sizes
 from ocp.numerics.batch import column, dense
 from ocp.simulation.trajectory import Trajectory
 
@@ -42,17 +43,20 @@ class Scales:
             states = np.where(states > tuning.ROUNDING_SHARE * fallback.states, states, fallback.states)
         states[np.isnan(states)] = 1.0 if np.isnan(states).all() else np.nanmin(states)
         used = sizes(points[:, form.layout.controls], 1.0 if fallback is None else fallback.controls)
+        if fallback is not None:  # and so is a control
+            used = np.where(used > tuning.ROUNDING_SHARE * fallback.controls, used, fallback.controls)
         if form.slacks:  # a slack variable may stay at zero, but its corner's distance shows how large it can be
             both = np.append(states, used)
             both[[form.position(name) for name in form.slacks]] = sizes(
                 nonsmooth.distances(form, list(form.slacks.values()), points)
             )
             states, used = both[:nx], both[nx:]
-        # A control is measured by what it uses, as if it had no bounds, unless that may be the optimiser's noise.
+        # A control is measured by what it uses, as if it had no bounds, unless that may be the optimiser's noise. A
+        # linear one may switch to a bound at any time, so its range counts unless it uses a mere sliver of that.
         bounded = np.isfinite(span) & (span > 0)
-        if (bounded & (used < SLIVER_SHARE * span)).any():
-            above_noise = np.minimum(used / SLIVER_SHARE, SLIVER_SHARE * control_sizes(form))
-            used = np.where(bounded, np.maximum(used, above_noise), used)
+        if (bounded & (used < span)).any():
+            least = np.where(linear_controls(form), 1, SLIVER_SHARE) * control_sizes(form)
+            used = np.where(bounded, np.maximum(used, np.minimum(used / SLIVER_SHARE, least)), used)
         controls = np.where(bounded, np.minimum(span, used), used)
 
         user_path = form.stated_path
@@ -138,7 +142,7 @@ def end_excess(form: Canonical, trajectory: Trajectory) -> tuple[Array, Array]:
 
 
 class Feasibility:
-    """A trajectory's constraints, evaluated at four times in each step of its grid.
+    """A trajectory's constraints, evaluated at four times in each step of its grid, and where they peak between those.
 
     Attributes
     ----------
@@ -155,10 +159,15 @@ class Feasibility:
         states = trajectory.states.at(_FRACTIONS).reshape(-1, form.nx)
         points = form.points(self.times, states, trajectory.controls(self.times))
         self.scales = scales or Scales.along(form, points)
+        values = path_values(form, points)
+        if (peaks := self._peak_times(form, values)).size:
+            order = np.argsort(times := np.append(self.times, peaks), kind="stable")
+            self.times = times[order]
+            values = np.vstack([values, path_values(form, trajectory.points(form, peaks))])[order]
         final = terminal_values(form, trajectory.final_point(form))
         self.violations: list[Violation] = []
         self._start = form.start
-        self.path = self._judge(form.path, path_values(form, points), limits(form.path), self.scales.path, self.times)
+        self.path = self._judge(form.path, values, limits(form.path), self.scales.path, self.times)
         self.terminal = self._judge(
             form.terminal.rows, final, limits(form.terminal.rows), self.scales.terminal, self.times[-1:]
         )[0]
@@ -166,6 +175,15 @@ class Feasibility:
             form.integral, trajectory.integrals[None], integral_bounds(form), self.scales.integral, None
         )[0]
         self.violations.sort(key=lambda violation: -violation.relative)
+
+    def _peak_times(self, form: Canonical, values: Array) -> Array:
+        """Return the times at which a stated row may be in breach, and further than at any sample of that step."""
+        stated = np.array([row.state is None for row in form.path], dtype=bool)
+        times = self.times.reshape(-1, len(_FRACTIONS))
+        beyond = excess(values, *limits(form.path))[:, stated].reshape(*times.shape, stated.sum())
+        place, height = peak_between(beyond)
+        step, row = np.nonzero((height > 0) & (height > beyond.max(axis=1)))
+        return np.unique(times[step, 0] + place[step, row] * (times[step, -1] - times[step, 0]))
 
     def beyond(self, tolerance: float) -> list[Violation]:
         """Return the violations that are over `tolerance`, relative to their constraint's size."""

@@ -158,7 +158,7 @@ class Failures:
         worst = list(solution.violations.items())[-tuning.MOST_LISTED :]
         breaches = "".join(f"; it breaches {name!r} by {amount:.2g}" for name, amount in worst)
         if any(item.levels for item in self._lifting.stated.problem.spec.restrictions.values()):
-            breaches += "; it may not keep to the levels"
+            breaches += "; it may not keep to the levels or to their rules"
         found = f"The best verified J so far is {solution.objective:.7g}, with {estimate}{breaches}."
         return SolveError(f"{message} {found} {advice}", solution)
 
@@ -170,6 +170,7 @@ class Failures:
         self, met: list[Candidate], starts: list[Start], simulated: list[tuple[Candidate, Solution]]
     ) -> Iterator[Candidate]:
         """Yield the policy that got furthest, then each that claims to be feasible and to beat those `simulated`."""
+        met = [item for item in met if _keeps_holds(deciding(self._form, item.statics), item.controls)]
         ranked = sorted(met, key=lambda candidate: (np.isinf(candidate.error), candidate.rank))
         yield from ranked[:1]
         claims = [item for item in dict.fromkeys(ranked[1:]) if item.violation <= self._options.feasibility]

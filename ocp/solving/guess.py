@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -87,7 +87,7 @@ class UserGuess:
         if self.end is not None and simulated.consistent and self.shapes.keys() >= set(form.controls.names):
             return simulated
         states = self.overlay(form.states.names, simulated.states.stretched(controls.nodes[-1]))
-        return imposed(form, GUESS, states, controls)
+        return replace(imposed(form, GUESS, states, controls), least_size=least_size)
 
     def overlay(self, names: Sequence[str], curve: Curve) -> Curve:
         """Replace the components of `curve` that were given."""

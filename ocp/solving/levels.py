@@ -12,11 +12,11 @@ from ocp.canonical.scenarios import scenario_forms
 from ocp.direct.features.levels import LevelSearch
 from ocp.errors import SolveError
 from ocp.numerics.arrays import Array
-from ocp.numerics.deadline import OutOfTimeError
+from ocp.numerics.deadline import OutOfTimeError, limited_to, unlimited
 from ocp.record import Record, Recorder
 from ocp.results.simulation import policy_of, with_decisions_of
 from ocp.results.solution import Solution
-from ocp.solving.failures import InfeasibleError
+from ocp.solving.failures import GRACE_SECONDS, InfeasibleError
 
 LEVEL_ROUNDS = 4  # the most searches
 LEVEL_FINALISTS = 2  # the most of a search's best policies that are solved for
@@ -48,6 +48,7 @@ def on_levels(form: Canonical, relaxed: Solution, recorder: Recorder, finish: Fi
         try:
             policies, objectives, tempting = search.best(roundings, margin)
         except OutOfTimeError:
+            best = best or _in_grace(search, roundings[0] if search.leader is None else search.leader, near, finish)
             raise SolveError("The time limit ran out in the search among the levels. Raise time_limit.", best) from None
         recorder.add("search", "the relaxed optimum", "the best on the levels", 0, objectives[0])
         # Other controls and decided values can mend a rounding in ways that the search does not see.
@@ -84,6 +85,14 @@ def on_levels(form: Canonical, relaxed: Solution, recorder: Recorder, finish: Fi
         record=Record(tuple(recorder.steps), [best.objective]),
         stats=dict(best.stats) | {"seconds": recorder.seconds},
     )
+
+
+def _in_grace(search: LevelSearch, policy: Array, near: Solution, finish: Finish) -> Solution | None:
+    """Verify a policy as it stands, after the time limit; ``None`` unless it holds up."""
+    steps = {index: replace(item, moving=False) for index, item in search.steps(policy).items()}
+    with unlimited(), limited_to(GRACE_SECONDS), suppress(SolveError):
+        return finish(steps, near)
+    return None
 
 
 def _search(form: Canonical, near: Solution) -> LevelSearch:

@@ -7,6 +7,7 @@ among the parameters.
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any
@@ -33,7 +34,7 @@ from ocp.results.solution import Evidence, Series, Solution
 from ocp.simulation.candidate import Candidate, Start
 from ocp.simulation.feasibility import Feasibility
 from ocp.simulation.orbits import idle_orbit
-from ocp.simulation.trajectory import integrate, split_at_breakpoints
+from ocp.simulation.trajectory import BreakdownError, integrate, split_at_breakpoints
 from ocp.simulation.verification import Answer
 
 LIFTED_ROOM = 2  # times the tolerance: how far an answer may be out when it is simulated as stated
@@ -185,20 +186,30 @@ class Lifting:
         """Package a policy of the lifted form that is no answer."""
         if self.is_plain:
             return inspectable(self.stated, options, candidate, recorder)
+        # A control that is a state is only as right as that state, which the search has on its coarse grid alone.
+        lifted, broken = deciding(self.form, candidate.statics), {}
+        with suppress(BreakdownError):
+            run = integrate(lifted, candidate.controls, options.rtol)
+            candidate = replace(candidate, states=run.states)
+            violations = Feasibility(lifted, run).beyond(options.feasibility)
+            broken = {item.row.name: item.amount for item in violations if not item.row.name.startswith(" ")}
         controls = self.stated_controls(candidate.statics, candidate.states, candidate.controls)
         solutions = []
         for number, form in enumerate(self._members(candidate.statics)):
             states = candidate.states.select(list(range(number * form.nx, (number + 1) * form.nx)))
             own = replace(candidate, states=states, controls=controls, multipliers=None)
             solutions.append(inspectable(form, options, own, recorder))
-        return combined(self.stated, solutions)
+        solution = combined(self.stated, solutions)
+        return replace(solution, violations=solution.violations or broken)
 
     def _ramp_notes(self, controls: Curve) -> Iterator[str]:
         """Name each control that would jump, as far as the lifted `controls` show."""
         for index, item in policies.restricted(self.stated).items():
             if index not in self._steps and policies.ramps_for_jumps(self.stated, index, item):
-                bounds = self.form.controls.upper if np.isinf(item.rise) else self.form.controls.lower
-                if (controls.means()[:, index] / bounds[index]).max() > STEEP_RAMP:
+                rates, limits = controls.means()[:, index], self.form.controls
+                falls = -limits.lower[index] < item.fall and rates.min() < STEEP_RAMP * limits.lower[index]
+                rises = limits.upper[index] < item.rise and rates.max() > STEEP_RAMP * limits.upper[index]
+                if falls or rises:
                     yield _RAMP.format(self.stated.controls.names[index], policies.JUMP_SHARE)
 
     def _members(self, statics: Array | None) -> list[Canonical]:

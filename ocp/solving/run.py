@@ -127,7 +127,7 @@ class Run:
         slow_to_fail = self.failures and (self._options.method == "sweep" or descend.brief)
         if self.answer is None and not (unbounded or slow_to_fail):
             # Single shooting needs a policy under which the equations can be integrated. Multiple shooting does not.
-            self._finish([standing_still(form)])
+            self._finish([replace(standing_still(form), least_size=descend.least_size)])
         if self.answer is None:
             raise self._failure(listed)
         self._require_best([start.controls for start in own if not form.decided])

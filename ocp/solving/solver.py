@@ -110,7 +110,8 @@ class Solver:
     def _accepts_search(self) -> bool:
         """Whether a policy that is no optimum may be returned: an optimum exists, and none was insisted on."""
         options, bounded = self._options, self._form.controls.bounded.all()
-        return bool(options.method == "auto" and not options.strict and bounded and self._lifting.is_plain)
+        left_to_us = options.method == "auto" and not (options.strict or options.ipopt)
+        return bool(left_to_us and bounded and self._lifting.is_plain)
 
     def run(self, values: Mapping[str, float]) -> Solution:
         """Solve as `optimum` does, but leave any warnings in the solution's `notes`."""

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import ocp
 from benchmarks import outside
 from ocp.direct.multiple.transcription import Transcription
-from ocp.direct.single.integration import SingleShooting
+from ocp.direct.single.integration import Integration
 from problems import avian_influenza, zika
 from tests.examples import capped, scalar, sir, vaccination
 
@@ -48,7 +48,7 @@ PROBLEMS = {
 def test_the_sweep_agrees_without_touching_the_direct_method(problem, monkeypatch):
     direct = ocp.solve(problem)
     monkeypatch.delattr(Transcription, "solve")
-    monkeypatch.delattr(SingleShooting, "shoot")
+    monkeypatch.delattr(Integration, "shoot")
     swept = ocp.solve(problem, "sweep")
     assert swept.objective == pytest.approx(direct.objective, rel=2e-6)
     for name in problem.spec.constraints:

@@ -6,6 +6,7 @@ from scipy.integrate import quad, solve_ivp
 
 import ocp
 from benchmarks import outside
+from ocp.direct.features.levels import LevelSearch
 from ocp.direct.multiple.discretisation import MultipleDiscretisation
 from ocp.direct.multiple.retries import Retries
 from ocp.numerics.deadline import OutOfTimeError
@@ -163,3 +164,64 @@ def test_a_poor_search_does_not_set_what_the_error_is_relative_to():
         return quad(lambda x: x * np.sqrt(1 + x**4) + sign * x**3, 0, end)[0]
 
     assert ocp.solve(outside.hypersensitive()).objective == pytest.approx(layer(-1, 1) + layer(1, 1.5), rel=1e-6)
+
+
+@pytest.mark.parametrize("cut", [1e-5, 1e-4])
+def test_a_cap_just_below_a_peak_is_not_missed_between_samples(cut):
+    problem, _, I, u = sir(0.99, 0.01, 100)
+    problem.minimize(u**2)
+    cap = (1 - cut) * (0.5 + 0.5 * np.log(0.5 / 0.99))  # the peak, from the first integral of SIR
+    problem.path_constraint(I, upper=cap, name="cap")
+    assert ocp.simulate(problem).violations["cap"] == pytest.approx(cut * cap, rel=0.02)
+    solution = ocp.solve(problem)
+    assert solution.sample("I", np.linspace(10, 30, 20_001)).max() <= (1 + 1e-6) * cap
+    assert solution.multiplier("cap") < 0
+
+
+def waning(upper):
+    model = ocp.Model("waning")
+    S, I, R = model.compartments(S=0.99, I=0.01, R=0)
+    v = model.control("v", 0, upper)
+    model.infection(S, I, 0.3 * S * I)
+    for source, target, rate in ((I, R, 0.1), (S, R, v), (R, S, 1 / 365)):
+        model.flow(source, target, rate * source)
+    problem = ocp.Problem(model, 730)
+    problem.minimize(I + 0.01 * v**2)
+    return problem
+
+
+@pytest.mark.parametrize(("upper", "method"), [(5, "auto"), (None, "auto"), (5, "single-shooting")])
+def test_an_optimum_far_stronger_than_any_start(upper, method):
+    # It vaccinates at a rate of 1.9 at first, at which steps that suit the starts are unstable. J is from a separate
+    # CasADi programme.
+    solution = ocp.solve(waning(upper), method, tol=1e-4, starts=2)
+    assert min(step.objective for step in solution.record.steps if step.stage == "search") > 0
+    assert solution.objective == pytest.approx(0.167873, rel=1e-4)
+
+
+@pytest.mark.parametrize(("limit", "hold"), [(0.3, None), (1e9, None), (1e9, 10)])
+def test_a_limit_on_a_rate_that_never_binds(limit, hold):
+    problem = distancing()
+    problem.restrict("u", max_rate=limit, hold=hold)
+    assert ocp.solve(problem).objective == pytest.approx(ocp.solve(distancing(), hold=hold).objective, rel=2e-6)
+
+
+def test_when_time_runs_out_the_policy_keeps_its_rate(monkeypatch):
+    monkeypatch.setattr(Retries, "cold", out_of_time)
+    monkeypatch.setattr("ocp.solving.failures.GRACE_SECONDS", 60)
+    problem = distancing()
+    problem.restrict("u", max_rate=0.003, hold=10)
+    with pytest.raises(ocp.SolveError, match="time limit") as caught:
+        ocp.solve(problem, starts=2)
+    held = caught.value.solution.sample("u", np.arange(5, 100, 10))
+    assert 0.02 < np.abs(np.diff(held)).max() <= 0.03 + 1e-9
+
+
+def test_when_time_runs_out_among_the_levels_the_policy_takes_them(monkeypatch):
+    monkeypatch.setattr(LevelSearch, "_children", out_of_time)
+    monkeypatch.setattr("ocp.solving.levels.GRACE_SECONDS", 60)
+    problem = distancing()
+    problem.restrict("u", levels=[0, 0.25, 0.5], hold=10)
+    with pytest.raises(ocp.SolveError, match="time limit") as caught:
+        ocp.solve(problem)
+    assert {0.25} <= set(caught.value.solution.sample("u", np.arange(5, 100, 10))) <= {0, 0.25, 0.5}

@@ -109,3 +109,8 @@ def test_a_bound_that_a_shared_supply_implies():
     free, bounded = ocp.solve(free), ocp.solve(bounded)
     assert [free.objective, bounded.objective] == pytest.approx([4.44e6 / 4] * 2, rel=2e-6)
     assert bounded.stats["iterations"] <= 1.5 * free.stats["iterations"]
+
+
+def test_a_bound_that_never_binds_under_the_interior_point_method():
+    solution = ocp.solve(treatment("capped", upper=1e4), "single-shooting", tol=1e-4)
+    assert solution.objective == pytest.approx(plainly("capped").objective, rel=1e-4)

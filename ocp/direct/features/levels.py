@@ -187,6 +187,7 @@ class LevelSearch:
         self, forms: Sequence[Canonical], states: Sequence[Curve], controls: Curve, size: float, risk: Scenarios | None
     ) -> None:
         self.risk = risk
+        self.leader: Array | None = None  # the best policy so far, should time run out
         self._forms, self._controls, self._size = forms, controls, size
         end = controls.nodes[-1]
         self.slots = [Slots(forms[0], index, item, end) for index, item in restricted(forms[0]).items() if item.levels]
@@ -226,6 +227,7 @@ class LevelSearch:
         for penalty in LEVEL_PENALTIES:
             least, waited = np.inf, 0
             for _ in range(MOST_GENERATIONS):
+                self.leader = policies[np.lexsort(outcomes.T)[0]]
                 merits = outcomes @ [1, penalty]
                 parents = policies[np.argsort(merits, kind="stable")[:PARENTS]]
                 if merits.min() < least:

@@ -17,7 +17,7 @@ from ocp.canonical.form import Canonical, built_once, limits
 from ocp.canonical.structure import is_slack, linear_controls
 from ocp.direct.mesh import Mesh, Node
 from ocp.direct.multiple.iterates import Iterate
-from ocp.numerics.arrays import Array, inside, merge_times
+from ocp.numerics.arrays import Array, inside, merge_times, peak_between
 from ocp.numerics.curves import Curve
 from ocp.options import Options
 from ocp.simulation.estimates import (
@@ -88,9 +88,8 @@ class ErrorEstimate:
         setup, mesh = iterate.setup, iterate.mesh
         form = setup.form
         self._form, self._mesh, self._order = form, mesh, setup.scheme.order
-        self._local = local = local_errors(
-            form, iterate.states, iterate.controls, iterate.multipliers, iterate.totals, setup.scales.controls
-        )
+        curves = iterate.states, iterate.controls, iterate.multipliers
+        self._local = local = local_errors(form, *curves, iterate.totals, setup.scales.controls, iterate.integrated)
         self.scales = Scales.along(form, local.points.reshape(-1, local.points.shape[-1]), setup.scales)
         priced = priced_constraints(form, iterate.multipliers, self.scales)
         self.size = objective_size(iterate.objective, max(local.magnitude, min(priced, reference)), reference)
@@ -121,7 +120,7 @@ class ErrorEstimate:
             points = form.points(times, iterate.states.at(_PATH_FRACTIONS), iterate.controls.at(_PATH_FRACTIONS))
             beyond = excess(path_values(form, points), *limits(form.path))[..., rows] / sizes
             beyond[0, 0] = np.minimum(beyond[0, 0], -NEAR_BOUND)  # the initial state is not ours to move
-        worst = beyond.max(axis=1).clip(0)
+        worst = np.vstack([beyond[:1].max(axis=1), peak_between(beyond[1:])[1]]).clip(0)
         self.overshoot = np.zeros(len(form.path))
         self.overshoot[rows] = worst.max(axis=0) * sizes
         self.breach = worst.max(axis=1, initial=0) / (options.feasibility / 2)

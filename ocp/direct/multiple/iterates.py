@@ -84,6 +84,8 @@ class Iterate(Guess):
 
     Attributes
     ----------
+    integrated : Curve
+        The controls as the optimiser left them, before those at a bound were put exactly on it.
     totals : array (intervals, integrands)
         The scheme's own integrals.
     switch_gains : array
@@ -98,6 +100,7 @@ class Iterate(Guess):
     mesh: Mesh
     objective: float
     proximal_cost: float
+    integrated: Curve
     totals: Array
     switch_gains: Array
     path_multipliers: Array

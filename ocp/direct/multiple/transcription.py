@@ -342,6 +342,7 @@ class Transcription:
             mesh=replace(mesh, stepped=None),
             objective=float(objective - sum(added)),
             proximal_cost=float(added[0]),
+            integrated=Curve.bernstein(mesh.nodes, outcome.variables[self._controls]),
             totals=scheme.totals(),
             switch_gains=gains,
             path_multipliers=by_interval,

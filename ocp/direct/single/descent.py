@@ -30,10 +30,11 @@ from ocp.record import Recorder
 from ocp.simulation.candidate import GUESS, Candidate, Start
 from ocp.simulation.feasibility import Scales
 from ocp.simulation.stiffness import eigenvalues
-from ocp.simulation.trajectory import BreakdownError, integrate, split_at_breakpoints
+from ocp.simulation.trajectory import BreakdownError, constant_policy, integrate, split_at_breakpoints
 
 # The coarse mesh.
 COARSE_STEP = 1.2  # times the spectral radius
+UNSTABLE_STEP = 2.5  # the same for a step that RK4 barely survives
 LEAST_STEPS = 20
 STEPS_AN_INTERVAL = 3
 LEAST_INTERVALS, MOST_INTERVALS = 12, 48
@@ -41,6 +42,7 @@ GRID_ROUNDS = 4  # each finer grid may show faster rates
 STEPS_TO_DIVERGE = 3  # these last steps before a divergence are already wrong
 DECAY_STEPS = 200  # the most implicit steps that are taken to follow a decay
 MOST_IMPLICIT_STATES = 200  # an implicit step solves a linear system in all of them
+FREE_SHARE = 1e-8  # of the starts' cost: a policy that is cheaper still costs nothing
 COST_RTOL = 1e-3  # of the simulation that checks a start's cost
 
 LOGARITHMIC_FROM = 0.1  # the objective enters as a logarithm down to this share of its starting value
@@ -80,19 +82,48 @@ class Descent:
 
     def __init__(self, original: Canonical, starts: Sequence[Start], recorder: Recorder, brief: bool = False) -> None:
         self._original, self._recorder = original, recorder
-        self._form = form = with_stretched_horizon(original)
-        shots = self._lay_grid(starts[: tuning.AGREEING_STARTS])
+        self._form, self._starts, self.brief = with_stretched_horizon(original), starts[: tuning.AGREEING_STARTS], brief
+        first_controls = [start.controls(np.zeros(1))[0] for start in self._starts]
+        self._points = self._form.points(np.zeros(len(first_controls)), self._form.initial, np.array(first_controls))
+        shots = self._prepare()
+        # A guess may be an optimum that costs nothing, which is no measure of what is at stake.
+        pairs = list(zip(starts, shots, strict=False))
+        costs = [self._cost(*pair) for pair in [pair for pair in pairs if pair[0].name != GUESS] or pairs]
+        cheapest = min((cost for cost in costs if 0 < cost < np.inf), default=1)
+        self.least_size = tuning.CANCELLED_SHARE * cheapest
+        # Starts can be far too strong. Doing nothing then shows what is at stake, unless that costs nothing too.
+        idle = replace(starts[0], controls=constant_policy(original, original.baseline, starts[0].controls.nodes[-1]))
+        idle_cost = self._programme.shoot(self._variables(idle)).magnitude
+        if FREE_SHARE * cheapest < idle_cost < self.least_size:
+            self.least_size = idle_cost
+
+    def _prepare(self) -> list[Shot]:
+        """Make the programme on a grid that is stable at `_points` and under the starts, and return their shots."""
+        shots = self._lay_grid(self._starts, self._points)
         programme = self._programme
-        self.brief = brief or self._iterations < MOST_ITERATIONS
-        scales = [Scales.along(form, self._probes(shot)) for shot in shots]
+        self.brief |= self._iterations < MOST_ITERATIONS
+        scales = [Scales.along(self._form, self._probes(shot)) for shot in shots]
         programme.row_sizes = np.max([programme.sizes_of_rows(item) for item in scales], axis=0)
         # A path row is imposed at every step, so each of those takes a share of its penalty.
         self._shares = np.full(len(programme.row_sizes), 1 / (TYPICAL_ARC * len(programme.grid)))
         self._shares[: programme.ends] = 1
-        # A guess may be an optimum that costs nothing, which is no measure of what is at stake.
-        pairs = list(zip(starts, shots, strict=False))
-        costs = [self._cost(*pair) for pair in [pair for pair in pairs if pair[0].name != GUESS] or pairs]
-        self.least_size = tuning.CANCELLED_SHARE * min((cost for cost in costs if 0 < cost < np.inf), default=1)
+        return shots
+
+    def _unstable_points(self, shot: Shot) -> Array:
+        """Return points at which controls far stronger than any start's have made the explicit steps unstable."""
+        form, grid = self._form, self._programme.grid
+        controls = shot.data[:, : form.nu]
+        strength = (np.abs(controls - form.baseline) / control_sizes(form)).max(axis=1)
+        chosen = np.argsort(strength)[-tuning.STIFFNESS_PROBES :]
+        chosen = chosen[(strength[chosen] > 1) & (not self._implicit)]
+        states = np.where(self._is_sane(shot)[chosen, None], shot.states[chosen], form.initial)
+        points = form.points(grid[chosen], states, controls[chosen])
+        if not chosen.size:
+            return points
+        return points[np.abs(eigenvalues(form, points)).max(axis=1) * np.diff(grid)[chosen] > UNSTABLE_STEP]
+
+    def _is_sane(self, shot: Shot) -> Array:
+        return (np.abs(shot.states) < tuning.DIVERGED * np.abs(typical_states(self._form)).max()).all(axis=1)
 
     def _cost(self, start: Start, shot: Shot) -> float:
         """Return the size of a start's cost. Long implicit steps can overstate it without showing any instability."""
@@ -102,14 +133,11 @@ class Descent:
                 return min(shot.magnitude, abs(integrate(form, start.controls, COST_RTOL, dense=False).objective))
         return shot.magnitude
 
-    def _lay_grid(self, starts: Sequence[Start]) -> list[Shot]:
-        """Refine the grid until it resolves the rates that are met under the `starts`, and return their shots."""
+    def _lay_grid(self, starts: Sequence[Start], points: Array) -> list[Shot]:
+        """Refine the grid until it resolves the rates at `points` and under the `starts`, and return their shots."""
         form, end = self._form, self._form.horizon[1]
         rows = enforced_rows(form, typical_states(form), control_sizes(form))
         jumps = form.phases.jumps[:: 1 + len(form.phases.jumps) // MOST_INTERVALS]
-        # The starts may all suppress an outbreak whose pace the baseline shows.
-        first_controls = np.array([form.baseline, *(start.controls(np.zeros(1))[0] for start in starts)])
-        points = form.points(np.zeros(len(first_controls)), form.initial, first_controls)
         steps, implicit, shots = 0.0, False, []
         for _ in range(GRID_ROUNDS):
             modes = end * eigenvalues(form, points) / COARSE_STEP
@@ -132,8 +160,8 @@ class Descent:
     def _probes(self, shot: Shot) -> Array:
         """Return some points along a shot, as far as it is stable."""
         form, grid = self._form, self._programme.grid
-        sane = (np.abs(shot.states) < tuning.DIVERGED * np.abs(typical_states(form)).max()).all(axis=1)
-        last = len(grid) - 1 if sane.all() else max(sane.argmin() - STEPS_TO_DIVERGE, 0)
+        sane = self._is_sane(shot)
+        last = len(grid) - 1 if sane.all() else max(int(sane.argmin()) - STEPS_TO_DIVERGE, 0)
         chosen = np.linspace(0, last, tuning.STIFFNESS_PROBES).round().astype(int)
         return form.points(grid[chosen], shot.states[chosen], shot.data[np.minimum(chosen, len(grid) - 2), : form.nu])
 
@@ -168,7 +196,20 @@ class Descent:
         return self._candidate(start.name, trial.point)
 
     def __call__(self, start: Start, joins: Callable[[Candidate], bool]) -> Candidate | None:
-        """Descend from `start`, and stop early if the policy `joins` a known optimum. ``None`` if it breaks down."""
+        """Descend from `start`, and stop early if the policy `joins` a known optimum. ``None`` if it breaks down.
+
+        A control that is free to go far beyond the starts may outgrow the grid. The descent is then made again.
+        """
+        point = self._descend(start, joins)
+        for _ in range(GRID_ROUNDS):
+            if point is None or not len(unstable := self._unstable_points(point.shot)):
+                break
+            self._points = np.vstack([self._points, unstable])
+            self._prepare()
+            point = self._descend(start, joins)
+        return None if point is None else self._with_multipliers(self._candidate(start.name, point), point)
+
+    def _descend(self, start: Start, joins: Callable[[Candidate], bool]) -> Point | None:
         programme, variables = self._programme, self._variables(start)
         shot = programme.shoot(variables)
         if not np.isfinite(shot.objective + shot.constraints.sum() + shot.states[-1].sum()):
@@ -199,7 +240,7 @@ class Descent:
                 break
             multipliers = self._penalised(shot, multipliers, penalties)[1]
             penalties, last_violation = penalties * PENALTY_GROWTH, violation
-        return self._with_multipliers(self._candidate(start.name, point), point)
+        return point
 
     def _candidate(self, name: str, point: Point) -> Candidate:
         form, original, programme, shot = self._form, self._original, self._programme, point.shot

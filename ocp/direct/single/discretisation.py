@@ -18,7 +18,7 @@ from ocp.canonical.sizes import control_sizes
 from ocp.canonical.structure import enforced_rows, linear_controls
 from ocp.canonical.transforms import started
 from ocp.direct.progress import Progress, Round
-from ocp.direct.single.descent import COARSE_STEP, LEAST_STEPS, coarse_nodes
+from ocp.direct.single.descent import COARSE_STEP, LEAST_STEPS, UNSTABLE_STEP, coarse_nodes
 from ocp.direct.single.interior import InteriorPoint
 from ocp.direct.single.lagrangian import AugmentedLagrangian
 from ocp.direct.single.programme import Programme
@@ -50,6 +50,14 @@ WIDEST_GAP, WARM_GAP = 1e-2, 3  # the interior point's first duality gap: at mos
 SLOWEST_RATIO, FASTEST_RATIO = 2, 8  # what halving a mesh is believed to divide the error by
 
 
+def _first_steps(form: Canonical, start: Candidate) -> float:
+    """Return the even steps that follow a start's mean pace, and are stable at its fastest."""
+    stiffness = Stiffness(form, start.states, start.controls)
+    radii = finite(np.diff(stiffness.steps) / np.diff(stiffness.times)) * tuning.STABLE_STEP
+    steps = max(stiffness.steps[-1] * tuning.STABLE_STEP / COARSE_STEP, radii.max() * form.horizon[1] / UNSTABLE_STEP)
+    return float(np.fmin(max(steps * tuning.STABILITY_MARGIN, LEAST_STEPS), tuning.MOST_INTERVALS))
+
+
 class SingleDiscretisation:
     """One attempt by single shooting. See `ocp.direct.discretisation.Discretisation`."""
 
@@ -63,8 +71,7 @@ class SingleDiscretisation:
         self._reference, times = start.reference, start.states.nodes
         self._scales = Scales.along(form, form.points(times, start.states(times), start.controls(times)))
         self._rows = enforced_rows(form, self._scales.states, np.maximum(self._scales.controls, control_sizes(form)))
-        stable_steps = Stiffness(form, start.states, start.controls).steps[-1] * tuning.STABLE_STEP / COARSE_STEP
-        self._steps = max(stable_steps * tuning.STABILITY_MARGIN, LEAST_STEPS)
+        self._steps = _first_steps(form, start)
         self._jumps = np.concatenate([[0], form.phases.jumps, form.horizon[1:]])
         self._nodes = self._jumps if form.holds.all() else coarse_nodes(form.phases.jumps, form.horizon[1], self._steps)
         self._asked_tol = options.tol

@@ -55,7 +55,8 @@ class InteriorPoint:
         limits = np.append(lower, upper)
         kept = np.flatnonzero(np.isfinite(limits))
         self._index, self._limits = kept % len(lower), limits[kept]
-        ranges = np.where(np.isfinite(high - low) & ~self._fixed, high - low, programme.variables.ranges)
+        ranges = programme.variables.ranges
+        ranges = np.where(self._fixed, ranges, np.minimum(high - low, ranges))
         self._scale = np.where(kept < len(lower), -1, 1) / np.append(ranges, programme.row_sizes)[self._index]
         self._gap, self._regularisation, push = gap, 0.0, gap * ranges * ~self._fixed
         variables = np.clip(point.variables, low + push, high - push)
