@@ -238,6 +238,9 @@ class Residuals:
             )
             > 0
         )
+        # Along a long arc that costs nothing, rounding adds up to a slope that no move could gain by.
+        curvatures = finite(summed(self.curvature))
+        blocked |= slopes**2 < 2 * curvatures * tuning.ROUNDING_SHARE * self.size
         whole = max(float((summed(self._slope_sizes) * chosen * self.scales.controls).sum()), 1e-3 * self.size)
         return float((np.abs(slopes) * ~blocked * self.scales.controls).sum() / whole)
 
