@@ -71,10 +71,13 @@ def constant_policy(form: Canonical, values: Array, end: float) -> Curve:
     return Curve.steps(nodes, np.clip(values, *form.control_bounds((nodes[1:] + nodes[:-1]) / 2)))
 
 
-def integrate(form: Canonical, controls: Curve, rtol: float, *, dense: bool = True) -> Trajectory:
+def integrate(
+    form: Canonical, controls: Curve, rtol: float, *, dense: bool = True, least_cost: float = 0.0
+) -> Trajectory:
     """Integrate the states and costs under `controls`, keeping each state's relative accuracy however small it gets.
 
-    If `dense`, the grid is refined until the states can be sampled accurately at any time.
+    If `dense`, the grid is refined until the states can be sampled accurately at any time. The errors of the costs are
+    relative to at least `least_cost`: one that is only rounding noise cannot be integrated relative to itself.
     """
     nodes, given = split_at_breakpoints(form, controls.nodes), controls
     if len(nodes) > len(controls.nodes):
@@ -85,7 +88,7 @@ def integrate(form: Canonical, controls: Curve, rtol: float, *, dense: bool = Tr
     discount = DYING_DISCOUNT if rtol > tuning.CHECKING_RTOL else 1.0
     for _ in range(MOST_SAMPLING_ROUNDS):
         grid = subdivide(cells, 2)
-        values = _across_pulses(form, controls, grid, rtol, discount)
+        values = _across_pulses(form, controls, grid, rtol, discount, least_cost)
         states = values[..., : form.nx]
         points = form.points(times := inside(grid, _ENDS), states, controls(times))
         slopes = finite(rates_at(form, points))
@@ -134,9 +137,11 @@ def _sampling_errors(grid: Array, states: Array, slopes: Array, discount: float)
     return (errors / local_sizes(at_nodes, np.ones(states.shape[2], dtype=bool), discount)).max(axis=1)
 
 
-def _across_pulses(form: Canonical, controls: Curve, grid: Array, rtol: float, discount: float) -> Array:
+def _across_pulses(form: Canonical, controls: Curve, grid: Array, rtol: float, discount: float, offset: float) -> Array:
     """Return the `_values` at both ends of each step of `grid`. They differ between steps where a pulse acts."""
     current = np.append(form.initial, np.zeros(len(form.integral) + 2))
+    costs = [form.nx, -1]  # they are added up from the offset, which then sets the size of their errors
+    current[costs] = offset
     acting, parts = form.phases.acting(grid, len(form.jumps)), []
     for first, last in pairwise(np.union1d([0, len(acting)], np.flatnonzero(acting.any(axis=1)))):
         if acting[first].any():
@@ -144,7 +149,9 @@ def _across_pulses(form: Canonical, controls: Curve, grid: Array, rtol: float, d
             current[: form.nx] = jumped(form, point, acting[first : first + 1])[0]
         parts.append(paired(_values(form, current, controls, grid[first : last + 1], rtol, discount)))
         current = parts[-1][-1, 1].copy()
-    return np.concatenate(parts)
+    values = np.concatenate(parts)
+    values[..., costs] -= offset
+    return values
 
 
 def _values(form: Canonical, initial: Array, controls: Curve, grid: Array, rtol: float, discount: float) -> Array:

@@ -93,8 +93,9 @@ def verify(
     # An error in the states counts for more in J where a constraint is dear beside it.
     conditioning = condition_number(priced_constraints(form, multipliers, scales), claim.size)
     rtol = max(min(options.rtol, SIMULATION_SHARE * options.tol / (conditioning or 1.0)), tuning.TIGHTEST_RTOL)
+    costs_nothing = abs(claim.objective) < tuning.NOISE_SHARE * claim.size
     try:
-        trajectory = integrate(form, claim.controls, rtol)
+        trajectory = integrate(form, claim.controls, rtol, least_cost=claim.size if costs_nothing else 0.0)
     except BreakdownError as breakdown:
         trajectory = unverified(form, claim.states, claim.controls)
         return Answer(method, trajectory, multipliers, np.inf, options.tol, [], f"re-simulation failed: {breakdown}")

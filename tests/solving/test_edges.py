@@ -225,3 +225,10 @@ def test_when_time_runs_out_among_the_levels_the_policy_takes_them(monkeypatch):
     with pytest.raises(ocp.SolveError, match="time limit") as caught:
         ocp.solve(problem)
     assert {0.25} <= set(caught.value.solution.sample("u", np.arange(5, 100, 10))) <= {0, 0.25, 0.5}
+
+
+def test_a_cost_that_is_only_rounding_noise_is_not_integrated_relative_to_itself(monkeypatch):
+    monkeypatch.setattr("ocp.numerics.integrator.Integrator.__call__", None)  # the stepwise one would crawl
+    problem, _, u = scalar(lambda x, u: u - x, 2, lower=-5, upper=5)
+    problem.minimize((u - (problem.model.t - 1) ** 2) ** 2)
+    assert ocp.solve(problem).objective == pytest.approx(0, abs=1e-15)
