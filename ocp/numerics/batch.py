@@ -79,6 +79,8 @@ class Batch:
             self._chunk([*chunk[: -len(results)], arguments[-1]], chunk[-len(results) :])
 
     def _mapped(self, count: int) -> Call:
+        if count == 1:
+            return Call(self.function)
         return Call(
             self.function.map(count, [False] * (self.function.n_in() - 1) + [True], [False] * len(self._widths))
         )

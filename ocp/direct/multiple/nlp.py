@@ -66,7 +66,7 @@ class Nlp:
         x = np.clip(start / scale, *bounds)
         bounds = np.where(x - bounds[0] > FAR, -np.inf, bounds[0]), np.where(bounds[1] - x > FAR, np.inf, bounds[1])
         duals = np.zeros(len(row_scale)) if multipliers is None else multipliers[1:] * row_scale / cost
-        found = None
+        self._bounds, found = (bounds, row_bounds), None
         with np.errstate(all="ignore"):
             if newton_bounds is not None:
                 found = self._newton(x, duals, bounds, row_bounds, newton_bounds, min(options["tol"], NEWTON_ACCURACY))
@@ -76,7 +76,21 @@ class Nlp:
             else:
                 x, duals, bound_duals, steps = found
                 report = Report("newton", "Solve_Succeeded", steps)
-        return Outcome(x * scale, x, np.append(1, duals * cost / row_scale), bound_duals * cost / scale, report)
+        return self._outcome(x, duals, bound_duals, report)
+
+    def finish(self, options: dict[str, Any], newton: Outcome) -> Outcome:
+        """Run IPOPT from the very point and multipliers at which the last `solve` ended."""
+        scale, row_scale = self.functions.variable_scale, self.functions.row_scale
+        cost, x = row_scale[0], newton.scaled.copy()
+        duals, bound_duals = newton.multipliers[1:] * row_scale[1:] / cost, newton.bound_multipliers * scale / cost
+        with np.errstate(all="ignore"):
+            report = self._ipopt(options, x, duals, bound_duals, *self._bounds)
+        return self._outcome(x, duals, bound_duals, report)
+
+    def _outcome(self, x: Array, duals: Array, bound_duals: Array, report: Report) -> Outcome:
+        scale, row_scale = self.functions.variable_scale, self.functions.row_scale
+        cost = row_scale[0]
+        return Outcome(x * scale, x, np.append(1, duals * cost / row_scale[1:]), bound_duals * cost / scale, report)
 
     def _bound_duals(self, x: Array, duals: Array, bounds: tuple[Array, Array]) -> Array:
         """Return the multipliers of the bounds that the Lagrangian's gradient presses the variables against."""

@@ -83,8 +83,12 @@ class Retries:
 
     def finish(self, transcription: Transcription, newton: Iterate, accuracy: float) -> Iterate:
         """Run IPOPT from where Newton steps ended, to the accuracy that they were held to."""
-        at_optimum = AT_OPTIMUM | {"tol": 2 * LOOSENESS * accuracy}
-        trials = [(at_optimum, newton), *self._warm_trials(transcription.setup, newton)]
+        tol = 2 * LOOSENESS * max(accuracy / transcription.setup.tightening, TIGHTEST_ACCURACY)
+        iterate = transcription.finish(newton, AT_OPTIMUM | {"tol": tol})
+        self._recorder.iterations += iterate.outcome.report.iterations
+        if self._has_converged(transcription, iterate, accuracy, searched=True):
+            return iterate
+        trials = self._warm_trials(transcription.setup, newton)
         return self._first_to_converge(transcription, trials, accuracy, newton=False)
 
     def _warm_trials(self, setup: Setup, guess: Guess) -> list[Trial]:

@@ -193,8 +193,15 @@ class Transcription:
         newton_bounds = self._newton_bounds(guess) if newton else None
         self._nlp.functions.forget()  # the weights above, or the form's values, may have changed
         outcome = self._nlp.solve(options, variables, multipliers, bounds, row_bounds, newton_bounds)
+        self._limits = bounds, row_bounds
         with np.errstate(all="ignore"):
             return self._read(outcome, bounds, row_bounds)
+
+    def finish(self, newton: Iterate, options: dict[str, Any]) -> Iterate:
+        """Run IPOPT on the programme as it was last solved, from that answer."""
+        outcome = self._nlp.finish(options, newton.outcome)
+        with np.errstate(all="ignore"):
+            return self._read(outcome, *self._limits)
 
     def _newton_bounds(self, guess: Guess) -> Array | None:
         """Return the bounds that Newton steps may hold, or ``None`` to leave the programme to IPOPT.

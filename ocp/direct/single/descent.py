@@ -115,11 +115,11 @@ class Descent:
         controls = shot.data[:, : form.nu]
         strength = (np.abs(controls - form.baseline) / control_sizes(form)).max(axis=1)
         chosen = np.argsort(strength)[-tuning.STIFFNESS_PROBES :]
-        chosen = chosen[(strength[chosen] > 1) & (not self._implicit)]
+        chosen = chosen[strength[chosen] > 1]
+        if self._implicit or not chosen.size:
+            return self._points[:0]
         states = np.where(self._is_sane(shot)[chosen, None], shot.states[chosen], form.initial)
         points = form.points(grid[chosen], states, controls[chosen])
-        if not chosen.size:
-            return points
         return points[np.abs(eigenvalues(form, points)).max(axis=1) * np.diff(grid)[chosen] > UNSTABLE_STEP]
 
     def _is_sane(self, shot: Shot) -> Array:

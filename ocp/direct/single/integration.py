@@ -52,7 +52,6 @@ def any_step(form: Canonical, rows: tuple[int, ...], kind: Kind) -> tuple[ca.SX,
     last = ca.SX.sym("last", form.nu if kind == "linear" else 0)
     arguments = [form.x, form.u, form.t, form.w, form.p]
     rates = ca.Function("rates", arguments, [ca.vertcat(form.rates, form.integrands)])
-    path = ca.Function("path", arguments, [residuals([form.path[row] for row in rows])])
     at = {
         share: [(1 - share) * form.u + share * last if last.numel() else form.u, form.t + share * h, form.w, form.p]
         for share in SAMPLES
@@ -69,10 +68,13 @@ def any_step(form: Canonical, rows: tuple[int, ...], kind: Kind) -> tuple[ca.SX,
         rk4.stages(increment, form.x)
         change = h * rk4.whole_step(slopes)
     following = form.x + change[:nx]
-    samples = [path(following, *at[1])]
-    if kind == "linear":
-        samples = [path(form.x, *at[0]), path(form.x + h * rk4.half_step(slopes)[:nx], *at[0.5]), *samples]
-    data, outputs = ca.vertcat(form.u, last, form.t, h, form.w), ca.vertcat(change[nx:], *samples)
+    data, outputs = ca.vertcat(form.u, last, form.t, h, form.w), change[nx:]
+    if rows:
+        path = ca.Function("path", arguments, [residuals([form.path[row] for row in rows])])
+        if kind == "linear":
+            halfway = form.x + h * rk4.half_step(slopes)[:nx]
+            outputs = ca.vertcat(outputs, path(form.x, *at[0]), path(halfway, *at[0.5]))
+        outputs = ca.vertcat(outputs, path(following, *at[1]))
     if not form.jumps:
         return data, following, outputs
     acting, after = jump_map(form)
