@@ -193,15 +193,14 @@ class Transcription:
         newton_bounds = self._newton_bounds(guess) if newton else None
         self._nlp.functions.forget()  # the weights above, or the form's values, may have changed
         outcome = self._nlp.solve(options, variables, multipliers, bounds, row_bounds, newton_bounds)
-        self._limits = bounds, row_bounds
         with np.errstate(all="ignore"):
-            return self._read(outcome, bounds, row_bounds)
+            return self._read(outcome)
 
     def finish(self, newton: Iterate, options: dict[str, Any]) -> Iterate:
-        """Run IPOPT on the programme as it was last solved, from that answer."""
+        """Run IPOPT from the answer that Newton steps gave for this programme."""
         outcome = self._nlp.finish(options, newton.outcome)
         with np.errstate(all="ignore"):
-            return self._read(outcome, *self._limits)
+            return self._read(outcome)
 
     def _newton_bounds(self, guess: Guess) -> Array | None:
         """Return the bounds that Newton steps may hold, or ``None`` to leave the programme to IPOPT.
@@ -279,13 +278,12 @@ class Transcription:
         give[self._path] = relaxation * self._row_scales[self._path]
         return lower - give, upper + give
 
-    def _complementary(
-        self, outcome: Outcome, bounds: tuple[Array, Array], row_bounds: tuple[Array, Array]
-    ) -> tuple[Array, Array]:
+    def _complementary(self, outcome: Outcome) -> tuple[Array, Array]:
         """Return the variables and multipliers with complementarity made exact.
 
         An interior-point answer stops just short of its active bounds, and prices the inactive ones a little.
         """
+        bounds, row_bounds = outcome.bounds, outcome.row_bounds
         cost, forces = self._row_scales[0], outcome.bound_multipliers
         nearest = np.where(forces > 0, bounds[1], bounds[0])
         distance = np.abs(outcome.variables - nearest) / self._variable_scales
@@ -318,12 +316,12 @@ class Transcription:
         pressed = np.sign(multipliers[self._terminal]) * (after - before) / self._row_scales[self._terminal]
         return bool((pressed > np.abs(room[self._terminal]) + tuning.NOISE_SHARE).any())
 
-    def _read(self, outcome: Outcome, bounds: tuple[Array, Array], row_bounds: tuple[Array, Array]) -> Iterate:
+    def _read(self, outcome: Outcome) -> Iterate:
         form, scheme, mesh = self.setup.form, self._intervals.scheme, self.setup.mesh
-        values, multipliers = self._complementary(outcome, bounds, row_bounds)
+        values, multipliers = self._complementary(outcome)
         gains = np.zeros(mesh.size + 1)
         if mesh.moves:
-            times, earliest, latest = (item[self._breakpoints] for item in (values, *bounds))
+            times, earliest, latest = (item[self._breakpoints] for item in (values, *outcome.bounds))
             stopped = np.minimum(times - earliest, latest - times) < HELD_DISTANCE * times[-1]
             span = np.maximum(latest - earliest, np.diff(times, prepend=0)) * (earliest < latest)
             gains[mesh.kinds != Node.PLAIN] = stopped * outcome.bound_multipliers[self._breakpoints] * span
