@@ -147,9 +147,9 @@ class Failures:
         advice = "Raise time_limit, loosen tol, or pass a guess."
         simulated: list[tuple[Candidate, Solution]] = []
         with suppress(OutOfTimeError), limited_to(max(GRACE_SECONDS, GRACE_SHARE * limit)):
-            for candidate in self._worth_simulating(met, starts, simulated):
-                simulated.append((candidate, self._lifting.inspectable(self._options, candidate, self._recorder)))
-        simulated = [pair for pair in simulated if np.isfinite(pair[1].effort)]
+            for candidate, solution in self._simulations(met, starts):
+                if np.isfinite(solution.effort):
+                    simulated.append((candidate, solution))
         if not simulated:
             return SolveError(f"{message} No policy had been verified by then. {advice}")
         best, solution = self._best_feasible(simulated) or simulated[0]
@@ -166,18 +166,18 @@ class Failures:
         feasible = [pair for pair in simulated if np.isfinite(pair[1].effort) and not pair[1].violations]
         return min(feasible, key=lambda pair: self._form.sign * pair[1].objective, default=None)
 
-    def _worth_simulating(
-        self, met: list[Candidate], starts: list[Start], simulated: list[tuple[Candidate, Solution]]
-    ) -> Iterator[Candidate]:
-        """Yield the policy that got furthest, then each that claims to be feasible and to beat those `simulated`."""
+    def _simulations(self, met: list[Candidate], starts: list[Start]) -> Iterator[tuple[Candidate, Solution]]:
+        """Simulate the policy that got furthest, then each that claims to be feasible and to beat those before it."""
         met = [item for item in met if _keeps_holds(deciding(self._form, item.statics), item.controls)]
         ranked = sorted(met, key=lambda candidate: (np.isinf(candidate.error), candidate.rank))
-        yield from ranked[:1]
         claims = [item for item in dict.fromkeys(ranked[1:]) if item.violation <= self._options.feasibility]
-        for candidate in chain(sorted(claims, key=lambda item: item.objective), self._simulated_starts(starts)):
+        claims.sort(key=lambda item: item.objective)
+        simulated: list[tuple[Candidate, Solution]] = []
+        for candidate in chain(ranked[:1], claims, self._simulated_starts(starts)):
             best = self._best_feasible(simulated)
             if not best or candidate.objective < self._form.sign * best[1].objective or self._form.maxima:
-                yield candidate
+                simulated.append((candidate, self._lifting.inspectable(self._options, candidate, self._recorder)))
+                yield simulated[-1]
 
     def _simulated_starts(self, starts: list[Start]) -> Iterator[Candidate]:
         for start in starts:
@@ -190,10 +190,7 @@ class Failures:
 
     def with_best_policy(self, error: SolveError, met: list[Candidate]) -> SolveError:
         """Give an optimiser's failure the best of the policies `met` that is feasible, if any is."""
-        simulated: list[tuple[Candidate, Solution]] = []
-        for candidate in self._worth_simulating(met, [], simulated):
-            simulated.append((candidate, self._lifting.inspectable(self._options, candidate, self._recorder)))
-        best = self._best_feasible(simulated)
+        best = self._best_feasible(list(self._simulations(met, [])))
         return UnconvergedError(str(error), best[1]) if best else error
 
     def explanation(self, failures: list[AttemptError], breakdown: str) -> SolveError:

@@ -85,17 +85,22 @@ class Descent:
         self._form, self._starts, self.brief = with_stretched_horizon(original), starts[: tuning.AGREEING_STARTS], brief
         first_controls = [start.controls(np.zeros(1))[0] for start in self._starts]
         self._points = self._form.points(np.zeros(len(first_controls)), self._form.initial, np.array(first_controls))
-        shots = self._prepare()
+        self.least_size = self._least_size(starts, self._prepare())
+
+    def _least_size(self, starts: Sequence[Start], shots: list[Shot]) -> float:
+        """Return what to measure the objective by, should it vanish, from the `shots` of the first starts."""
         # A guess may be an optimum that costs nothing, which is no measure of what is at stake.
         pairs = list(zip(starts, shots, strict=False))
         costs = [self._cost(*pair) for pair in [pair for pair in pairs if pair[0].name != GUESS] or pairs]
         cheapest = min((cost for cost in costs if 0 < cost < np.inf), default=1)
-        self.least_size = tuning.CANCELLED_SHARE * cheapest
         # Starts can be far too strong. Doing nothing then shows what is at stake, unless that costs nothing too.
-        idle = replace(starts[0], controls=constant_policy(original, original.baseline, starts[0].controls.nodes[-1]))
-        idle_cost = self._programme.shoot(self._variables(idle)).magnitude
-        if FREE_SHARE * cheapest < idle_cost < self.least_size:
-            self.least_size = idle_cost
+        baseline = constant_policy(self._original, self._original.baseline, starts[0].controls.nodes[-1])
+        idle_cost = self._programme.shoot(self._variables(replace(starts[0], controls=baseline))).magnitude
+        least = tuning.CANCELLED_SHARE * cheapest
+        return idle_cost if FREE_SHARE * cheapest < idle_cost < least else least
+
+    def _form_of(self, start: Start) -> Canonical:
+        return self._original if start.initial is None else self._original.with_numbers(initial=start.initial)
 
     def _prepare(self) -> list[Shot]:
         """Make the programme on a grid that is stable at `_points` and under the starts, and return their shots."""
@@ -128,9 +133,9 @@ class Descent:
     def _cost(self, start: Start, shot: Shot) -> float:
         """Return the size of a start's cost. Long implicit steps can overstate it without showing any instability."""
         if self._implicit:
-            form = self._original if start.initial is None else self._original.with_numbers(initial=start.initial)
             with suppress(BreakdownError):
-                return min(shot.magnitude, abs(integrate(form, start.controls, COST_RTOL, dense=False).objective))
+                run = integrate(self._form_of(start), start.controls, COST_RTOL, dense=False)
+                return min(shot.magnitude, abs(run.objective))
         return shot.magnitude
 
     def _lay_grid(self, starts: Sequence[Start], points: Array) -> list[Shot]:
@@ -166,8 +171,7 @@ class Descent:
         return form.points(grid[chosen], shot.states[chosen], shot.data[np.minimum(chosen, len(grid) - 2), : form.nu])
 
     def _variables(self, start: Start) -> Array:
-        form = self._original if start.initial is None else self._original.with_numbers(initial=start.initial)
-        initial = with_fixed_horizon(form, start.controls.nodes[-1]).initial
+        initial = with_fixed_horizon(self._form_of(start), start.controls.nodes[-1]).initial
         return self._programme.variables.nearest(initial, start.controls.stretched(self._form.horizon[1]))
 
     def _penalised(self, shot: Shot, multipliers: Array, penalties: Array) -> tuple[float, Array]:
