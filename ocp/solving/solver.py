@@ -90,7 +90,7 @@ class Solver:
             If there is no answer to trust. The solver stays usable.
         """
         try:
-            return self.optimum(values)
+            return self._optimum(values)
         except UnconvergedError as error:
             if not self._accepts_search:
                 raise
@@ -99,7 +99,7 @@ class Solver:
             searched = error.solution
             return replace(searched, method="single-shooting", optimiser="search", notes=(note, *searched.notes))
 
-    def optimum(self, values: Mapping[str, float]) -> Solution:
+    def _optimum(self, values: Mapping[str, float]) -> Solution:
         """Solve as `solve` does, but raise where that would return the search's policy."""
         solution = self.run(values)
         for note in self._last.notes if self._last and not solution.relaxed else ():
@@ -114,7 +114,7 @@ class Solver:
         return bool(left_to_us and bounded and self._lifting.is_plain)
 
     def run(self, values: Mapping[str, float]) -> Solution:
-        """Solve as `optimum` does, but leave any warnings in the solution's `notes`."""
+        """Solve as `solve` does, but only to an optimum, and leave any warnings in the solution's `notes`."""
         recorder, built = Recorder(self._form.sign, self._verbose, self._unreported_seconds), self._form.built.seconds
         self._unreported_seconds = 0.0
         form, options = with_values(self._form, values), self._options
@@ -284,5 +284,5 @@ def solve(
 
 
 def optimum(problem: Problem, **options: Any) -> Solution:
-    """Solve for a study or a check, whose conclusions need an optimum. See `Solver.optimum`."""
-    return Solver(problem, **options).optimum({})
+    """Solve for a study or a check, whose conclusions need an optimum. The search's policy will not do."""
+    return Solver(problem, **options)._optimum({})  # noqa: SLF001
