@@ -11,12 +11,12 @@ control. A Riccati recursion does not.
 from __future__ import annotations
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from ocp.direct.single.integration import Shot
 from ocp.direct.single.programme import Point, Programme
 from ocp.direct.single.riccati import Riccati
 from ocp.numerics.arrays import Array
+from ocp.numerics.threads import one_blas_thread
 from ocp.record import Recorder
 
 MOST_ITERATIONS = 150
@@ -79,7 +79,7 @@ class InteriorPoint:
 
     def solve(self, accuracy: float, feasibility: float, recorder: Recorder) -> bool:
         """Iterate with one BLAS thread: on blocks this small, NumPy's and SciPy's pools only hinder each other."""
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread():
             return self._iterate(accuracy, feasibility, recorder)
 
     def _iterate(self, accuracy: float, feasibility: float, recorder: Recorder) -> bool:

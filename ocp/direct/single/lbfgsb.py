@@ -12,6 +12,7 @@ import numpy as np
 
 from ocp.direct.single.programme import Point
 from ocp.numerics.arrays import Array
+from ocp.numerics.threads import one_blas_thread
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,5 +67,6 @@ def minimise(
             raise StopIteration
 
     options = {"maxiter": max(iterations, 1), "maxcor": memory, "ftol": 0, "gtol": 0}
-    minimize(merit, start, jac=True, method="L-BFGS-B", bounds=Bounds(*bounds), callback=watch, options=options)
+    with one_blas_thread():
+        minimize(merit, start, jac=True, method="L-BFGS-B", bounds=Bounds(*bounds), callback=watch, options=options)
     return best
