@@ -275,7 +275,8 @@ class Transcription:
         low, high = low + margins, high - margins
         lower[self._path], upper[self._path] = low[self._path_row], high[self._path_row]
         give = relaxation * self._row_scales * (lower < upper)
-        give[self._path] = relaxation * self._row_scales[self._path]
+        ties_slack = np.array([row.defines_slack for row in form.path], dtype=bool)[self._path_row]  # which has room
+        give[self._path] = relaxation * self._row_scales[self._path] * ~ties_slack
         return lower - give, upper + give
 
     def _complementary(self, outcome: Outcome) -> tuple[Array, Array]:
