@@ -24,6 +24,9 @@ def closest_feasible(
     def relaxed(rows: Sequence[Row], per_unit: float = 1.0) -> list[Row]:
         sides = []
         for row in rows:
+            if row.state in form.control_states:  # a control's bounds are not to be breached
+                sides.append(row)
+                continue
             give = breach * sizes[row] * per_unit
             if math.isfinite(row.lower):
                 sides.append(replace(row, expression=row.expression + give, upper=math.inf, state=None))

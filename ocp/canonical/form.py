@@ -191,6 +191,8 @@ class Canonical:
         The user's time, which is `t` unless a transform has stretched it.
     fixed_matrices : tuple of str
         The matrix parameters that are in the expressions as numbers, and so not among the `parameters`.
+    control_states : dict
+        The states that stand for a control whose rate is limited, each with that control's size.
     slacks : dict
         The nonsmooth term that each slack variable stands for, by name.
     smoothed : list
@@ -231,6 +233,7 @@ class Canonical:
     path: list[Row]
     integral: list[Row]
     terminal: PointTerm
+    control_states: dict[int, float] = field(default_factory=dict)
     slacks: dict[str, ca.SX] = field(default_factory=dict)
     smoothed: list[tuple[ca.SX, ca.SX]] = field(default_factory=list)
     concave: Array | bool = False

@@ -167,7 +167,7 @@ def _rate_bounds(form: Canonical, index: int, item: Restriction) -> tuple[float,
     span = form.controls.upper[index] - form.controls.lower[index]
     if hold:  # a step across the whole range is as good as any larger one
         return -min(fall, span / hold), min(rise, span / hold)
-    fast = (span if math.isfinite(span) else control_sizes(form)[index]) / (JUMP_SHARE * form.horizon[1])
+    fast = control_sizes(form)[index] / (JUMP_SHARE * form.horizon[1])
     widest = AS_GOOD_AS_FREE * fast if math.isfinite(span) else math.inf
     fast = max([fast, *(limit for limit in (fall, rise) if limit < widest)])
     return -(fall if fall < widest else fast), (rise if rise < widest else fast)
@@ -216,7 +216,7 @@ def _with_rate_control(form: Canonical, index: int, item: Restriction) -> tuple[
     """
     name, low, high = form.controls.names[index], float(form.controls.lower[index]), float(form.controls.upper[index])
     state, rate = ca.SX.sym(name), ca.SX.sym(f" rate of {name}")
-    rest, hold = form.baseline[index], form.holds[index]
+    rest, hold, size = form.baseline[index], form.holds[index], float(control_sizes(form)[index])
     opens, closes = (form.windows_from.get((index, side), form.windows[index, side]) for side in (0, 1))
     opens_later = isinstance(opens, ca.SX) or opens > 0
     if opens_later:
@@ -254,6 +254,7 @@ def _with_rate_control(form: Canonical, index: int, item: Restriction) -> tuple[
         form,
         states=form.states.extended([name], state, low, high),
         controls=replace(form.controls, names=names, symbols=symbols),
+        control_states=form.control_states | {form.nx: size},
         initial=np.append(form.initial, rest if first is None else first),
         initial_from=initial_from,
         free_initial=np.append(form.free_initial, False),

@@ -102,7 +102,8 @@ class SweepMethod:
             "a free horizon": form.is_free,
             "held controls (hold=)": form.holds.any(),
             "pulses": form.jumps,
-            "decided values, a peak or a risk measure": form.decided,
+            "a limit on a control's rate": form.control_states and form.decided,
+            "decided values, a peak or a risk measure": form.decided and not form.control_states,
         }
         features = [feature for feature, found in present.items() if found]
         features += [

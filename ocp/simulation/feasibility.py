@@ -19,6 +19,7 @@ from ocp.numerics.batch import column, dense
 from ocp.simulation.trajectory import Trajectory
 
 SLIVER_SHARE = 1e-3  # of its range: a control that uses less may not be in use at all
+UNUSED_SHARE = 1e-2  # of its size: the least by which a control that is a state is measured
 
 _FRACTIONS = np.linspace(0, 1, 4)
 
@@ -42,6 +43,8 @@ class Scales:
         if fallback is not None:  # a state that stays at zero is only rounding noise in an optimiser's answer
             states = np.where(states > tuning.ROUNDING_SHARE * fallback.states, states, fallback.states)
         states[np.isnan(states)] = 1.0 if np.isnan(states).all() else np.nanmin(states)
+        for index, size in form.control_states.items():  # one that rests at zero may be the optimiser's noise alone
+            states[index] = max(np.abs(points[:, index]).max(), UNUSED_SHARE * size)
         used = sizes(points[:, form.layout.controls], 1.0 if fallback is None else fallback.controls)
         if fallback is not None:  # and so is a control
             used = np.where(used > tuning.ROUNDING_SHARE * fallback.controls, used, fallback.controls)

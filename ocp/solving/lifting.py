@@ -194,6 +194,10 @@ class Lifting:
             violations = Feasibility(lifted, run).beyond(options.feasibility)
             broken = {item.row.name: item.amount for item in violations if not item.row.name.startswith(" ")}
         controls = self.stated_controls(candidate.statics, candidate.states, candidate.controls)
+        if lifted.control_states:  # on the way to an answer, those can leave their bounds
+            points = controls.control_points(controls.nodes)
+            allowed = np.clip(points, self.stated.controls.lower, self.stated.controls.upper)
+            controls = controls if np.array_equal(points, allowed) else Curve.bernstein(controls.nodes, allowed)
         solutions = []
         for number, form in enumerate(self._members(candidate.statics)):
             states = candidate.states.select(list(range(number * form.nx, (number + 1) * form.nx)))

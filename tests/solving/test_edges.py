@@ -1,5 +1,6 @@
 """Legal problems at the edge of a kind: where a constraint just binds, or there is next to nothing to gain."""
 
+import casadi as ca
 import numpy as np
 import pytest
 from scipy.integrate import quad, solve_ivp
@@ -232,3 +233,39 @@ def test_a_cost_that_is_only_rounding_noise_is_not_integrated_relative_to_itself
     problem, _, u = scalar(lambda x, u: u - x, 2, lower=-5, upper=5)
     problem.minimize((u - (problem.model.t - 1) ** 2) ** 2)
     assert ocp.solve(problem).objective == pytest.approx(0, abs=1e-15)
+
+
+@pytest.mark.parametrize("max_rate", [0.02, (None, 0)])
+def test_doing_nothing_is_found_under_a_limit_on_the_rate(max_rate):
+    problem, _, I, u = sir(0.99, 0.01, 100)
+    problem.minimize(I + 10 * u)
+    problem.restrict("u", max_rate=max_rate)
+    idle = solve_ivp(
+        lambda t, y: (-0.5 * y[0] * y[1], 0.5 * y[0] * y[1] - 0.25 * y[1], y[1]),
+        (0, 100),
+        [0.99, 0.01, 0],
+        rtol=1e-11,
+        atol=1e-14,
+    )
+    solution = ocp.solve(problem, starts=3)
+    assert solution.objective == pytest.approx(idle.y[2, -1], rel=1e-6)
+    assert solution.optimiser == "ipopt" and solution.stats["intervals"] < 200
+
+
+def test_a_linear_penalty_that_can_be_avoided_costs_nothing():
+    problem, _, I, _ = sir(0.99, 0.01, 100)
+    problem.minimize(ca.fmax(I - 0.05, 0))
+    solution = ocp.solve(problem)
+    assert (solution.objective, solution.optimiser) == (0, "ipopt")
+
+
+def test_the_policy_that_comes_closest_keeps_to_a_limited_controls_bounds():
+    problem, _, I, u = sir(0.99, 0.01, 100)
+    problem.minimize(u**2)
+    problem.path_constraint(I, upper=0.02, name="cap")
+    problem.restrict("u", max_rate=(None, 0.001), initial=0)
+    with pytest.raises(ocp.SolveError, match="the constraint 'cap'") as caught:
+        ocp.solve(problem, starts=2)
+    carried, times = caught.value.solution, np.linspace(0, 100, 20001)
+    assert "the state" not in str(caught.value)
+    assert carried.objective == pytest.approx(np.trapezoid(carried.sample("u", times) ** 2, times), rel=1e-3)

@@ -124,7 +124,8 @@ def first_setup(form: Canonical, options: Options, guess: Guess, cost: float, co
     enforced = enforced_rows(form, scales.states, scales.controls)
     if consistent:  # a state's bound that the candidate keeps well clear of is left to verification
         clear = excess(path_values(form, points[1:]), *limits(form.path)).max(axis=0) < -CLEAR_OF_BOUND * scales.path
-        enforced = tuple(index for index in enforced if form.path[index].state is None or not clear[index])
+        kept = (None, *form.control_states)  # nothing but its bounds holds a control back
+        enforced = tuple(index for index in enforced if form.path[index].state in kept or not clear[index])
     switching = switching_controls(form)
 
     positive = consistent & (_amplification(guess, scales, cost) > AMPLIFIED[bool(enforced or switching.any())])
