@@ -1,8 +1,7 @@
 """The Dormand-Prince 5(4) pair on a whole grid at once, with steps split until each passes its error test.
 
-A step of length h takes seven slopes ``k[i] = f(t + c[i] h, y + h sum(a[i, j] k[j]))``. They give a fifth-order answer,
-and its difference ``h sum(e[j] k[j])`` from a fourth-order one (Dormand and Prince, J. Comput. Appl. Math. 6, 1980).
-A step whose difference is r times what is allowed is split into ``(2 r)**(1/4)`` parts, rounded up.
+See `ocp.numerics.dormand_prince` for the pair. A step whose error is r times what is allowed is split into
+``(2 r)**(1/4)`` parts, rounded up.
 
 The grid that a solution is sampled on is usually fine enough already. One pass over it then costs a fifth of what a
 step-by-step integrator does.
@@ -17,23 +16,13 @@ import numpy as np
 
 from ocp import tuning
 from ocp.numerics.arrays import Array, inside, subdivide
+from ocp.numerics.dormand_prince import ERROR, PLACES, TABLEAU
 from ocp.numerics.integrator import seed_size
 from ocp.numerics.recurrence import Recurrence
 
 MOST_PASSES = 4  # over the whole grid, before the stepwise integrator takes over
 
-# These are c, a and e. The last row of a gives the fifth-order answer, at which the seventh slope is taken.
-_PLACES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1])
-_TABLEAU = [
-    [1 / 5],
-    [3 / 40, 9 / 40],
-    [44 / 45, -56 / 15, 32 / 9],
-    [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729],
-    [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656],
-    [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
-]
-_ERROR = [71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40]
-_WEIGHTS = ca.SX(ca.sparsify(ca.DM([row + [0] * (len(_ERROR) - len(row)) for row in [*_TABLEAU, _ERROR]]).T))
+_WEIGHTS = ca.SX(ca.sparsify(ca.DM([row + [0] * (len(ERROR) - len(row)) for row in [*TABLEAU, ERROR]]).T))
 _FIRST_STEPS = 0.6 ** np.arange(6, 0, -1)  # a component that starts from zero needs short ones
 
 
@@ -42,14 +31,14 @@ class EmbeddedPair:
 
     def __init__(self, rates: ca.Function, states: int) -> None:
         y, p, step = ca.SX.sym("y", rates.nnz_out(0)), ca.SX.sym("p", rates.nnz_in(1)), ca.SX.sym("h")
-        known = ca.SX.sym("known", rates.nnz_in(0) - states, len(_PLACES))
+        known = ca.SX.sym("known", rates.nnz_in(0) - states, len(PLACES))
         # Filled in place: each CasADi call costs more here than the arithmetic that it records.
-        slopes, point = ca.SX.zeros(y.numel(), len(_ERROR)), ca.SX.zeros(rates.nnz_in(0))
+        slopes, point = ca.SX.zeros(y.numel(), len(ERROR)), ca.SX.zeros(rates.nnz_in(0))
         weights, moved = step * _WEIGHTS, y
-        for index in range(len(_ERROR)):
+        for index in range(len(ERROR)):
             point[:states], point[states:] = moved[:states], known[:, min(index, 5)]
             slopes[:, index] = rates(point, p)
-            if index < len(_TABLEAU):
+            if index < len(TABLEAU):
                 moved = y + slopes @ weights[:, index]
         errors = slopes @ weights[:, -1]
         self._steps = Recurrence(y, ca.vertcat(ca.vec(known), step), p, moved, errors)
@@ -70,7 +59,7 @@ class EmbeddedPair:
         """
         nodes = np.concatenate([grid[:1], grid[0] + (grid[1] - grid[0]) * _FIRST_STEPS, grid[1:]])
         for _ in range(MOST_PASSES):
-            data = np.column_stack([known(inside(nodes, _PLACES)).reshape(len(nodes) - 1, -1), np.diff(nodes)])
+            data = np.column_stack([known(inside(nodes, PLACES)).reshape(len(nodes) - 1, -1), np.diff(nodes)])
             values, errors = self._steps(initial, data, p)
             if not np.isfinite(values).all():
                 return None
