@@ -15,6 +15,7 @@ from ocp.canonical.structure import random_points, typical_states
 from ocp.numerics.arrays import Array, finite, sizes
 from ocp.numerics.batch import column
 
+TOTAL = "the total of "  # begins the name of a row that keeps a conserved total; no user's name has a space
 LEAST_WEIGHT = 1e-9  # of the largest in a conserved total: a smaller weight is the null space's rounding error
 
 
@@ -36,7 +37,7 @@ def with_periodicity(form: Canonical, states: list[int]) -> Canonical:
     for weights in totals:
         value, total = float(weights @ form.initial[states]), ca.dot(column(weights.tolist()), form.x[states])
         members = ", ".join(name for name, weight in zip(names, weights, strict=True) if weight)
-        rows.append(Row(f"the total of {members}", total, ca.SX(0), value, value))
+        rows.append(Row(TOTAL + members, total, ca.SX(0), value, value))
     return replace(form, terminal=PointTerm(form.terminal.cost, [*form.terminal.rows, *rows]))
 
 

@@ -42,9 +42,13 @@ def find_phases(form: Canonical) -> Phases:
 
 
 def pulse_times(form: Canonical) -> Array:
-    """Return the time of each jump. One at the very end comes just before it, so that a curve can show its effect."""
+    """Return the time at which each jump acts."""
     times = form.numbers(column([jump.time for jump in form.jumps])) if form.jumps else np.empty(0)
-    end = form.horizon[1]
+    return acting_times(times, form.horizon[1])
+
+
+def acting_times(times: Array, end: float) -> Array:
+    """Move a pulse at the very `end` to just before it, so that a curve can show its effect."""
     last = (1 - LAST_PULSE) * end
     return np.where((last < times) & (times <= (1 + tuning.ROUNDED_TIME) * end), last, times)
 

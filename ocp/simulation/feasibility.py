@@ -68,7 +68,7 @@ class Scales:
         if rows:
             symbols = form.built("scale symbols", lambda: ca.SX.sym("scale", nx + nu))
             scale = np.broadcast_to(np.append(states, controls), (len(points), nx + nu))
-            (values,) = form.evaluate("reach", lambda: [_reach(form, rows, symbols)], points, (symbols, scale))
+            (values,) = form.evaluate("reach", lambda: [row_reach(form, rows, symbols)], points, (symbols, scale))
             reach = sizes(np.nan_to_num(values, posinf=0))
         path, terminal, integral = np.split(reach, np.cumsum([len(user_path), len(form.terminal.rows)]))
         stated = iter(path)
@@ -76,9 +76,9 @@ class Scales:
         return cls(
             states,
             controls,
-            _row_sizes(path, *limits(form.path)),
-            _row_sizes(terminal, *limits(form.terminal.rows)),
-            _row_sizes(integral * points[-1, form.layout.time], *integral_bounds(form)),
+            row_sizes(path, *limits(form.path)),
+            row_sizes(terminal, *limits(form.terminal.rows)),
+            row_sizes(integral * points[-1, form.layout.time], *integral_bounds(form)),
         )
 
     def of(self, form: Canonical) -> Scales:
@@ -91,7 +91,7 @@ class Scales:
         return Scales(*map(np.maximum, vars(self).values(), (share * value for value in vars(other).values())))
 
 
-def _reach(form: Canonical, rows: Sequence[Row], scale: ca.SX) -> ca.SX:
+def row_reach(form: Canonical, rows: Sequence[Row], scale: ca.SX) -> ca.SX:
     """Return how large each row can be: the size of a symbolic bound, or else that of the row's terms."""
     values = column([row.expression for row in rows])
     terms = ca.fabs(ca.jacobian(values, ca.vertcat(form.x, form.u))) @ scale
@@ -100,7 +100,7 @@ def _reach(form: Canonical, rows: Sequence[Row], scale: ca.SX) -> ca.SX:
     return ca.if_else(offsets > 0, ca.fmax(offsets, tuning.SMALLEST_BOUND_SHARE * reach), reach)
 
 
-def _row_sizes(reach: Array, lower: Array, upper: Array) -> Array:
+def row_sizes(reach: Array, lower: Array, upper: Array) -> Array:
     """Measure a constraint by its bound where that is not zero, and never by a bound that is far out of reach."""
     bound = np.abs(finite(np.array([lower, upper]))).max(axis=0)
     return np.where(bound > 0, np.clip(bound, tuning.SMALLEST_BOUND_SHARE * reach, reach), reach)

@@ -1,0 +1,253 @@
+"""Simulate many members, and judge each as `simulate` would: its objective, its peaks and its breaches."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+
+import casadi as ca
+import numpy as np
+
+from ocp import tuning
+from ocp.canonical.form import Canonical, limits
+from ocp.canonical.sizes import control_sizes
+from ocp.ensembles.equations import Equations, Members
+from ocp.ensembles.policies import Policies, followed
+from ocp.ensembles.stepping import Reached, Stepper
+from ocp.ensembles.timing import Pieces, Timing
+from ocp.errors import Error
+from ocp.modeling import checks
+from ocp.numerics.arrays import Array, finite, sizes
+from ocp.simulation.caveats import underflow
+from ocp.simulation.feasibility import Feasibility, excess, row_reach, row_sizes
+from ocp.simulation.trajectory import BreakdownError, Trajectory, integrate, largest
+
+MOST_MEMBERS, CHUNK_NUMBERS = 10_000, 200_000  # in a chunk; and in one of its arrays of states by members
+TIGHTER_SHARE = 1e-2  # of the tolerance: for a second run, where errors grow on the way
+REFERENCE_SHARE = 1e-2  # of the tolerance: that of the adaptive integrator
+CHECKING_SHARE = 0.1  # of that again, when it checks a member which it may have run itself
+
+_NO_TIMES = np.empty(0)
+
+
+@dataclass(eq=False)
+class Runs:
+    """What became of some members, which lie along the last axis. All is NaN for one that broke down.
+
+    Attributes
+    ----------
+    objective : array
+        In the minimising sense.
+    peak, shown : array
+        The largest value of the objective's peak, and of what was to be shown; NaN if there is none.
+    final, largest : array
+        Of each state: its last value, and its largest magnitude.
+    excess, sizes : array
+        How far each path, terminal and integral row is beyond its bounds at worst, and what that is relative to.
+    reasons : array of str
+        Why a member broke down; else empty.
+    trials : array
+        The steps tried side by side.
+    alone : array of bool
+        Which were left to the adaptive integrator.
+    """
+
+    objective: Array
+    effort: Array
+    peak: Array
+    shown: Array
+    final: Array
+    largest: Array
+    excess: Array
+    sizes: Array
+    reasons: Array
+    trials: Array
+    alone: Array
+
+    def put(self, number: int, **values: object) -> None:
+        """Set some of one member's results."""
+        for name, value in values.items():
+            getattr(self, name)[..., number] = value
+
+    def fail(self, number: int, reason: str) -> None:
+        """Mark a member that has no result."""
+        self.put(number, **{name: np.nan for name, item in vars(self).items() if item.dtype == float}, reasons=reason)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Runs]) -> Runs:
+        """Put the members of several chunks side by side."""
+        return cls(*(np.concatenate([getattr(part, item.name) for part in parts], axis=-1) for item in fields(cls)))
+
+
+class Simulator:
+    """Runs members of one form that differ in the parameters and initial values `names`, and in their `policies`.
+
+    Besides the objective's own peak, it finds the largest value of any of the expressions `shown`.
+    """
+
+    def __init__(self, form: Canonical, names: Sequence[str], policies: Policies, shown: ca.SX | None = None) -> None:
+        self.form, self.policies = form, policies
+        self._shown = ca.SX(0, 1) if shown is None else shown
+        self.equations = Equations(form, names, policies.powers, self._shown)
+        self.timing = Timing(self.equations)
+        self.rows = [*form.path, *form.terminal.rows, *form.integral]
+        self._stated = np.array([row.state is None for row in self.rows], dtype=bool)
+        scale = ca.SX.sym("scale", form.nx + form.nu)
+        stated = [row for row in self.rows if row.state is None]
+        self._reach = self.equations.along(row_reach(form, stated, scale), scale) if stated else None
+        self._control_sizes = control_sizes(form) if stated else np.ones(form.nu)
+        self._chunk = int(np.clip(CHUNK_NUMBERS // self.equations.rates.height, 1, MOST_MEMBERS))
+
+    def members(self, table: Array, policy: Array | None = None) -> Members:
+        """Return the members in the columns of a `table`. See `Equations.members`; by default all follow one policy."""
+        policy = np.zeros(table.shape[1], dtype=int) if policy is None else policy
+        with np.errstate(all="ignore"):
+            return self.equations.members(table, policy, self.policies.ends[policy])
+
+    def chunks(self, count: int) -> Iterator[slice]:
+        """Divide so many members into chunks that are quick to run, and small in memory."""
+        edges = np.linspace(0, count, 1 + -(-count // self._chunk)).astype(int)
+        return map(slice, edges[:-1], edges[1:])
+
+    def run(self, members: Members, tol: float, times: Array = _NO_TIMES, out: Array | None = None) -> Runs:
+        """Simulate one chunk to a relative error of about `tol`.
+
+        Each step is held to that too, which is enough as a rule: its error is estimated for a lower order than is kept.
+        Its states at the sorted `times` go into `out` (members, times, states).
+        """
+        form, out = self.form, np.empty((len(members), 0, self.form.nx)) if out is None else out
+        with np.errstate(all="ignore"):
+            stepper = Stepper(self._pieces(members), times, out)
+            stepper.run(tol)
+            runs = self._judged(members, stepper)
+        possible = (form.states.lower <= members.initial.T) & (form.states.upper >= members.initial.T)
+        done = np.isfinite(runs.objective) & np.isfinite(runs.final).all(axis=0) & possible.all(axis=1)
+        for number in np.flatnonzero(~done).tolist():
+            out[number] = self._run_alone(runs, members, number, tol, times)
+        if len(times) and members.end.min() < times[-1]:
+            out[times > members.end[:, None] * (1 + tuning.ROUNDED_TIME)] = np.nan
+        return runs
+
+    def checked_run(
+        self, members: Members, tol: float, times: Array = _NO_TIMES, out: Array | None = None
+    ) -> tuple[Runs, float]:
+        """`run`, more tightly if the adaptive integrator finds an error above `tol`. Also return that error."""
+        for share in (1, TIGHTER_SHARE):
+            runs = self.run(members, share * tol, times, out)
+            if (error := self._error(members, runs, share * tol)) <= tol:
+                break
+        return runs, error
+
+    def values(self, expressions: ca.SX, members: Members, times: Array, states: Array) -> Array:
+        """Return `expressions` (members, times, expressions) along some `states`. After a jump, if one is at a time."""
+        function, found = self.equations.along(expressions), np.empty((len(members), len(times), expressions.numel()))
+        with np.errstate(all="ignore"):
+            pieces, numbers = self._pieces(members), np.arange(len(members))
+            for place, time in enumerate(times):
+                within = np.minimum(time + 2 * pieces.same, members.end - 2 * pieces.same)
+                data = pieces.at(numbers, np.full(len(members), time))[1]
+                found[:, place] = function(states[:, place].T, within[None], data).T
+        found[np.isnan(states[..., 0])] = np.nan
+        return found
+
+    def _pieces(self, members: Members) -> Pieces:
+        return Pieces(self.equations, self.timing, self.policies, members)
+
+    def _error(self, members: Members, runs: Runs, tol: float) -> float:
+        """Run the member that took the most steps again, by the adaptive integrator, and return how far they differ."""
+        if not (ran := runs.reasons == "").any():
+            return 0.0
+        number = int(np.where(ran, 1 + runs.trials * ~runs.alone, 0).argmax())
+        again = Runs(*(item[..., [number]] for item in vars(runs).values()))
+        self._run_alone(again, members[[number]], 0, CHECKING_SHARE * tol, _NO_TIMES)
+        if again.reasons[0]:
+            return np.inf
+        # An objective whose terms cancel is measured by its effort, or by that of the other members.
+        size = max(abs(again.objective[0]), abs(again.effort[0]), np.nanmedian(np.abs(runs.objective))) or 1.0
+        states = np.abs(again.final[:, 0] - runs.final[:, number]) / sizes(again.largest.T)
+        return float(max(abs(again.objective[0] - runs.objective[number]) / size, states.max()))
+
+    def _judged(self, members: Members, stepper: Stepper) -> Runs:
+        form, equations, reached, count = self.form, self.equations, stepper.reached, len(members)
+        states, cost, integrals, effort, _ = np.split(reached.y, form.nx + np.cumsum([0, 1, len(form.integral), 1]))
+        final = equations.final(states, reached.time[None], reached.data)
+        final_effort, final_cost, terminal, budgets = np.split(final, np.cumsum([1, 1, len(form.terminal.rows)]))
+        counts = [form.nx, len(equations.sides), form.peak.numel()]
+        highest, bounded, peak, shown = np.split(reached.highest, np.cumsum(counts))
+        peak, shown = (item.max(axis=0) if len(item) else np.full(count, np.nan) for item in (peak, shown))
+
+        path = np.full((len(form.path), count), -np.inf)
+        for (number, sign), values in zip(equations.sides, bounded, strict=True):
+            row = form.path[number]
+            path[number] = np.maximum(path[number], values - (row.upper if sign > 0 else -row.lower))
+        for number, row in enumerate(form.path):
+            if row.state is not None:
+                path[number] = np.maximum(row.lower - reached.lowest[row.state], highest[row.state] - row.upper)
+        beyond = [path, excess(terminal.T, *limits(form.terminal.rows)).T]
+        beyond.append(excess((integrals - budgets).T, *limits(form.integral)).T)
+        magnitudes = np.maximum(np.abs(reached.lowest), np.abs(highest))
+        return Runs(
+            objective=cost[0] + final_cost[0] + (peak if form.peak.numel() else 0),
+            effort=effort[0] + final_effort[0],
+            peak=peak,
+            shown=shown,
+            final=states,
+            largest=magnitudes,
+            excess=np.vstack(beyond),
+            sizes=self._row_sizes(members, reached, magnitudes, budgets),
+            reasons=np.full(count, "", dtype=object),
+            trials=stepper.trials,
+            alone=np.zeros(count, dtype=bool),
+        )
+
+    def _row_sizes(self, members: Members, reached: Reached, magnitudes: Array, budgets: Array) -> Array:
+        """Size the constraints as `Scales` does, but at three states only: the first, the last and the largest."""
+        form, count = self.form, len(members)
+        magnitudes = np.where(magnitudes > 0, magnitudes, 1.0)
+        reach = magnitudes[[row.state or 0 for row in self.rows]]
+        if self._reach:
+            scale = np.vstack([magnitudes, np.repeat(self._control_sizes[:, None], count, axis=1)])
+            points = members.initial, reached.y[: form.nx], magnitudes
+            found = [finite(self._reach(states, reached.time[None], reached.data, scale)) for states in points]
+            reach[self._stated] = sizes(np.array(found))
+        bounds = np.repeat(np.array(limits(self.rows)).reshape(2, -1, 1), count, axis=2)
+        integral = slice(len(self.rows) - len(form.integral), None)
+        reach[integral] *= members.end
+        bounds[:, integral] += budgets
+        return row_sizes(reach, *bounds)
+
+    def _run_alone(self, runs: Runs, members: Members, number: int, tol: float, times: Array) -> Array | float:
+        """Put in what the adaptive integrator makes of one member, or why it fails. Return the states at `times`."""
+        runs.alone[number] = True
+        try:
+            with np.errstate(all="ignore"):
+                form, run = self._trajectory(members, number, REFERENCE_SHARE * tol)
+                found = Feasibility(form, run)
+        except Error as error:
+            runs.fail(number, str(error))
+            return np.nan
+        key = ("shown", str(self._shown))
+        runs.put(
+            number,
+            objective=run.objective,
+            effort=run.effort,
+            peak=np.nan if run.peak is None else run.peak,
+            shown=largest(form, key, self._shown, run.states, run.controls) if self._shown.numel() else np.nan,
+            final=run.final_point(form)[0, : form.nx],
+            largest=np.abs(run.states(run.states.nodes)).max(axis=0),
+            excess=np.concatenate([found.path.max(axis=0), found.terminal, found.integral]),
+            sizes=np.concatenate([found.scales.path, found.scales.terminal, found.scales.integral]),
+        )
+        return run.states(times)
+
+    def _trajectory(self, members: Members, number: int, rtol: float) -> tuple[Canonical, Trajectory]:
+        states, chosen = self.form.states, members.policy[number]
+        for place, value in enumerate(members.initial[:, number]):
+            what = f"The initial value of {states.names[place]!r}"
+            checks.within(checks.number(value, what), states.lower[place], states.upper[place], what)
+        form = self.equations.form_of(members, number)
+        policy = followed(form, self.policies.curves[chosen], members.end[number], self.policies.windowed[chosen])
+        run = integrate(form, policy, max(rtol, tuning.TIGHTEST_RTOL))
+        if lost := underflow(form, run):
+            raise BreakdownError(lost[0])
+        return form, run

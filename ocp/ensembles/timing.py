@@ -1,0 +1,119 @@
+"""The times at which each member's equations kink or jump. No step goes across one."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from ocp import tuning
+from ocp.canonical.phases import acting_times, is_timed, time_modes
+from ocp.ensembles.equations import Equations, Members
+from ocp.ensembles.policies import Policies
+from ocp.numerics.arrays import Array, merge_times
+from ocp.numerics.batch import column
+from ocp.numerics.graphs import walk
+from ocp.numerics.operations import KINDS, Kind
+
+MOST_PROBES = 16  # members whose phases are worked out in full, to see whether those of the others need to be
+
+
+def _crossings(modes: ca.SX, t: ca.SX, w: ca.SX) -> list[ca.SX]:
+    """Return the time at which each of the `modes` changes, of those that compare a linear function of time."""
+    found = []
+    for mode in modes.nonzeros():
+        if mode.op() not in (ca.OP_LT, ca.OP_LE, ca.OP_SIGN):
+            continue
+        gap = mode.dep(0) if mode.op() == ca.OP_SIGN else mode.dep(0) - mode.dep(1)
+        slope = ca.densify(ca.jacobian(gap, t))
+        timed = [node for node in walk(gap) if node.n_dep() and ca.depends_on(node, t)]
+        is_smooth = all(KINDS[node.op()] is Kind.SMOOTH for node in timed)
+        if is_smooth and not ca.depends_on(slope, t) and not ca.depends_on(gap, w):
+            found.append(-ca.substitute(gap, t, ca.SX(0)) / slope)
+    return found
+
+
+class Timing:
+    """Finds the members' times.
+
+    Pulses, windows and conditions such as ``t < start`` have formulas. Other times, such as those of a narrow bump or
+    of a condition that repeats, must be searched for. That is done for each member only if a few extreme members show
+    that those times vary.
+
+    Attributes
+    ----------
+    shared : array
+        The stops of the form itself, which every member makes. The last is infinite.
+    """
+
+    def __init__(self, equations: Equations) -> None:
+        self._equations, form = equations, equations.form
+        self.shared = np.append(form.phases.breakpoints, np.inf)
+        windows = [form.windows_from.get(place, form.windows[place]) for place in np.ndindex(form.windows.shape)]
+        crossings = _crossings(time_modes(form), form.t, form.w) if is_timed(form) else []
+        times = column([*(jump.time for jump in form.jumps), *windows, *crossings])
+        self._moves = np.array([ca.depends_on(time, equations.parameters) for time in times.nonzeros()], dtype=bool)
+        self._times = equations.of_parameters(times)
+        self._searches = False
+
+    def probe(self, members: Members) -> None:
+        """Learn, from those of some `members` that have the least, the middle and the most of a value, if to search."""
+        if self._searches or not is_timed(self._equations.form) or not members.values.size:
+            return
+        order = np.argsort(members.values, axis=1)[:, [0, len(members) // 2, -1]]
+        probes = np.unique(order)
+        probes = probes[np.linspace(0, len(probes) - 1, min(len(probes), MOST_PROBES)).astype(int)]
+        known, end = self.of(members[probes])[0], self._equations.form.horizon[1]
+        for number, stops in zip(probes, known.T, strict=True):
+            expected = np.union1d([0, *self.shared], stops[np.isfinite(stops)])
+            found = self._equations.form_of(members, number).phases.breakpoints
+            if len(merge_times(expected, found, tuning.SAME_TIME * end)) > len(expected):
+                self._searches = True
+                return
+
+    def of(self, members: Members) -> tuple[Array, Array, Array]:
+        """Return the members' own stops, the times of their jumps, and their windows (controls, 2, members)."""
+        form = self._equations.form
+        times = self._times(members.values)
+        pulses, windows, _ = np.split(times, np.cumsum([len(form.jumps), 2 * form.nu]))
+        pulses[:] = acting_times(pulses, form.horizon[1])
+        stops = times[self._moves]
+        if self._searches:
+            found = [self._equations.form_of(members, number).phases.breakpoints for number in range(len(members))]
+            most = max(map(len, found))
+            stops = np.column_stack([np.pad(own, (0, most - len(own)), constant_values=np.inf) for own in found])
+        return stops, pulses, windows.reshape(form.nu, 2, len(members))
+
+
+class Pieces:
+    """The stretches of time on which the equations of some `members` are smooth.
+
+    Attributes
+    ----------
+    pulses : array (jumps, members)
+        The time of each.
+    same : float
+        Two times that differ by less are one.
+    """
+
+    def __init__(self, equations: Equations, timing: Timing, policies: Policies, members: Members) -> None:
+        self.equations, self.members, self._policies, self._shared = equations, members, policies, timing.shared
+        self._stops, self.pulses, self._windows = timing.of(members)
+        self.same = tuning.ROUNDED_TIME * equations.form.horizon[1]
+
+    def at(self, numbers: Array, time: Array) -> tuple[Array, Array]:
+        """Return, for some members, the stop and the `Equations.data` of the piece from `time` on, or of the last."""
+        end, policy = self.members.end[numbers], self.members.policy[numbers]
+        after = np.minimum(time + self.same, end - self.same)
+        start, last, coefficients = self._policies.pieces(policy, after)
+        stop = np.minimum(last, self._shared[np.searchsorted(self._shared, after, side="right")])
+        if len(self._stops):
+            own = self._stops[:, numbers]
+            stop = np.minimum(stop, np.where(own > after, own, np.inf).min(axis=0))
+        stop = np.where(stop < end - self.same, stop, end)
+        middle = (after + stop) / 2
+        opens, closes = self._windows[..., numbers].transpose(1, 0, 2)
+        closed = self._policies.windowed[policy] & ((middle < opens) | (middle > closes))
+        if closed.any():
+            coefficients = coefficients * ~closed
+            coefficients[0] += closed * self.equations.form.baseline[:, None]
+        return stop, self.equations.data(self.members.values[:, numbers], middle, start, last, coefficients)
