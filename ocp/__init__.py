@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from ocp.sbml.writing import write_sbml
     from ocp.solving.solver import Solver, solve
     from ocp.studies.claims import Claim
+    from ocp.studies.ensembles import Ensemble, ensemble
     from ocp.studies.replanning import mpc, replan
     from ocp.studies.robustness import UncertaintyCost, cost_of_uncertainty, evaluate
     from ocp.studies.sampling import grid, latin_hypercube
@@ -74,6 +75,7 @@ _EXPORTS = {
     "results.solution": ["Solution"],
     "solving.solver": ["Solver", "solve"],
     "studies.claims": ["Claim"],
+    "studies.ensembles": ["Ensemble", "ensemble"],
     "studies.replanning": ["mpc", "replan"],
     "studies.robustness": ["UncertaintyCost", "cost_of_uncertainty", "evaluate"],
     "studies.sampling": ["grid", "latin_hypercube"],
@@ -91,6 +93,7 @@ __all__ = [
     "Claim",
     "Conditions",
     "CrossCheck",
+    "Ensemble",
     "Equilibrium",
     "Error",
     "Fit",
@@ -115,6 +118,7 @@ __all__ = [
     "cost_of_uncertainty",
     "crosscheck",
     "effective_r",
+    "ensemble",
     "equilibria",
     "evaluate",
     "fit",

@@ -120,6 +120,14 @@ def heat_map(axes: Axes, times: Array, values: Array, labels: list[str], descrip
     finish(axes, axis_label(descriptions, "t"), "", f"{name} by group")
 
 
+def bands(axes: Axes, times: Array, quantiles: Array) -> dict[str, Any]:
+    """Draw the rows of the 5%, 25%, 50%, 75% and 95% `quantiles` as a line within bands. Return their labels."""
+    entries: dict[str, Any] = {"median": axes.plot(times, quantiles[2], color=BLUE)[0]}
+    for label, low, high, alpha in (("middle 50%", 1, 3, 0.4), ("middle 90%", 0, 4, 0.18)):
+        entries[label] = axes.fill_between(times, quantiles[low], quantiles[high], color=BLUE, alpha=alpha, linewidth=0)
+    return entries
+
+
 def legend(figure: Figure, axes: Sequence[Axes], entries: Mapping[str, Any], own_figure: bool) -> None:
     """Put one legend under our own figure, or inside the first of the user's axes."""
     handles = list(entries.values())

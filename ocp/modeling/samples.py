@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 import itertools
+import math
 import numbers
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from ocp.errors import ModelError, unknown_name
 from ocp.modeling import groups
 from ocp.modeling.model import Model
+from ocp.numerics.arrays import Array
 
 MOST_SAMPLES = 1_000_000
+
+_NUMBERS = (float, numbers.Real)  # the first is many times quicker to tell
 
 
 def limited(count: int) -> int:
@@ -38,9 +44,36 @@ def sample_rows(model: Model, samples: Any) -> list[dict[str, Any]]:
     for name in listed[0] if listed else ():
         if name not in known and all(name in row for row in listed):
             raise unknown_name(name, [*model.spec.groups, *model.values], "parameter or state")
-    rows = []
+    rows: list[dict[str, Any]] = []
     for row in listed:  # an array gets a column for each element; one number for a whole group keeps its own
-        single = {name: float(value) for name, value in row.items() if isinstance(value, numbers.Real)}
+        single = {name: float(value) for name, value in row.items() if isinstance(value, _NUMBERS)}
+        if len(single) == len(row):
+            rows.append(single)
+            continue
         spread = groups.by_element(model.spec, {name: value for name, value in row.items() if name not in single})
         rows.append(dict.fromkeys(name for name in row if name in single or name in spread) | spread | single)
     return rows
+
+
+def value_table(model: Model, rows: Sequence[Mapping[str, Any]]) -> tuple[dict[str, Array], dict[int, str]]:
+    """Return each element's value in each of `sample_rows`, NaN where it is left out; and what is wrong with any row.
+
+    A row that is wrong sets nothing.
+    """
+    spec, given = model.spec, dict.fromkeys(name for row in rows for name in row)
+    settable = spec.parameters.keys() | spec.states.keys()
+    known = [name for name in given if spec.elements(name)[0] in settable]
+    reasons, valid = {}, frozenset(known)
+    for number, row in enumerate(rows):
+        if not (valid.issuperset(row) and all(isinstance(x, float) and math.isfinite(x) for x in row.values())):
+            try:
+                model.with_values(**row)
+            except ModelError as error:
+                reasons[number] = str(error)
+    rows = [{} if number in reasons else row for number, row in enumerate(rows)]
+    table: dict[str, Array] = {}
+    for name in sorted(known, key=lambda name: name not in spec.groups):  # an element's own value overrules its group's
+        values = np.array([row.get(name, math.nan) for row in rows], dtype=float)
+        for element in spec.elements(name):
+            table[element] = np.where(np.isnan(values), table.get(element, math.nan), values)
+    return table, reasons

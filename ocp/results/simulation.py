@@ -57,7 +57,7 @@ def simulate(problem: Problem, controls: Policy | Solution | None = None) -> Sol
 def outcome(form: Canonical, controls: Policy | Solution | None, scenario: int = 0) -> Solution:
     """Simulate one `scenario`. A solution brings the values that it decided."""
     if not isinstance(controls, Solution):
-        return simulated(form, _policy(form, controls))
+        return simulated(form, given_policy(form, controls))
     decided = with_decisions_of(form, controls, scenario)
     return simulated(decided, policy_of(decided, controls), form)
 
@@ -69,7 +69,8 @@ def with_decisions_of(form: Canonical, solution: Solution, scenario: int = 0) ->
     return with_values(form, {name: own.values[name] for name in solution.decided if name in known})
 
 
-def _policy(form: Canonical, controls: Policy | None) -> Curve:
+def given_policy(form: Canonical, controls: Policy | None) -> Curve:
+    """Return numbers or functions of time, by the names of controls, as a policy."""
     if controls is not None and not isinstance(controls, Mapping):
         raise ModelError(f"controls must be a dict of numbers or functions by name, not {type(controls).__name__}.")
     model = form.problem.model.spec

@@ -21,7 +21,7 @@ from ocp.numerics.batch import column
 from ocp.numerics.curves import quadrature
 from ocp.results.solution import Solution
 from ocp.simulation.trajectory import BreakdownError, constant_policy, integrate
-from ocp.studies.workers import Record
+from ocp.studies.workers import Record, Rows
 
 FORMAT = "epi-ocp scan checkpoint"
 VERSION = 2
@@ -171,9 +171,10 @@ class Checkpoint:
         if not line.endswith(b"\n"):
             self._append(b"\n")
 
-    def add(self, values: Mapping[str, Any], record: Record) -> None:
-        """Record a finished row."""
-        self._append(json.dumps({"key": key(values), **record}).encode() + b"\n")
+    def add(self, rows: Rows, records: list[Record]) -> None:
+        """Record some finished rows."""
+        lines = [json.dumps({"key": key(row), **record}) + "\n" for row, record in zip(rows, records, strict=True)]
+        self._append("".join(lines).encode())
 
     def _append(self, content: bytes) -> None:
         try:

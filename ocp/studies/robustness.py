@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass, replace
+import pickle
+from dataclasses import dataclass
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,17 +16,18 @@ import pandas as pd
 from ocp.canonical.lowering import to_canonical
 from ocp.errors import ModelError
 from ocp.io.tables import Table, Tabular
-from ocp.modeling import checks, policies
+from ocp.modeling import policies
 from ocp.modeling.problem import Problem, as_problem
 from ocp.modeling.samples import sample_rows
 from ocp.modeling.spec import Expression, Scenarios
-from ocp.modeling.transmission import infected_names
-from ocp.results.simulation import Policy, policy_of, simulate
-from ocp.results.solution import Extras, Series, Solution
+from ocp.results.simulation import Policy, simulate
+from ocp.results.solution import Solution
 from ocp.solving.solver import optimum
-from ocp.studies.scans import results_table, run_rows, scan
+from ocp.studies.futures import RESULTS, Followed, name_peak, results_table
+from ocp.studies.scans import run_rows, scan
+from ocp.studies.workers import simulate_rows
 
-_RESULTS = ("objective", "effort", "peak", "breached", "worst_breach", "status", "reason")
+_TOL = 1e-7  # of the simulations: well within the breach that a policy is allowed
 
 
 def without_scenarios(problem: Problem) -> Problem:
@@ -65,24 +68,13 @@ def evaluate(
         constraints, the amount of the ``worst_breach``, ``status`` and ``reason``.
     """
     problem = without_scenarios(problem)
-    model, name = problem.model, "peak"
-    if not isinstance(policy, Solution):
-        policy = simulate(problem, policy)
-    if peak is None and problem.spec.peak.numel():
-        peak = problem.spec.peak
-    elif peak is None and (infected := infected_names(model.spec)):
-        peak = sum(model[state] for state in infected)
-    while name in model:
-        name += "_"
-    if peak is not None:  # as a named quantity, it travels with the model
-        model.define(name, checks.expressions(model[peak] if isinstance(peak, str) else peak, model.spec, "The peak"))
-    form, rows = to_canonical(problem), sample_rows(model, samples)
-    policy_of(form, policy)  # a policy that does not fit should stop the run, not fail every row
-    nothing = Series.unbounded((), policy.control_series.curve.select([]))
-    extras: Extras[Solution] = Extras(lambda: nothing, lambda: None, lambda: None)
-    bare = replace(policy, scenarios=(), weights=(), plans=(), relaxed=None, extras=extras)
-    records = run_rows(form, {"policy": bare, "peak": name}, rows, executor, checkpoint, workers, progress)
-    return results_table(form, rows, records, _RESULTS)[0]
+    solution = policy if isinstance(policy, Solution) else simulate(problem, policy)  # by which a checkpoint knows it
+    name = name_peak(problem, peak)
+    form, rows = to_canonical(problem), sample_rows(problem.model, samples)
+    names = list(dict.fromkeys(key for row in rows for key in row))
+    job = partial(simulate_rows, pickle.dumps((problem, [Followed.of(form, policy)], names, name, _TOL)))
+    records = run_rows(form, {"policy": solution, "peak": name}, job, rows, executor, checkpoint, workers, progress)
+    return results_table(form, rows, records, RESULTS)[0]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import json
 import pickle
-from collections.abc import Iterable, Mapping, Sequence
+import time
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -16,6 +19,7 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from ocp.canonical.form import Canonical
 from ocp.canonical.lowering import to_canonical
+from ocp.ensembles.simulator import MOST_MEMBERS
 from ocp.errors import ModelError
 from ocp.modeling import checks
 from ocp.modeling.problem import Problem
@@ -23,9 +27,11 @@ from ocp.modeling.samples import sample_rows
 from ocp.solving.solver import Solver
 from ocp.studies import workers as working
 from ocp.studies.checkpoints import Checkpoint, key
+from ocp.studies.futures import results_table
 
 _RESULTS = ("objective", "effort", "error_estimate", "R0", "status", "reason")
-_ROWS_WORTH_A_PROCESS = 8
+_ROWS_WORTH_A_PROCESS, _SECONDS_WORTH_A_PROCESS = 8, 3
+_FIRST_CHUNK, _CHUNK_GROWTH = 40, 8  # of rows that are simulated together
 
 
 def scan(
@@ -67,34 +73,34 @@ def scan(
     form = to_canonical(problem)
     Solver(problem, **options)  # bad options should stop the scan, not fail every row
     rows = sample_rows(problem.model, samples)
-    records = run_rows(form, options, rows, executor, checkpoint, workers, progress)
-    return _table(form, rows, records)
+    try:
+        job = partial(working.solve_rows, pickle.dumps((form.problem, options)))
+    except (pickle.PicklingError, AttributeError, TypeError):
+        raise ModelError("A scan's guess cannot hold functions: give numbers, or an earlier solution.") from None
+    return _table(form, rows, run_rows(form, options, job, rows, executor, checkpoint, workers, progress))
 
 
 def run_rows(
     form: Canonical,
     options: Mapping[str, Any],
+    job: working.Job,
     rows: list[dict[str, Any]],
     executor: Any,
     checkpoint: str | PathLike[str] | None,
     workers: int | None,
     progress: bool,
 ) -> list[working.Record]:
-    """Return each row's record: that of its solve or, if the `options` have a ``policy``, of its simulation."""
+    """Return the `job`'s record of each row: of a solve or, if the `options` have a ``policy``, of a simulation."""
     executor = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
     if executor is not None and not hasattr(executor, "submit"):
         raise ModelError(f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}.")
     if workers is not None:
         workers = checks.count(workers, "workers")
-    try:
-        job = pickle.dumps((form.problem, options))
-    except (pickle.PicklingError, AttributeError, TypeError):
-        raise ModelError("A scan's guess cannot hold functions: give numbers, or an earlier solution.") from None
-
     store = None if checkpoint is None else Checkpoint(checkpoint, form, options)
     records = [store.finished.get(key(row), {}) if store else {} for row in rows]
-    tasks: list[working.Task] = [(index, row) for index, row in enumerate(rows) if not records[index]]
-    workers = min(workers or max(min(cpu_count(), len(tasks) // _ROWS_WORTH_A_PROCESS), 1), max(len(tasks), 1))
+    waiting, simulates = [number for number, record in enumerate(records) if not record], "policy" in options
+    chunks = _growing_chunks(waiting) if simulates else ([number] for number in waiting)
+    tasks = deque[working.Task]((chunk, [rows[number] for number in chunk]) for chunk in chunks)
     console = Console(stderr=True)
     with Progress(
         *Progress.get_default_columns(),
@@ -103,30 +109,40 @@ def run_rows(
         transient=True,
         disable=not (progress and console.is_terminal),
     ) as bar:
-        counter = bar.add_task("Solving", total=len(rows), completed=len(rows) - len(tasks))
+        verb = "Simulating" if simulates else "Solving"
+        counter = bar.add_task(verb, total=len(rows), completed=len(rows) - len(waiting))
 
-        def report(index: int, record: working.Record) -> None:
-            records[index] = record
+        def report(numbers: Sequence[int], found: list[working.Record]) -> None:
+            for number, record in zip(numbers, found, strict=True):
+                records[number] = record
             if store:
-                store.add(rows[index], record)
-            bar.advance(counter)
+                store.add([rows[number] for number in numbers], found)
+            bar.advance(counter, len(numbers))
 
-        for (index, _), reason in working.run(executor, workers, job, tasks, report):
-            records[index] = {"status": "failed", "reason": f"The worker failed: {reason}"}
+        if simulates and executor is None and workers is None:
+            _run_while_quick(job, tasks, report)
+        worth = len(tasks) if simulates else len(tasks) // _ROWS_WORTH_A_PROCESS
+        workers = max(min(workers or min(cpu_count(), worth), len(tasks)), 1)
+        for (numbers, _), reason in working.run(executor, workers, job, list(tasks), report):
+            for number in numbers:
+                records[number] = {"status": "failed", "reason": f"The worker failed: {reason}"}
     return records
 
 
-def results_table(
-    form: Canonical, rows: list[dict[str, Any]], records: list[working.Record], results: Sequence[str]
-) -> tuple[pd.DataFrame, list[str]]:
-    """Return the rows' values beside their `results`, and the headings of those values."""
-    own, names = form.problem.model.values, dict.fromkeys(name for row in rows for name in row)
-    columns = {
-        f"{name}_value" if name in results else name: [row.get(name, own.get(name, np.nan)) for row in rows]
-        for name in names
-    }
-    found = {name: [record.get(name, np.nan) for record in records] for name in results}
-    return pd.DataFrame(columns | found), list(columns)
+def _growing_chunks(numbers: list[int]) -> Iterator[list[int]]:
+    """Begin with small chunks, so that rows which turn out to be slow still show progress and reach a checkpoint."""
+    first, size = 0, _FIRST_CHUNK
+    while first < len(numbers):
+        yield numbers[first : first + size]
+        first, size = first + size, min(_CHUNK_GROWTH * size, MOST_MEMBERS)
+
+
+def _run_while_quick(job: working.Job, tasks: deque[working.Task], report: working.Report) -> None:
+    """Run tasks here until they have taken as long as it takes to start other processes."""
+    started = time.perf_counter()
+    while tasks and time.perf_counter() - started < _SECONDS_WORTH_A_PROCESS:
+        numbers, rows = tasks.popleft()
+        report(numbers, job(rows))
 
 
 def _table(form: Canonical, rows: list[dict[str, Any]], records: list[working.Record]) -> pd.DataFrame:

@@ -101,11 +101,7 @@ def plot_bands(table: pd.DataFrame, *, axes: Sequence[Axes] | None = None) -> Fi
     entries: dict[str, Any] = {}
     for (name, elements), panel in zip(shown.items(), panels, strict=True):
         band = bands[elements].T.groupby("quantile").mean().T  # for a vector, the mean over its groups
-        (entries["median"],) = panel.plot(bands.index, band[0.5], color=figures.BLUE)
-        for label, low, high, alpha in (("middle 50%", 0.25, 0.75, 0.4), ("middle 90%", 0.05, 0.95, 0.18)):
-            entries[label] = panel.fill_between(
-                bands.index, band[low], band[high], color=figures.BLUE, alpha=alpha, linewidth=0
-            )
+        entries = figures.bands(panel, bands.index.to_numpy(), band.to_numpy().T)
         figures.finish_in_time(panel, details["descriptions"], name)
     figures.legend(figure, panels, entries, axes is None)
     return figure

@@ -1,15 +1,14 @@
-"""Solve the rows of a scan, here or on an executor, with one solver built in each process."""
+"""Solve or simulate rows of values, here or on an executor, with one solver or simulator built in each process."""
 
 from __future__ import annotations
 
 import base64
 import copy
 import itertools
-import math
 import pickle
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 from functools import lru_cache
@@ -18,23 +17,18 @@ from typing import Any
 
 import numpy as np
 
-from ocp import tuning
 from ocp.analysis.reproduction import linearise
-from ocp.canonical.lowering import lowered, to_canonical, with_values
 from ocp.errors import Error, ModelError, ModelWarning
 from ocp.modeling.problem import Problem
-from ocp.numerics.batch import column
-from ocp.results.simulation import policy_of, with_decisions_of
-from ocp.simulation.feasibility import Feasibility
-from ocp.simulation.trajectory import integrate, largest
 from ocp.solving.solver import Solver
+from ocp.studies.futures import Futures, Record
 
-Record = dict[str, Any]
-Task = tuple[int, Mapping[str, Any]]
-Report = Callable[[int, Record], None]
+Rows = Sequence[Mapping[str, Any]]
+Job = Callable[[Rows], list[Record]]  # it can be pickled
+Task = tuple[Sequence[int], Rows]  # some rows, after their numbers
+Report = Callable[[Sequence[int], list[Record]], None]
 
 CONTROL_POINTS = 101  # times at which a row's controls are kept
-BREACH_ROOM = 2  # times a policy's tolerance: a smaller breach is the solver's own error
 _IN_FLIGHT = 512  # the most tasks handed to an executor at once
 _FEEDER_PATIENCE = 2.0  # seconds; after an interrupt, it can be stuck on a pipe that nobody reads
 _SINGLE_THREADED = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -74,39 +68,9 @@ class _Worker:
         }
 
 
-class _Simulator:
-    """Runs one policy under each row's values."""
-
-    def __init__(self, problem: Problem, options: Mapping[str, Any]) -> None:
-        self._policy = options["policy"]
-        self._form = with_decisions_of(to_canonical(problem), self._policy)
-        shown = problem.model.spec.by_group(problem.model.spec.quantities).get(options["peak"], [])
-        self._peak = lowered(self._form, column([problem.model[name] for name in shown])) if shown else None
-
-    def solve(self, values: Mapping[str, Any]) -> Record:
-        try:
-            form = with_values(self._form, values)
-            run = integrate(form, policy_of(form, self._policy), tuning.CHECKING_RTOL)
-        except Error as error:
-            return {"status": "failed", "reason": str(error)}
-        breaches = Feasibility(form, run).beyond(BREACH_ROOM * max(self._policy.stats["tol"], tuning.DEFAULT_TOL))
-        return {
-            "objective": float(form.sign * run.objective),
-            "effort": float(run.effort),
-            "peak": math.nan
-            if self._peak is None
-            else largest(form, "shown peak", self._peak, run.states, run.controls),
-            "breached": ", ".join(dict.fromkeys(item.row.name for item in breaches)),
-            "worst_breach": breaches[0].amount if breaches else 0.0,
-            "status": "ok",
-            "reason": "",
-        }
-
-
 @lru_cache(maxsize=2)
-def _worker_for(job: bytes) -> _Worker | _Simulator:
-    problem, options = pickle.loads(job)
-    return (_Simulator if "policy" in options else _Worker)(problem, options)
+def _worker_for(job: bytes) -> _Worker:
+    return _Worker(*pickle.loads(job))
 
 
 def solve_row(job: bytes, values: Mapping[str, Any]) -> Record:
@@ -115,8 +79,24 @@ def solve_row(job: bytes, values: Mapping[str, Any]) -> Record:
         return _worker_for(job).solve(values)
 
 
+def solve_rows(job: bytes, rows: Rows) -> list[Record]:
+    """Solve some rows, one after another."""
+    return [solve_row(job, values) for values in rows]
+
+
+@lru_cache(maxsize=2)
+def _futures_for(job: bytes) -> Futures:
+    return Futures(*pickle.loads(job))
+
+
+def simulate_rows(job: bytes, rows: Rows) -> list[Record]:
+    """Simulate some rows side by side. `job` is the pickled arguments of `Futures`."""
+    with _lock:
+        return _futures_for(job).records(rows)
+
+
 def run_on(
-    executor: Any, job: bytes, tasks: Iterable[Task], report: Report, in_flight: int = _IN_FLIGHT
+    executor: Any, job: Job, tasks: Iterable[Task], report: Report, in_flight: int = _IN_FLIGHT
 ) -> list[tuple[Task, str]]:
     """Run tasks on a `concurrent.futures` executor; return those that it lost, each with the reason."""
     waiting, lost = iter(tasks), []
@@ -127,7 +107,7 @@ def run_on(
         while True:
             for task in itertools.islice(waiting, in_flight - len(running)):
                 try:
-                    running[future := executor.submit(solve_row, job, task[1])] = task
+                    running[future := executor.submit(job, task[1])] = task
                     future.add_done_callback(finished.put)
                 except Exception as error:  # it is broken or closed, whichever library it comes from
                     lost += [(item, repr(error)) for item in (task, *waiting)]
@@ -144,7 +124,7 @@ def run_on(
             future.cancel()
 
 
-def run_in_pool(workers: int, job: bytes, tasks: Iterable[Task], report: Report) -> list[tuple[Task, str]]:
+def run_in_pool(workers: int, job: Job, tasks: Iterable[Task], report: Report) -> list[tuple[Task, str]]:
     """Run tasks on local processes. Loky's, since they need no ``if __name__ == "__main__"`` in the user's script."""
     from loky import ProcessPoolExecutor
 
@@ -166,11 +146,11 @@ def shut_down(pool: Any) -> None:
         feeder.join(_FEEDER_PATIENCE)
 
 
-def run(executor: Any, workers: int, job: bytes, tasks: list[Task], report: Report) -> list[tuple[Task, str]]:
+def run(executor: Any, workers: int, job: Job, tasks: list[Task], report: Report) -> list[tuple[Task, str]]:
     """Run all tasks, and retry here any that an executor loses. Return those that bring down a worker on their own."""
     if executor is None and workers == 1:
-        for index, values in tasks:
-            report(index, solve_row(job, values))
+        for numbers, rows in tasks:
+            report(numbers, job(rows))
         return []
     lost = run_in_pool(workers, job, tasks, report) if executor is None else run_on(executor, job, tasks, report)
     hopeless = []

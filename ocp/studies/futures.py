@@ -1,0 +1,154 @@
+"""Rows of values as the members of an ensemble, and what became of them as rows of a table."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pandas as pd
+
+from ocp import tuning
+from ocp.canonical.form import Canonical, PointTerm
+from ocp.canonical.lowering import lowered, to_canonical
+from ocp.canonical.periodicity import TOTAL
+from ocp.canonical.phases import find_phases
+from ocp.ensembles.equations import Members
+from ocp.ensembles.policies import Policies
+from ocp.ensembles.simulator import Runs, Simulator
+from ocp.io.names import split_name
+from ocp.modeling import checks
+from ocp.modeling.problem import Problem
+from ocp.modeling.samples import value_table
+from ocp.modeling.spec import Expression
+from ocp.modeling.transmission import infected_names
+from ocp.numerics.arrays import Array
+from ocp.numerics.curves import Curve
+from ocp.results.simulation import Policy, given_policy, policy_of
+from ocp.results.solution import Solution
+
+Record = dict[str, Any]
+
+RESULTS = ("objective", "effort", "peak", "breached", "worst_breach", "status", "reason")
+BREACH_ROOM = 2  # times a policy's tolerance: a smaller breach is the solver's own error
+UNSURE = 10  # times the tolerance: an error that the user is told of
+_INACCURATE = "Errors grow along these runs: two integrators differ by {:.0e} on one of them."
+
+
+@dataclass(frozen=True, eq=False)
+class Followed:
+    """A policy as members follow it. See `Policies` for `windowed`; `tol` is what it meets the constraints to."""
+
+    curve: Curve
+    windowed: bool
+    decided: Mapping[str, float]
+    tol: float
+
+    @classmethod
+    def of(cls, form: Canonical, policy: Solution | Policy | None) -> Followed:
+        """Read the controls of `simulate`."""
+        if isinstance(policy, Solution):
+            known = form.problem.model.values
+            decided = {name: policy.values[name] for name in policy.decided if name in known}
+            return cls(policy_of(form, policy), False, decided, max(policy.stats["tol"], tuning.DEFAULT_TOL))
+        unrestricted = form.with_numbers(windows=np.tile([-np.inf, np.inf], (form.nu, 1)))
+        unrestricted = unrestricted.with_numbers(phases=find_phases(unrestricted))
+        return cls(given_policy(unrestricted, policy), True, {}, tuning.DEFAULT_TOL)
+
+
+def name_peak(problem: Problem, peak: Expression | str | None) -> str:
+    """Add what `evaluate` reports the peak of to a problem's model, with which it then travels. Return its name."""
+    model, name = problem.model, "peak"
+    if peak is None and problem.spec.peak.numel():
+        peak = problem.spec.peak
+    elif peak is None and (infected := infected_names(model.spec)):
+        peak = sum(model[state] for state in infected)
+    while name in model:
+        name += "_"
+    if peak is not None:
+        model.define(name, checks.expressions(model[peak] if isinstance(peak, str) else peak, model.spec, "The peak"))
+    return name
+
+
+class Futures:
+    """Simulates a problem to `tol` under some `policies`, for rows that set `names`. `peak` is from `name_peak`."""
+
+    def __init__(
+        self, problem: Problem, policies: Sequence[Followed], names: Sequence[str], peak: str, tol: float
+    ) -> None:
+        self._followed, self._tol, model = policies, tol, problem.model
+        given = [*names, *(name for item in policies for name in item.decided)]
+        own = model.values
+        self._names = list(dict.fromkeys(item for name in given for item in model.spec.elements(name) if item in own))
+        form = to_canonical(problem)
+        if any(split_name(name)[0] in form.fixed_matrices for name in self._names):
+            form = to_canonical(problem, all_parameters=True)
+        # A total that the equations conserve is each member's own affair.
+        rows = [row for row in form.terminal.rows if not row.name.startswith(TOTAL)]
+        self.form = form = replace(form, terminal=PointTerm(form.terminal.cost, rows))
+        shown = lowered(form, model[peak]) if peak in model else ca.SX(0, 1)
+        curves = Policies([item.curve for item in policies], [item.windowed for item in policies])
+        self.simulator = Simulator(form, self._names, curves, shown)
+
+    def members(self, rows: Sequence[Mapping[str, Any]], policy: Array) -> tuple[Members, dict[int, str]]:
+        """Return the rows as members that follow the numbers in `policy`, and what is wrong with any row."""
+        given, reasons = value_table(self.form.problem.model, rows)
+        table = np.empty((len(self._names), len(rows)))
+        for values, name in zip(table, self._names, strict=True):
+            values[:] = np.array([item.decided.get(name, np.nan) for item in self._followed])[policy]
+            if name in given:
+                np.copyto(values, given[name], where=~np.isnan(given[name]))
+        members = self.simulator.members(table, policy)
+        self.simulator.timing.probe(members)
+        return members, reasons
+
+    def run(self, members: Members, reasons: Mapping[int, str], times: Array, out: Array) -> tuple[list[Record], float]:
+        """Return each member's record, and the largest error that was measured. See `Simulator.run` for `out`."""
+        records, worst = [], 0.0
+        for chunk in self.simulator.chunks(len(members)):
+            runs, error = self.simulator.checked_run(members[chunk], self._tol, times, out[chunk])
+            records += self._records(runs, members.policy[chunk], self.note(error))
+            worst = max(worst, error)
+        for number, reason in reasons.items():
+            records[number], out[number] = {"status": "failed", "reason": reason}, np.nan
+        return records, worst
+
+    def note(self, error: float) -> str:
+        """Return what the user must be told of a measured error, if anything."""
+        return _INACCURATE.format(error) if error > UNSURE * self._tol else ""
+
+    def records(self, rows: Sequence[Mapping[str, Any]]) -> list[Record]:
+        """Return the record of each row under the first policy."""
+        members, reasons = self.members(rows, np.zeros(len(rows), dtype=int))
+        return self.run(members, reasons, np.empty(0), np.empty((len(rows), 0, self.form.nx)))[0]
+
+    def _records(self, runs: Runs, policy: Array, note: str) -> list[Record]:
+        relative = runs.excess / runs.sizes
+        breached = relative > BREACH_ROOM * np.array([item.tol for item in self._followed])[policy]
+        order = np.argsort(-relative, axis=0, kind="stable")
+        numbers = np.array([self.form.sign * runs.objective + 0.0, runs.effort, runs.shown]).T.tolist()
+        records: list[Record] = []
+        for number, count in enumerate(breached.sum(axis=0).tolist()):
+            if reason := runs.reasons[number]:
+                records.append({"status": "failed", "reason": reason})
+                continue
+            rows = order[:count, number].tolist()
+            names = ", ".join(dict.fromkeys(self.simulator.rows[row].name for row in rows))
+            worst = float(runs.excess[rows[0], number]) if rows else 0.0
+            records.append(dict(zip(RESULTS, [*numbers[number], names, worst, "ok", note], strict=True)))
+        return records
+
+
+def results_table(
+    form: Canonical, rows: list[dict[str, Any]], records: list[Record], results: Sequence[str]
+) -> tuple[pd.DataFrame, list[str]]:
+    """Return the rows' values beside their `results`, and the headings of those values."""
+    own, names = form.problem.model.values, dict.fromkeys(name for row in rows for name in row)
+    columns = {
+        f"{name}_value" if name in results else name: [row.get(name, own.get(name, np.nan)) for row in rows]
+        for name in names
+    }
+    found = {name: [record.get(name, np.nan) for record in records] for name in results}
+    return pd.DataFrame(columns | found), list(columns)
