@@ -23,6 +23,7 @@ from ocp.simulation.feasibility import Scales, path_values
 from ocp.simulation.trajectory import Trajectory
 
 _WINDOW_INTERVALS = 6  # over which dH/du is averaged on a constrained arc
+_KINK_WIDTH = 1e-6  # of the horizon: over which a mass at a kink is spread
 _TOUCH_PARTS = 8  # into which an interval is split where a path constraint only touches its bound
 
 
@@ -106,15 +107,24 @@ class Residuals:
         mesh, times = self._trajectory.controls.nodes, self._multipliers.times
         priced = np.histogram(times[self._multipliers.masses.any(axis=1)], mesh)[0] > 0
         on_arc = np.convolve(priced, np.ones(5))[2:-2] >= 3
+        # A row on the states that peaks at a kink has all of its mass there, and none after it.
+        form, edges = self._form, np.append(0, self._form.phases.breakpoints)
+        at_edge = np.abs(times - edges[nearest(edges, times)]) < tuning.NEGLIGIBLE_TIME * mesh[-1]
+        on_states = np.array([not ca.depends_on(residuals([row]), form.u) for row in form.path], dtype=bool)
+        at_kink = (at_edge & ~np.isin(edges, form.phases.pulses)[nearest(edges, times)])[:, None] & on_states
         mesh = subdivide(mesh, np.where(priced & ~on_arc, _TOUCH_PARTS, 1))
-        density = np.zeros((len(mesh) - 1, len(self._rows)))
         # A mass at the very start bears on the initial costates alone.
-        later = replace(
-            self._multipliers, masses=self._multipliers.masses * (times > tuning.NEGLIGIBLE_TIME * mesh[-1])[:, None]
-        )
+        masses = self._multipliers.masses * (times > tuning.NEGLIGIBLE_TIME * mesh[-1])[:, None]
+        spread = replace(self._multipliers, masses=masses * ~at_kink)
+        density = np.zeros((len(mesh) - 1, len(self._rows)))
         for index, row in enumerate(self._rows.tolist()):
-            density[:, index] = later.mass_between(row, mesh * (times[-1] / mesh[-1])) / np.diff(mesh)
-        return Curve.steps(mesh, density)
+            density[:, index] = spread.mass_between(row, mesh * (times[-1] / mesh[-1])) / np.diff(mesh)
+        kinks, width = times[(kinked := (masses * at_kink).any(axis=1))], _KINK_WIDTH * mesh[-1]
+        nodes = merge_times(mesh, kinks - width, 0.0)
+        density = Curve.steps(mesh, density)((nodes[1:] + nodes[:-1]) / 2)
+        before = nearest(nodes, kinks) - 1
+        np.add.at(density, before, (masses * at_kink)[kinked][:, self._rows] / np.diff(nodes)[before, None])
+        return Curve.steps(nodes, density)
 
     def _integrate_costates(self) -> Array:
         form, trajectory, end = self._form, self._trajectory, self._trajectory.end
