@@ -6,30 +6,36 @@ import casadi as ca
 import numpy as np
 
 from ocp import tuning
-from ocp.canonical.phases import acting_times, is_timed, time_modes
+from ocp.canonical.decisions import with_parameters
+from ocp.canonical.form import Canonical
+from ocp.canonical.phases import acting_times, find_phases, is_timed, time_modes
+from ocp.canonical.transforms import with_expressions
 from ocp.ensembles.equations import Equations, Members
 from ocp.ensembles.policies import Policies
 from ocp.numerics.arrays import Array, merge_times
 from ocp.numerics.batch import column
-from ocp.numerics.graphs import walk
-from ocp.numerics.operations import KINDS, Kind
+from ocp.numerics.deadline import check_deadline
+from ocp.numerics.graphs import rewrite, zero_in_time
 
 MOST_PROBES = 16  # members whose phases are worked out in full, to see whether those of the others need to be
 
 
-def _crossings(modes: ca.SX, t: ca.SX, w: ca.SX) -> list[ca.SX]:
-    """Return the time at which each of the `modes` changes, of those that compare a linear function of time."""
-    found = []
-    for mode in modes.nonzeros():
-        if mode.op() not in (ca.OP_LT, ca.OP_LE, ca.OP_SIGN):
-            continue
-        gap = mode.dep(0) if mode.op() == ca.OP_SIGN else mode.dep(0) - mode.dep(1)
-        slope = ca.densify(ca.jacobian(gap, t))
-        timed = [node for node in walk(gap) if node.n_dep() and ca.depends_on(node, t)]
-        is_smooth = all(KINDS[node.op()] is Kind.SMOOTH for node in timed)
-        if is_smooth and not ca.depends_on(slope, t) and not ca.depends_on(gap, w):
-            found.append(-ca.substitute(gap, t, ca.SX(0)) / slope)
-    return found
+def _crossing(form: Canonical, mode: ca.SX) -> ca.SX | None:
+    """Return the time at which a step function changes, if it compares a linear function of time with a constant."""
+    if mode.op() not in (ca.OP_LT, ca.OP_LE, ca.OP_SIGN) or ca.depends_on(mode, ca.vertcat(form.x, form.u, form.w)):
+        return None
+    return zero_in_time(mode.dep(0) if mode.op() == ca.OP_SIGN else mode.dep(0) - mode.dep(1), form.t)
+
+
+def _without_crossings(form: Canonical) -> Canonical:
+    """Return the form with its conditions that have a `_crossing` hidden from the search for phases."""
+    hidden = form.x[0] < form.t  # that search passes over a condition on the states, and looks at both of its branches
+
+    def replacement(node: ca.SX, _: list[ca.SX]) -> ca.SX | None:
+        return None if _crossing(form, node) is None else hidden
+
+    twin = with_expressions(form, lambda expressions: rewrite(expressions, replacement))
+    return twin.with_numbers(phases=find_phases(twin))
 
 
 class Timing:
@@ -43,21 +49,25 @@ class Timing:
     ----------
     shared : array
         The stops of the form itself, which every member makes. The last is infinite.
+    searches : bool
+        Whether each member's times are searched for.
     """
 
     def __init__(self, equations: Equations) -> None:
         self._equations, form = equations, equations.form
-        self.shared = np.append(form.phases.breakpoints, np.inf)
+        modes = time_modes(form).nonzeros() if is_timed(form) else []
+        crossings = [time for mode in modes if (time := _crossing(form, mode)) is not None]
+        self._searched = _without_crossings(form) if crossings else form
+        self.shared = np.union1d(form.phases.breakpoints, [*self._searched.phases.breakpoints, np.inf])
         windows = [form.windows_from.get(place, form.windows[place]) for place in np.ndindex(form.windows.shape)]
-        crossings = _crossings(time_modes(form), form.t, form.w) if is_timed(form) else []
         times = column([*(jump.time for jump in form.jumps), *windows, *crossings])
         self._moves = np.array([ca.depends_on(time, equations.parameters) for time in times.nonzeros()], dtype=bool)
         self._times = equations.of_parameters(times)
-        self._searches = False
+        self.searches = False
 
     def probe(self, members: Members) -> None:
         """Learn, from those of some `members` that have the least, the middle and the most of a value, if to search."""
-        if self._searches or not is_timed(self._equations.form) or not members.values.size:
+        if self.searches or not is_timed(self._equations.form) or not members.values.size:
             return
         order = np.argsort(members.values, axis=1)[:, [0, len(members) // 2, -1]]
         probes = np.unique(order)
@@ -65,9 +75,9 @@ class Timing:
         known, end = self.of(members[probes])[0], self._equations.form.horizon[1]
         for number, stops in zip(probes, known.T, strict=True):
             expected = np.union1d([0, *self.shared], stops[np.isfinite(stops)])
-            found = self._equations.form_of(members, number).phases.breakpoints
+            found = with_parameters(self._searched, self._equations.form_of(members, number).values).phases.breakpoints
             if len(merge_times(expected, found, tuning.SAME_TIME * end)) > len(expected):
-                self._searches = True
+                self.searches = True
                 return
 
     def of(self, members: Members) -> tuple[Array, Array, Array]:
@@ -77,8 +87,11 @@ class Timing:
         pulses, windows, _ = np.split(times, np.cumsum([len(form.jumps), 2 * form.nu]))
         pulses[:] = acting_times(pulses, form.horizon[1])
         stops = times[self._moves]
-        if self._searches:
-            found = [self._equations.form_of(members, number).phases.breakpoints for number in range(len(members))]
+        if self.searches:
+            found = []
+            for number in range(len(members)):
+                check_deadline()
+                found.append(self._equations.form_of(members, number).phases.breakpoints)
             most = max(map(len, found))
             stops = np.column_stack([np.pad(own, (0, most - len(own)), constant_values=np.inf) for own in found])
         return stops, pulses, windows.reshape(form.nu, 2, len(members))

@@ -8,6 +8,7 @@ from typing import TypeVar
 import casadi as ca
 
 from ocp.numerics.batch import column, dense
+from ocp.numerics.operations import KINDS, Kind
 
 _Result = TypeVar("_Result")
 
@@ -67,3 +68,13 @@ def rewrite(value: ca.SX, replacement: Callable[[ca.SX, list[ca.SX]], ca.SX | No
         return reapplied(node, operands)
 
     return column(fold(value, rebuild))
+
+
+def zero_in_time(value: ca.SX, t: ca.SX) -> ca.SX | None:
+    """Return the time at which a scalar is zero, if it is a linear function of the time `t`."""
+    slope = dense(ca.jacobian(value, t))
+    if slope.is_zero() or ca.depends_on(slope, t):
+        return None
+    if any(KINDS[node.op()] not in (Kind.SMOOTH, Kind.LEAF) and ca.depends_on(node, t) for node in walk(value)):
+        return None
+    return ca.substitute(value, t, ca.SX(0)) / -slope
