@@ -51,8 +51,13 @@ class ModelWarning(UserWarning):
 class AccuracyWarning(UserWarning):
     """A result is less accurate than the default tolerance, by as much as its ``error_estimate`` says.
 
-    This happens to a policy that chatters, and to a sweep under a binding constraint.
+    This happens to a policy that chatters, and to a sweep under a binding constraint. It also tells of a step that
+    failed, so that a better policy may have been missed.
     """
+
+
+class Doubt(str):
+    """A note on a result that is also issued as an `AccuracyWarning`."""
 
 
 def warn(message: str, category: type[Warning] = ModelWarning) -> None:

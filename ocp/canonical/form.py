@@ -106,10 +106,15 @@ class Jump:
 
 @dataclass(frozen=True, eq=False)
 class Maximum:
-    """What a static variable stands for: the largest of some `values`, over all times or else at the final one."""
+    """What a static variable stands for: the largest of some `values`, over all times or else at the final one.
+
+    With `weights`, it is their quantile that leaves the weight `tail` above it.
+    """
 
     values: ca.SX
     over_time: bool
+    weights: tuple[float, ...] = ()
+    tail: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

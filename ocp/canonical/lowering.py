@@ -18,7 +18,7 @@ from ocp.canonical.phases import find_phases
 from ocp.canonical.products import dense_matrices, with_products
 from ocp.errors import ModelError
 from ocp.io.names import split_name
-from ocp.modeling.problem import Problem, as_problem
+from ocp.modeling.problem import Problem, as_problem, changed
 from ocp.modeling.spec import Constraint, Control, Expression, ModelSpec, Parameter, Restriction, State
 from ocp.modeling.values import evaluated
 from ocp.numerics.arrays import Array
@@ -127,7 +127,7 @@ def with_values(form: Canonical, values: Mapping[str, Expression]) -> Canonical:
     """
     if not values:
         return form
-    problem = form.problem.with_values(**values)
+    problem = changed(form.problem, values)
     if problem.spec.periodic or any(split_name(name)[0] in form.fixed_matrices for name in values):
         return _lowered_again(form, problem)
     model = problem.model.spec

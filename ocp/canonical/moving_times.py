@@ -1,9 +1,8 @@
 """Times that depend on decided variables: in conditions such as ``t < start``, in windows, and in pulses.
 
-A search smooths each over a short time, so that it can pass any other. To finish, their order is fixed and each phase
-is stretched to its true length (the time-scaling transform), which is exact: where the user's time is a piecewise
-linear function c(s), the equations become ``dx/ds = c'(s) f(x, u, c(s))`` (Lee, Teo, Rehbock and Jennings, Dynam.
-Systems Appl. 6, 1997).
+For an optimiser, their order is fixed and each phase is stretched to its true length (the time-scaling transform),
+which is exact: where the user's time is a piecewise linear function c(s), the equations become
+``dx/ds = c'(s) f(x, u, c(s))`` (Lee, Teo, Rehbock and Jennings, Dynam. Systems Appl. 6, 1997).
 """
 
 from __future__ import annotations
@@ -17,25 +16,21 @@ import numpy as np
 from ocp import tuning
 from ocp.canonical.decisions import numbers_at, static_bounds, static_coordinates, values_with, with_parameters
 from ocp.canonical.form import Canonical, Phases, PointTerm, Row, built_once
-from ocp.canonical.phases import find_phases, pulse_times, with_pulses
+from ocp.canonical.phases import find_phases
 from ocp.canonical.transforms import with_expressions, with_substitution
 from ocp.errors import ModelError
 from ocp.modeling.spec import Input
 from ocp.modeling.text import expression_text
-from ocp.numerics.arrays import Array, merge_times
+from ocp.numerics.arrays import Array
 from ocp.numerics.batch import column
 from ocp.numerics.graphs import rewrite, walk
 from ocp.numerics.operations import KINDS, Kind, branch, may_contain
 
 LEAST_GAP = 1e-7  # between two events, so that the order of two pulses is never in doubt
-BLURRED_STEPS = 160  # of the grid on which the search sees decided times
-BLURRED_WIDTH = 0.6  # of one such step: the width over which a decided time is smoothed
-LEAST_BLURRED_SHARE = 1e-9  # is added to a smoothed pulse's share, which is divided by
-LEFT_BY_BLURRED_PULSE = 1e-3  # the least that a smoothed pulse leaves of its source
 EVEN_SPACING = 2e-3  # events are drawn this far towards even spacing, so that each phase has a length to stretch
 INWARD_SHARE = 1e-6  # of the way to the middle of their bounds: decided values are moved so far to order the events
 PRESSED = 1e-4  # of the horizon: an event this near another presses on it
-CROSSING_STEP = 1e-3  # of the horizon: how far an event is moved to pass one that it presses on
+CROSSING_STEP = 1e-3  # of the horizon: the least that an event is moved to pass one that it presses on
 
 
 class Events:
@@ -153,62 +148,6 @@ def fixed_phases(form: Canonical) -> Phases:
     )
 
 
-def blurred(form: Canonical) -> Canonical:
-    """Return the form with each moving time smoothed over about a step of an even grid, for a coarse search.
-
-    A pulse is shared among the grid's points. Under a free horizon that goes for those at fixed times too.
-    """
-    found, end = events(form), form.horizon[1]
-    if not found.times and not (form.is_free and form.jumps):
-        return form
-    twin, step = found.without_moving(), form.end / BLURRED_STEPS
-
-    def before(time: ca.SX, now: ca.SX) -> ca.SX:
-        return (1 + ca.tanh((time - now) / (BLURRED_WIDTH * step))) / 2
-
-    controls = ca.SX(form.u)
-    for (index, side), event in found.windows.items():
-        open_ = found.before[event] if side else 1 - found.before[event]
-        controls[index] = form.baseline[index] + open_ * (controls[index] - form.baseline[index])
-    twin = with_expressions(twin, lambda items: _arithmetic_logic(items, column(found.before)))
-    twin = with_substitution(twin, form.u, controls)
-    twin = with_substitution(twin, column(found.before), column([before(time, form.t) for time in found.times]))
-
-    phases = fixed_phases(form)
-    even = np.linspace(0, end, BLURRED_STEPS + 1)
-    grid = merge_times(np.concatenate([[0], phases.breakpoints, [end]]), even, tuning.SAME_TIME * end)
-    jumps, times = list(twin.jumps), list(pulse_times(form)[:, None])
-    for index, jump in enumerate(jumps):
-        if index in found.jumps or (form.is_free and times[index] > 0):
-            first = ca.if_else(form.t < step / 2, 1, before(jump.time, form.t - step / 2))
-            weight = first - ca.if_else(form.t > form.end - 3 * step / 2, 0, before(jump.time, form.t + step / 2))
-            if jump.share is not None:  # shares compound; a whole one would have no derivative
-                share = LEAST_BLURRED_SHARE + (1 - LEFT_BY_BLURRED_PULSE) * jump.share
-                weight = (1 - (1 - share) ** weight) / share
-            jumps[index], times[index] = replace(jump, time=ca.SX(end / 2), changes=weight * jump.changes), even
-    phases = with_pulses(replace(phases, breakpoints=grid[1:-1]), times, end)
-    if not jumps:  # a stretched horizon keeps only the pulses' times
-        phases = replace(phases, pulses=even[:-1], pulsed=np.empty((len(even) - 1, 0)))
-    return replace(twin, jumps=jumps, phases=phases)
-
-
-def _arithmetic_logic(expressions: ca.SX, conditions: ca.SX) -> ca.SX:
-    """Write the logic on some `conditions` as arithmetic, so that they can take values between 0 and 1."""
-
-    def arithmetic(node: ca.SX, operands: list[ca.SX]) -> ca.SX | None:
-        operation = node.op()
-        if operation == ca.OP_IF_ELSE_ZERO and ca.depends_on(operands[0], conditions):
-            return operands[0] * operands[1]
-        if operation not in (ca.OP_NOT, ca.OP_AND, ca.OP_OR) or not ca.depends_on(node, conditions):
-            return None
-        if operation == ca.OP_NOT:
-            return 1 - operands[0]
-        both = operands[0] * operands[1]
-        return both if operation == ca.OP_AND else operands[0] + operands[1] - both
-
-    return rewrite(expressions, arithmetic) if ca.depends_on(expressions, conditions) else expressions
-
-
 class Timeline:
     """A form in a time of its own, in which each moving time has a fixed place: near where `statics` put it.
 
@@ -228,7 +167,8 @@ class Timeline:
             return
         # An event that rests on a fixed time, as at a bound, belongs on the side to which it can move.
         lower, upper = static_bounds(source)
-        inner = statics + INWARD_SHARE * np.where(np.isfinite(upper - lower), (lower + upper) / 2 - statics, 0)
+        middles = np.where(np.isfinite(upper - lower), [lower, upper], statics).mean(axis=0)
+        inner = statics + INWARD_SHARE * (middles - statics)
         times = numbers_at(source, inner, column(found.times))
         fixed = np.union1d([0, *source.horizon], fixed_phases(self._source).breakpoints)
         places = self._places(times, fixed)
@@ -298,10 +238,10 @@ class Timeline:
         true = numbers_at(self._source, statics, self._true)
         return np.interp(times, self._own, np.maximum.accumulate(true.clip(0, self._own[-1])))
 
-    def crossed(self, statics: Array, prices: Array) -> Array | None:
+    def crossed(self, statics: Array, prices: Array, reach: float) -> Array | None:
         """Return values that put events on the other side of those that they press against; ``None`` if there are none.
 
-        `prices` are the multipliers of the `gaps`.
+        `prices` are the multipliers of the `gaps`. The events move by `reach` times the least step.
         """
         form, end, unit = self._source, self._source.horizon[1], static_coordinates(self._source)[1]
         pressed = np.flatnonzero((prices < 0) & (numbers_at(form, statics, self.gaps) < PRESSED * end)).tolist()
@@ -309,6 +249,6 @@ class Timeline:
             return None
         jacobian = ca.jacobian(self.gaps[pressed], form.p[form.decided])
         slopes = numbers_at(form, statics, jacobian.T).reshape(len(pressed), -1)
-        step = np.linalg.lstsq(slopes * unit, np.full(len(pressed), -CROSSING_STEP * end))[0] * unit
+        step = np.linalg.lstsq(slopes * unit, np.full(len(pressed), -reach * CROSSING_STEP * end))[0] * unit
         moved = np.clip(statics + step, *static_bounds(form))
         return moved if (numbers_at(form, moved, self.gaps[pressed]) < -PRESSED * end).any() else None

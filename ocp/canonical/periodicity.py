@@ -15,7 +15,7 @@ from ocp.canonical.structure import random_points, typical_states
 from ocp.numerics.arrays import Array, finite, sizes
 from ocp.numerics.batch import column
 
-TOTAL = "the total of "  # begins the name of a row that keeps a conserved total; no user's name has a space
+PERIODIC, TOTAL = " is periodic", "the total of "  # in the names of the rows; no user's name has a space
 LEAST_WEIGHT = 1e-9  # of the largest in a conserved total: a smaller weight is the null space's rounding error
 
 
@@ -30,7 +30,7 @@ def with_periodicity(form: Canonical, states: list[int]) -> Canonical:
     names, totals = [form.states.names[index] for index in states], _conserved_totals(form, states)
     redundant = qr(totals, pivoting=True)[2][: len(totals)] if len(totals) else ()
     rows = [
-        Row(f"{names[place]} is periodic", form.x[index], form.initial_from[index], 0.0, 0.0)
+        Row(names[place] + PERIODIC, form.x[index], form.initial_from[index], 0.0, 0.0)
         for place, index in enumerate(states)
         if place not in redundant
     ]

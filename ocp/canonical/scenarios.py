@@ -131,12 +131,14 @@ def _with_risk(form: Canonical, copies: list[Canonical], scenarios: Scenarios) -
         return form
     so_far = ca.SX.sym("cost", len(counted))
     totals = so_far + column([item.terminal.cost for item, _ in counted])
-    largest, first = Maximum(totals, over_time=False), len(form.parameters)
+    tail = 1 - scenarios.level
+    maxima = {len(form.parameters): Maximum(totals, False, tuple(weight for _, weight in counted), tail)}
     form, cost = with_static(form, " value at risk", -math.inf, math.inf, 1.0)
-    rows, threshold, tail = [], cost, 1 - scenarios.level
+    rows, threshold = [], cost
     for number, (total, (_, weight)) in enumerate(zip(totals.nonzeros(), counted, strict=True)):
         bound = threshold
         if tail > min(weight for _, weight in counted):  # otherwise the tail lies within the worst scenario
+            maxima[len(form.parameters)] = Maximum(ca.vertcat(total, threshold), over_time=False)
             form, bound = with_static(form, copy_name(" cost or value at risk", number), -math.inf, math.inf, 1.0)
             rows.append(Row(" risk", threshold, bound, -math.inf, 0.0))
             cost = cost + weight / tail * (bound - threshold)
@@ -148,6 +150,6 @@ def _with_risk(form: Canonical, copies: list[Canonical], scenarios: Scenarios) -
         free_initial=np.append(form.free_initial, np.zeros(len(counted), dtype=bool)),
         rates=ca.vertcat(form.rates, *(item.running_cost for item, _ in counted)),
         running_cost=ca.SX(0),
-        maxima=form.maxima | dict.fromkeys(range(first, len(form.parameters)), largest),
+        maxima=form.maxima | maxima,
         terminal=PointTerm(cost, form.terminal.rows + rows),
     )

@@ -13,7 +13,7 @@ from ocp.canonical.form import Canonical, limits
 from ocp.canonical.sizes import control_sizes
 from ocp.ensembles.equations import Equations, Members
 from ocp.ensembles.policies import Policies, followed
-from ocp.ensembles.stepping import Reached, Stepper
+from ocp.ensembles.stepping import TRIALS_A_MEMBER, Reached, Stepper
 from ocp.ensembles.timing import Pieces, Timing
 from ocp.errors import Error
 from ocp.modeling import checks
@@ -26,6 +26,10 @@ MOST_MEMBERS, CHUNK_NUMBERS = 10_000, 200_000  # in a chunk; and in one of its a
 TIGHTER_SHARE = 1e-2  # of the tolerance: for a second run, where errors grow on the way
 REFERENCE_SHARE = 1e-2  # of the tolerance: that of the adaptive integrator
 CHECKING_SHARE = 0.1  # of that again, when it checks a member which it may have run itself
+# In operations on one member: what a step adds to each component, and costs however few the members are.
+OPERATIONS_A_COMPONENT, STEP_OVERHEAD = 4, 1e5
+SEARCH_OVERHEAD = 4e6  # of finding the phases of one member
+ALONE_SLOWER = 100  # the adaptive integrator's operations, with its finer grid, over those side by side
 
 _NO_TIMES = np.empty(0)
 
@@ -149,6 +153,17 @@ class Simulator:
                 found[:, place] = function(states[:, place].T, within[None], data).T
         found[np.isnan(states[..., 0])] = np.nan
         return found
+
+    def work(self, runs: Runs, overhead: bool = True) -> float:
+        """Return about how many operations some runs took, with or without the `overhead` of each step.
+
+        Limits on a search count these, and not seconds, so that its result is repeatable.
+        """
+        rates = self.equations.rates
+        each = rates.operations + OPERATIONS_A_COMPONENT * rates.height
+        together = runs.trials.sum() * each + overhead * runs.trials.max() * STEP_OVERHEAD
+        together += self.timing.searches * len(runs.trials) * SEARCH_OVERHEAD
+        return float(together + runs.alone.sum() * TRIALS_A_MEMBER * (STEP_OVERHEAD + ALONE_SLOWER * each))
 
     def _pieces(self, members: Members) -> Pieces:
         return Pieces(self.equations, self.timing, self.policies, members)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import cycle
 from typing import Any, Protocol
@@ -234,9 +234,9 @@ class Problem:
         replace_while_running(model, spec, symbols, factors * symbols)
 
     def with_values(self, /, **values: Values) -> Problem:
-        """Return a copy with other parameter or initial values."""
-        twin = self.__copy__()
-        set_values(twin.model.spec, values)
+        """Return a copy with other parameter or initial values. It warns of one that every scenario overrides."""
+        twin = changed(self, values)
+        slips.warn_of_overridden_values(self.model.spec, self.spec, values)
         return twin
 
     def with_horizon(self, horizon: float | Free) -> Problem:
@@ -367,6 +367,13 @@ def _horizon_bounds(horizon: float | Free, start: float) -> tuple[float, float]:
     if not isinstance(horizon, Free):
         return end, end
     return float(horizon.lower) if horizon.lower > start else start + _SHORTEST_FRACTION * (end - start), end
+
+
+def changed(problem: Problem, values: Mapping[str, Any]) -> Problem:
+    """Return what `Problem.with_values` does, with no warning: for values that the user has not typed."""
+    twin = copy.copy(problem)
+    set_values(twin.model.spec, values)
+    return twin
 
 
 def as_problem(problem: Any) -> Problem:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import zlib
+from collections.abc import Iterable
 
 import casadi as ca
 
@@ -51,6 +52,22 @@ def warn_of_idle_controls(model: ModelSpec, problem: ProblemSpec) -> None:
     ]
     if idle:
         warn(f"The control {_listed(idle)} affects nothing: it is in no equation and no constraint.")
+
+
+def warn_of_overridden_values(model: ModelSpec, problem: ProblemSpec, names: Iterable[str]) -> None:
+    """Warn of a value that is given for a name which every scenario sets."""
+    samples = problem.scenarios.samples if problem.scenarios else ()
+    overridden = [
+        element
+        for name in names
+        for element in model.elements(name)
+        if samples and all(element in row for row in samples)
+    ]
+    if overridden:
+        warn(
+            f"Every scenario sets {_listed(overridden)}, so the scenarios override this value and it changes no "
+            "result. Change it in the samples, or leave it out of them."
+        )
 
 
 def _names(model: ModelSpec, expressions: list[ca.SX]) -> set[str]:

@@ -151,10 +151,17 @@ class Scenarios:
 
     def measure(self, costs: ArrayLike) -> float:
         """Return the mean of the highest `costs` that make up the probability ``1 - level``."""
-        order = [index for index in np.argsort(costs)[::-1] if self.weights[index] > 0]
-        costs, tail = np.asarray(costs)[order], 1 - self.level
-        taken = np.diff(np.minimum(np.cumsum(np.array(self.weights)[order]), tail), prepend=0)
-        return float(taken @ costs / tail if tail else costs[0])
+        return float(self.measures(np.reshape(costs, (-1, 1)))[0])
+
+    def measures(self, costs: Array) -> Array:
+        """Return the `measure` of each column of `costs`."""
+        weights, tail = np.array(self.weights), 1 - self.level
+        costs, weights = costs[weights > 0], weights[weights > 0]
+        if not tail:
+            return np.asarray(costs.max(axis=0))
+        order = np.argsort(costs, axis=0)[::-1]
+        taken = np.diff(np.minimum(np.cumsum(weights[order], axis=0), tail), axis=0, prepend=0)
+        return np.asarray((taken * np.take_along_axis(costs, order, axis=0)).sum(axis=0) / tail)
 
 
 @dataclass(frozen=True, eq=False)

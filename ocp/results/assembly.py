@@ -12,6 +12,7 @@ import numpy as np
 from ocp import tuning
 from ocp.canonical.form import Canonical
 from ocp.canonical.lowering import lowered, with_values
+from ocp.modeling.decided_times import decided_times
 from ocp.modeling.values import evaluated
 from ocp.numerics.arrays import Array, merge_times, nearest
 from ocp.numerics.batch import column
@@ -30,6 +31,7 @@ from ocp.simulation.trajectory import BreakdownError, Trajectory, constant_polic
 
 BASELINE_ORBIT = (1e-7, 500)  # the change in a period that counts as none; the most periods run
 
+_NO_ORBIT = "With nothing done, the states reach no orbit of this period. This run starts from the stated values."
 _VISIBLE_JUMP = 1e-4  # of a control's size
 _JUST_BEFORE = 1e-5  # of the step that ends in a jump
 
@@ -96,7 +98,16 @@ def assemble(
             if pulse.share is not None
             and start <= (time := evaluated(model.spec, pulse.time)) <= start + trajectory.end
         ),
+        events=() if idle is form else _events(form, trajectory.end),
     )
+
+
+def _events(form: Canonical, end: float) -> tuple[tuple[float, str], ...]:
+    """Return the decided times: those that are a decided value, and those that follow from one within the horizon."""
+    model, spec = form.problem.model.spec, form.problem.spec
+    formulas = form.built("decided times", lambda: decided_times(model, spec))
+    times = sorted((evaluated(model, formula), name) for name, formula in formulas.items())
+    return tuple((time, name) for time, name in times if name in spec.decided or 0 <= time - form.start <= end)
 
 
 def combined(form: Canonical, members: Sequence[Solution]) -> Solution:
@@ -140,7 +151,9 @@ def combined(form: Canonical, members: Sequence[Solution]) -> Solution:
     )
 
 
-def inspectable(form: Canonical, options: Options, candidate: Candidate, recorder: Recorder) -> Solution:
+def inspectable(
+    form: Canonical, options: Options, candidate: Candidate, recorder: Recorder, idle: Canonical | None = None
+) -> Solution:
     """Package a policy that is no answer, re-simulated if that is possible, with an infinite error estimate."""
     with np.errstate(all="ignore"):
         try:
@@ -149,7 +162,7 @@ def inspectable(form: Canonical, options: Options, candidate: Candidate, recorde
             trajectory = unverified(form, candidate.states, candidate.controls)
         violations = Feasibility(form, trajectory).beyond(options.feasibility)
     failed = replace(options, method="failed")
-    return assemble(form, trajectory, failed, np.inf, recorder, candidate.multipliers, violations)
+    return assemble(form, trajectory, failed, np.inf, recorder, candidate.multipliers, violations, idle=idle)
 
 
 def simulated(form: Canonical, controls: Curve, idle: Canonical | None = None) -> Solution:
@@ -170,10 +183,17 @@ def _is_baseline(form: Canonical, controls: Curve) -> bool:
     return bool((controls.coefficients[:, 0] == form.baseline).all() and not controls.coefficients[:, 1:].any())
 
 
+def baseline_of(form: Canonical, end: float) -> Solution:
+    """Simulate doing nothing: on its orbit, if states are periodic."""
+    orbit = idle_orbit(form, *BASELINE_ORBIT)
+    form = with_values(form, orbit)
+    found = simulated(form, constant_policy(form, form.baseline, end))
+    return replace(found, notes=(*found.notes, _NO_ORBIT)) if form.problem.spec.periodic and not orbit else found
+
+
 def _baseline(form: Canonical, end: float) -> Solution | None:
-    form = with_values(form, idle_orbit(form, *BASELINE_ORBIT))
     try:
-        return simulated(form, constant_policy(form, form.baseline, end))
+        return baseline_of(form, end)
     except BreakdownError:
         return None
 

@@ -110,6 +110,7 @@ class SolutionData:
     peak: float | None = None
     totals: Mapping[str, float] = field(default_factory=dict)
     pulses: tuple[tuple[float, str, float], ...] = ()
+    events: tuple[tuple[float, str], ...] = ()
     relaxed: Self | None = None
     scenarios: tuple[Self, ...] = ()
     weights: tuple[float, ...] = ()

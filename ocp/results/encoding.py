@@ -23,6 +23,7 @@ _ADDED_SINCE_VERSION_1: dict[str, Any] = {
     "peak": None,
     "totals": {},
     "pulses": [],
+    "events": [],
     "relaxed": None,
     "scenarios": [],
     "weights": [],
@@ -58,7 +59,7 @@ def encode(solution: SolutionData, with_baseline: bool = True) -> dict[str, Any]
         "method": solution.method,
         **{key: _plain(getattr(solution, key)) for key in (*_NUMBERS, *_TABLES, "t")},
         "hold": solution.hold,
-        "notes": list(solution.notes),
+        "notes": [str(note) for note in solution.notes],
         "record": {
             "optima": _plain(solution.record.optima),
             "steps": [
@@ -78,6 +79,7 @@ def encode(solution: SolutionData, with_baseline: bool = True) -> dict[str, Any]
         "peak": None if solution.peak is None else _plain(solution.peak),
         "totals": _plain(solution.totals),
         "pulses": [list(pulse) for pulse in solution.pulses],
+        "events": [list(event) for event in solution.events],
         "relaxed": solution.relaxed and encode(solution.relaxed),
         "scenarios": [encode(item, with_baseline=False) for item in solution.scenarios],
         "weights": list(solution.weights),
@@ -169,6 +171,7 @@ def decode_as(kind: type[_Solution], document: Mapping[str, Any], baseline: _Sol
         pulses=tuple(
             (_number(time, "pulses"), str(name), _number(share, "pulses")) for time, name, share in document["pulses"]
         ),
+        events=tuple((_number(time, "events"), str(name)) for time, name in document["events"]),
         relaxed=None if document["relaxed"] is None else decode_as(kind, document["relaxed"]),
         scenarios=tuple(decode_as(kind, *pair) for pair in zip(scenarios, baselines, strict=True)),
         weights=weights,

@@ -37,9 +37,9 @@ def periods(solution: SolutionData, name: str) -> list[tuple[float, float, float
 
 
 def is_stepped(solution: SolutionData) -> bool:
-    """Tell whether a policy is made of constant periods and pulses alone."""
+    """Tell whether a policy is made of constant periods, pulses and decided times alone."""
     constant = not any(note for name in solution.control_names for *_, note in periods(solution, name))
-    return constant and bool(solution.control_names or solution.pulses)
+    return constant and bool(solution.control_names or solution.pulses or solution.events)
 
 
 def schedule(solution: SolutionData, start: date | str | None) -> pd.DataFrame:
@@ -52,6 +52,7 @@ def schedule(solution: SolutionData, start: date | str | None) -> pd.DataFrame:
         for first, last, level, note in periods(solution, name)
     ]
     rows += [(time, time, name, share, "the share moved at once") for time, name, share in solution.pulses]
+    rows += [(time, time, name, np.nan, "a decided time") for time, name in solution.events]
     table = pd.DataFrame(rows, columns=["start", "end", "measure", "level", "note"])
     table = table.sort_values("start", kind="stable", ignore_index=True)
     for key in ("start", "end") if start is not None else ():

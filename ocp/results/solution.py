@@ -73,6 +73,8 @@ class Solution(SolutionData, Tabular):
         The integral of each budget's expression.
     pulses : tuple
         The time, the name and the share of each pulse.
+    events : tuple
+        Each other decided time, with its formula.
     relaxed : Solution or None
         If some controls have levels, the optimum when they may take any value in between.
     scenarios : tuple of Solution
@@ -121,6 +123,7 @@ class Solution(SolutionData, Tabular):
         pandas.DataFrame
             In order of time: ``start``, ``end``, ``measure``, ``level`` and ``note``. A pulse ends when it starts, and
             its level is the share that it moves. Where a control varies, its level is the mean, and the note says so.
+            Any other decided time has a row with its formula as the measure, and no level.
         """
         return schedule(self, start)
 

@@ -21,15 +21,18 @@ class Start:
     Attributes
     ----------
     statics : array or None
-        Rows of values for the form's `decided` variables. The most promising row is taken.
+        The values of the form's `decided` variables.
     initial : array or None
         The initial state, if some of it is free.
+    is_optimised : bool
+        Whether it is as near an optimum as a descent would bring it.
     """
 
     name: str
     controls: Curve
     statics: Array | None = None
     initial: Array | None = None
+    is_optimised: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -181,12 +181,11 @@ class Failures:
 
     def _simulated_starts(self, starts: list[Start]) -> Iterator[Candidate]:
         for start in starts:
-            statics = None if start.statics is None else start.statics[0]
-            form = deciding(self._form, statics)
+            form = deciding(self._form, start.statics)
             if _keeps_holds(form, start.controls):
                 with suppress(BreakdownError):
                     trajectory = integrate(form, start.controls, self._options.rtol, dense=False)
-                    yield replace(Candidate.of(start.name, trajectory), statics=statics)
+                    yield replace(Candidate.of(start.name, trajectory), statics=start.statics)
 
     def with_best_policy(self, error: SolveError, met: list[Candidate]) -> SolveError:
         """Give an optimiser's failure the best of the policies `met` that is feasible, if any is."""

@@ -38,7 +38,7 @@ class UserGuess:
     shapes: Mapping[str, Callable[[Array, float], Array]]
     fractions: Array
     end: float | None
-    values: Mapping[str, Array]
+    values: Mapping[str, float]
 
     @classmethod
     def of(cls, form: Canonical, guess: GuessLike) -> UserGuess:
@@ -46,7 +46,7 @@ class UserGuess:
         names = form.states.index | form.controls.index
         if isinstance(guess, Solution):
             shared = [name for name in (*guess.state_names, *guess.control_names) if name in names]
-            values = {name: np.array([guess.values[name]]) for name in guess.decided}
+            values = {name: guess.values[name] for name in guess.decided}
             if not shared:
                 raise ModelError(
                     f"The guess, a solution of {guess.name!r}, shares no state or control with this problem."
@@ -57,7 +57,7 @@ class UserGuess:
             raise ModelError(f"guess must be a Solution or a dict by name, not {type(guess).__name__}.")
         guess = _by_element(form.problem.model.spec, guess)
         decided = guess.keys() & (form.problem.spec.decided.keys() - names.keys())
-        values = {name: np.array([checks.number(guess.pop(name), f"The guess for {name!r}")]) for name in decided}
+        values = {name: checks.number(guess.pop(name), f"The guess for {name!r}") for name in decided}
         for name in guess:
             if name not in names:
                 raise unknown_name(name, names, "state or control")

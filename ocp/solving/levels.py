@@ -6,11 +6,12 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 
+from ocp import tuning
 from ocp.canonical.form import Canonical
 from ocp.canonical.policies import Steps
 from ocp.canonical.scenarios import scenario_forms
 from ocp.direct.features.levels import LevelSearch
-from ocp.errors import SolveError
+from ocp.errors import Doubt, SolveError
 from ocp.numerics.arrays import Array
 from ocp.numerics.deadline import OutOfTimeError, limited_to, unlimited
 from ocp.record import Record, Recorder
@@ -26,7 +27,13 @@ LEVEL_MARGIN = 1e-3  # relative: is added to the margin on the constraints after
 MARGIN_GROWTH = 2  # the factor on the margin after such a search
 
 Finish = Callable[[Mapping[int, Steps], Solution], Solution]
-_HEURISTIC = "This is the best policy on the levels that a local search found. No such policy can beat the relaxed J."
+_HEURISTIC = "This is the best policy on the levels that a local search found."
+_BOUNDED = " No such policy can beat the relaxed J."
+_LOST = "A policy on the levels that promised J of about {:.4g} could not be confirmed. What failed: {}"
+_UNMOVED = (
+    "The switches could not be moved to their best times, so they lie on a coarse grid, and J may be well above what "
+    "this order of levels allows. What failed: {}"
+)
 _UNLIMITED = (
     "{!r} has no hold, min_duration or max_switches, so it was given at most {} switches. With more, J may come "
     "closer to the relaxed one."
@@ -38,6 +45,7 @@ def on_levels(form: Canonical, relaxed: Solution, recorder: Recorder, finish: Fi
     best: Solution | None = None
     tried: set[bytes] = set()
     failure = None
+    lost: list[tuple[float, SolveError]] = []  # what a search promised, and why that was not confirmed
     margin = 0.0
     for _ in range(LEVEL_ROUNDS):
         near = best or relaxed
@@ -56,7 +64,8 @@ def on_levels(form: Canonical, relaxed: Solution, recorder: Recorder, finish: Fi
         mendable = list(tempting) if others else []
         if others and not tried:
             mendable += list(roundings[:MENDED_ROUNDINGS])
-        for policy in [*_finalists(search, policies, objectives), *mendable]:
+        finalists = _finalists(search, policies, objectives)
+        for policy in [*finalists, *mendable]:
             if policy.tobytes() in tried:
                 continue
             tried.add(policy.tobytes())
@@ -64,6 +73,8 @@ def on_levels(form: Canonical, relaxed: Solution, recorder: Recorder, finish: Fi
                 found = _finished(search.steps(policy), near, finish)
             except SolveError as error:
                 failure = error
+                if policy is finalists[0] and not isinstance(error, InfeasibleError):
+                    lost.append((objectives[0], error))
             else:
                 best = min(best or found, found, key=lambda item: form.sign * item.objective)
         if best is not None and (best is near or not others):
@@ -73,7 +84,9 @@ def on_levels(form: Canonical, relaxed: Solution, recorder: Recorder, finish: Fi
         assert failure is not None
         message = "No policy on the levels was found that meets the constraints, though a relaxed one does."
         raise InfeasibleError(f"{message} Add a level, or allow more switches.", failure.solution)
-    notes = [_HEURISTIC]
+    reached = form.sign * best.objective - tuning.ROUGH_ERROR * abs(best.objective)
+    notes: list[str] = [Doubt(_LOST.format(form.sign * J, error)) for J, error in lost[:1] if reached > J]
+    notes.append(_HEURISTIC + (_BOUNDED if relaxed.optimiser != "search" else ""))
     for slots in search.slots:
         name = form.controls.names[slots.index]
         if slots.most_switches != form.problem.spec.restrictions[name].max_switches:
@@ -114,8 +127,11 @@ def _finalists(search: LevelSearch, policies: Array, objectives: Array) -> list[
 
 
 def _finished(steps: Mapping[int, Steps], near: Solution, finish: Finish) -> Solution:
-    """Solve with the switches free to move, or else with them where they are."""
-    if any(item.moving for item in steps.values()):
-        with suppress(SolveError):
-            return finish(steps, near)
-    return finish({index: replace(item, moving=False) for index, item in steps.items()}, near)
+    """Solve with the switches free to move; or else with them where they are, and a note that says so."""
+    try:
+        return finish(steps, near)
+    except SolveError as error:
+        if not any(item.moving for item in steps.values()):
+            raise
+        found = finish({index: replace(item, moving=False) for index, item in steps.items()}, near)
+        return replace(found, notes=(*found.notes, Doubt(_UNMOVED.format(error))))

@@ -60,10 +60,16 @@ def needs_lifting(form: Canonical) -> bool:
 
 
 class Lifting:
-    """A `stated` form and the `form` that is solved for it. Controls with levels are relaxed, or follow `steps`."""
+    """A `stated` form and the `form` that is solved for it. Controls with levels are relaxed, or follow `steps`.
+
+    Attributes
+    ----------
+    unlifted : Canonical
+        The form with its levels treated so, but with its peak, its scenarios and its limits on rates as stated.
+    """
 
     def __init__(self, stated: Canonical, tol: float, steps: Mapping[int, policies.Steps] | None = None) -> None:
-        self.stated = self.form = stated
+        self.stated = self.form = self.unlifted = stated
         self._steps = dict(steps or {})
         self._tie_break = TIE_BREAK * min(tol, tuning.DEFAULT_TOL)
         self.is_plain = not needs_lifting(stated)
@@ -77,6 +83,7 @@ class Lifting:
         form = policies.with_relaxed_levels(replace(stated, values=values, statics=statics))
         self._relaxed = form
         form, stepped = policies.with_steps(form, self._steps)
+        self.unlifted = form
         form = stacked(policies.with_peak_variable(form, self._tie_break))
         limits = {index: item for index, item in policies.restricted(stated).items() if index not in self._steps}
         form, limited = policies.with_limited_rates(form, limits)
@@ -84,7 +91,7 @@ class Lifting:
         if not form.nu:  # one that cannot move spares every method a special case
             form = with_controls(form, [ca.SX.sym(" no control")], 0.0, 0.0)
         values = form.values.copy()
-        for name, value in self._orbit.items():
+        for name, value in self.orbit.items():
             values[form.parameters.index[INITIAL + name]] = value
         self.form = with_parameters(form, values)
 
@@ -93,8 +100,19 @@ class Lifting:
         """The stated form, with the bounds within which its controls are sought."""
         return self.stated if self.is_plain else self._relaxed
 
+    @property
+    def has_free_controls(self) -> bool:
+        """Whether any control is left to choose, besides the decided values."""
+        return bool((self.form.controls.lower < self.form.controls.upper).any())
+
+    @property
+    def has_box(self) -> bool:
+        """Whether the user has left any value to decide, other than the start of an orbit."""
+        form, periodic = self.unlifted, {INITIAL + name for name in self.stated.problem.spec.periodic}
+        return any(form.parameters.names[position] not in periodic for position in form.decided)
+
     @cached_property
-    def _orbit(self) -> dict[str, Any]:
+    def orbit(self) -> dict[str, Any]:
         """Where the orbit without control starts. From the stated values, a search could end on an unstable orbit."""
         forms = scenario_forms(self.stated) if self.stated.problem.spec.periodic else []
         return {
@@ -110,16 +128,16 @@ class Lifting:
         """
         if not self.stated.problem.spec.periodic:
             return False
-        names = [name for name in infected_names(self.stated.problem.model.spec) if name in self._orbit]
+        names = [name for name in infected_names(self.stated.problem.model.spec) if name in self.orbit]
         states = candidate.states(candidate.states.nodes)
         infected = states[:, [self.form.states.index[name] for name in names]].sum(axis=1)
         first, last = infected[[0, -1]]
         # On the way there, they repeat to within the search's tolerance merely by being few.
         unequal = abs(last - first) > UNEQUAL_ENDS * min(first, last)
-        return bool(unequal or infected.max() < VANISHING_SHARE * sum(self._orbit[name] for name in names))
+        return bool(unequal or infected.max() < VANISHING_SHARE * sum(self.orbit[name] for name in names))
 
-    def start(self, start: Start, values: Mapping[str, Array] | None = None) -> Start:
-        """Return a start of the stated form as one of the lifted. `values` are those to try for decided variables."""
+    def start(self, start: Start, values: Mapping[str, float] | None = None) -> Start:
+        """Return a start of the stated form as one of the lifted. `values` are those of decided variables."""
         if self.is_plain:
             return start
         form = self.form
@@ -133,12 +151,11 @@ class Lifting:
             if name in form.states.index:  # its rate follows the start as fast as it may
                 given[name], controls[:, index] = self._following(index, nodes, controls[:, index])
         names = [form.parameters.names[position].removeprefix(INITIAL) for position in form.decided]
-        columns = [given.get(name, value) for name, value in zip(names, form.values[form.decided], strict=True)]
-        statics = np.column_stack(np.broadcast_arrays(*columns)) if columns else None
+        statics = [given.get(name, value) for name, value in zip(names, form.values[form.decided], strict=True)]
         policy = Curve.steps(nodes, np.clip(controls, form.controls.lower, form.controls.upper))
-        return Start(start.name, policy, statics)
+        return Start(start.name, policy, np.array(statics) if statics else None)
 
-    def _following(self, index: int, nodes: Array, wanted: Array) -> tuple[Array, Array]:
+    def _following(self, index: int, nodes: Array, wanted: Array) -> tuple[float, Array]:
         """Return the first value and the rates with which a control that is a state stays nearest to `wanted`."""
         form, name = self.form, self.stated.controls.names[index]
         first = form.initial[form.states.index[name]]
@@ -199,10 +216,12 @@ class Lifting:
             allowed = np.clip(points, self.stated.controls.lower, self.stated.controls.upper)
             controls = controls if np.array_equal(points, allowed) else Curve.bernstein(controls.nodes, allowed)
         solutions = []
-        for number, form in enumerate(self._members(candidate.statics)):
+        for number, (form, idle) in enumerate(
+            zip(self._members(candidate.statics), scenario_forms(self.stated), strict=True)
+        ):
             states = candidate.states.select(list(range(number * form.nx, (number + 1) * form.nx)))
             own = replace(candidate, states=states, controls=controls, multipliers=None)
-            solutions.append(inspectable(form, options, own, recorder))
+            solutions.append(inspectable(form, options, own, recorder, idle))
         solution = combined(self.stated, solutions)
         return replace(solution, violations=solution.violations or broken)
 

@@ -19,20 +19,25 @@ from ocp.options import Options
 from ocp.record import Recorder
 from ocp.simulation.candidate import Candidate, Start
 from ocp.simulation.feasibility import Violation
+from ocp.simulation.maxima import simulated_start
 from ocp.simulation.trajectory import BreakdownError, integrate
 from ocp.simulation.verification import Answer, AttemptError
+from ocp.solving.box_search import BoxSearch
 from ocp.solving.failures import Failures, feasible_trajectory
 from ocp.solving.guess import UserGuess
 from ocp.solving.lifting import Lifting
 from ocp.solving.search import Descend, Search, same_optimum
-from ocp.solving.starts import doing_nothing, standing_still, starts
+from ocp.solving.starts import doing_nothing, policies, standing_still, starts
 
 TIED = 2e-5  # two rough solves this close have found one optimum, however their singular arcs wiggle
 MOST_RIVALS, MOST_ATTEMPTS = 4, 3  # candidates that are solved roughly at a time, and that are refined
 CLOSEST_STARTS = 6  # from which a feasible policy is sought before a problem is called infeasible
 CLEARLY_BREACHED = 1e-2  # a coarse mesh alone cannot explain a relative breach this large
 BREAKDOWN_RTOL = 1e-4  # of a simulation that has only to get to the end
+CONFIRMING_SHARE = 0.1  # of the constraints' tolerance: that to which a point of the box is confirmed
 CLEARLY_INFEASIBLE = 10  # times the tolerance: enough, once every attempt has failed too
+
+_LOST = "A better optimum may exist: a start that promised J of about {:.4g} could not be solved, since {}."
 
 
 class Attempt(Protocol):
@@ -94,10 +99,12 @@ class Run:
         self.contested = False
         self.optima: list[Candidate] = []
         self._searches: list[Search] = []
+        self._boxes: list[BoxSearch] = []
         self._starts: list[Start] = []
         self._least_size = 0.0
         self.attempts: list[Attempt] = []
         self.failures: list[AttemptError] = []
+        self._lost: list[tuple[Candidate, AttemptError]] = []
 
     def resume(self, first: Answer, last: Answer) -> None:
         """Try for an answer from those for other values."""
@@ -111,18 +118,20 @@ class Run:
         lifting, form, number = self._lifting, self.form, self._options.starts
         own = [] if guess is None else [lifting.start(guess.start(lifting.relaxed), guess.values)]
         searching = guess is None or number is not None
-        listed = own + starts(lifting, (number or tuning.DEFAULT_STARTS) if searching else tuning.AGREEING_STARTS)
+        listed = own + (
+            self._listed(number or tuning.DEFAULT_STARTS) if searching else starts(lifting, tuning.AGREEING_STARTS)
+        )
         self._starts = listed[: len(own) + tuning.AGREEING_STARTS]
         descend = self._method.descent(form, listed, self._recorder)
         self._least_size = descend.least_size
         if guess is not None and lifting.is_plain and guess.has_states(form):
             self._finish([guess.candidate(form, descend.least_size)])
         if self.answer is None or searching:
-            # Starts far from the best decided time may agree only in having no effect.
-            exhaustive = number is not None or bool(form.problem.spec.decided)
+            # The box's starts were chosen to differ, so the agreement of a few says nothing of the others.
+            exhaustive = number is not None or lifting.has_box
             self._search(descend, listed[:number] if searching else own, exhaustive)
         if self.answer is None and not searching:
-            self._search(descend, starts(lifting, tuning.DEFAULT_STARTS), exhaustive=False)
+            self._search(descend, self._listed(tuning.DEFAULT_STARTS), exhaustive=lifting.has_box)
         unbounded = any(failure.kind == "unbounded" for failure in self.failures)
         slow_to_fail = self.failures and (self._options.method == "sweep" or descend.brief)
         if self.answer is None and not (unbounded or slow_to_fail):
@@ -130,20 +139,59 @@ class Run:
             self._finish([replace(standing_still(form), least_size=descend.least_size)])
         if self.answer is None:
             raise self._failure(listed)
+        if self._boxes and lifting.has_free_controls:
+            self._search_box_again(descend)
         self._require_best([start.controls for start in own if not form.decided])
         return self.answer
+
+    @property
+    def has_searched_box(self) -> bool:
+        """Whether the decided values were searched by simulation."""
+        return bool(self._boxes)
+
+    def _listed(self, number: int) -> list[Start]:
+        """Return so many starts or, if there are decided values, the best points of a search of their box."""
+        lifting = self._lifting
+        if not lifting.has_box:
+            return starts(lifting, number)
+        self._boxes.append(
+            BoxSearch(lifting, policies(lifting, number if lifting.has_free_controls else 1), self._recorder)
+        )
+        return self._boxes[-1].starts()
+
+    def _search_box_again(self, descend: Descend) -> None:
+        """Search the box under the answer's controls, which may suit other values better than any start's did."""
+        assert self.answer is not None
+        answer, found = self.answer, self.answer.trajectory
+        controls = self._lifting.stated_controls(answer.statics, found.states, found.controls)
+        if not self.form.is_free:
+            self._boxes.append(box := BoxSearch(self._lifting, [controls], self._recorder))
+            if better := box.best_feasible(found.objective - tuning.ROUGH_ERROR * answer.size, tuning.DEFAULT_TOL):
+                self._search(descend, [better], exhaustive=True, retry=False)
+
+    def _best_points(self, below: float = np.inf) -> list[Candidate]:
+        """Return the best feasible point of each search of the box, if its objective is `below` that."""
+        found = []
+        for box in self._boxes:
+            if start := box.best_feasible(below, CONFIRMING_SHARE * self._options.feasibility):
+                with suppress(BreakdownError):  # it is then no policy to fall back on
+                    found.append(simulated_start(self.form, start, self._options.rtol, self._least_size))
+        return found
 
     def _failure(self, listed: Sequence[Start]) -> SolveError:
         breakdown = self._breakdown(listed)
         error = self._errors.explanation(self.failures, breakdown)
-        only_unconverged = all(failure.kind in ("optimiser", "tolerance") for failure in self.failures)
-        if breakdown or not only_unconverged or self._options.intervals:
+        kinds = {failure.kind for failure in self.failures}
+        if "unbounded" not in kinds and (points := self._best_points()):
+            return self._errors.with_best_policy(error, [*points, *self._met()])
+        if breakdown or not kinds <= {"optimiser", "tolerance"} or self._options.intervals:
             return error
         return self._errors.with_best_policy(error, self._met())
 
     def polish(self, guess: UserGuess) -> Answer:
         """Return the answer that a guess leads to, with no other start, or raise `SolveError`."""
-        own = [self._lifting.start(guess.start(self._lifting.relaxed), guess.values)]
+        start = self._lifting.start(guess.start(self._lifting.relaxed), guess.values)
+        own = [replace(start, is_optimised=not self._lifting.has_free_controls)]
         self._search(self._method.descent(self.form, own, self._recorder), own, exhaustive=True, retry=False)
         if self.answer is None:
             raise self._errors.explanation(self.failures, "")
@@ -165,6 +213,15 @@ class Run:
     def seen(self) -> list[Candidate]:
         """Return every policy that has been met, as last accounted for."""
         return [*self.optima, *(attempt.candidate for attempt in self.attempts if attempt.candidate.consistent)]
+
+    def doubts(self) -> list[str]:
+        """Return a note if an attempt failed that had promised to beat the answer."""
+        assert self.answer is not None
+        for candidate, failure in sorted(self._lost, key=lambda pair: pair[0].objective):
+            error = float(np.clip(candidate.error, tuning.ROUGH_ERROR, tuning.COARSE_ERROR))
+            if candidate.objective + error * candidate.size < self.answer.trajectory.objective:
+                return [_LOST.format(self.form.sign * candidate.objective, failure)]
+        return []
 
     def objectives(self) -> list[float]:
         """Return the objective of the answer, and those of the worse optima that are distinct from it."""
@@ -210,6 +267,8 @@ class Run:
 
     def _restore_feasibility(self, candidates: list[Candidate], allowed: float = CLEARLY_BREACHED) -> list[Candidate]:
         """Return a policy near the candidates that meets the constraints. If there is none, say so."""
+        if points := self._best_points():
+            return points
         closest = []
         for candidate in candidates if self.form.problem.spec.constraints or self.form.path else ():
             with suppress(AttemptError):
@@ -253,11 +312,14 @@ class Run:
 
     @contextmanager
     def _noting_failure(self, attempt: Attempt) -> Iterator[None]:
+        promised = attempt.candidate
         try:
             yield
         except AttemptError as failure:
             self._recorder.add("solve", attempt.candidate.name, f"failed: {failure}")
             self.failures.append(failure)
+            if promised.consistent and promised.is_feasible:
+                self._lost.append((promised, failure))
 
     def _breakdown(self, listed: Sequence[Start]) -> str:
         """Return why the equations cannot be integrated under one of the first starts, if that is so."""
@@ -276,6 +338,7 @@ class Run:
         allowed = max(self.answer.tol, self.answer.error) * max([self.answer.size, *(item.size for item in seen[:1])])
         allowed += self.answer.leeway
         better = [item for item in seen if item.objective < reached - max(allowed, tuning.ROUGH_ERROR * item.size)]
+        better += self._best_points(reached - 2 * allowed)
         for controls, statics in [*((item.controls, item.statics) for item in better), *((own, None) for own in given)]:
             trajectory = feasible_trajectory(deciding(self.form, statics), controls, options)
             if trajectory is not None and trajectory.objective < reached - 2 * allowed:

@@ -82,11 +82,16 @@ def same_optimum(first: Candidate, second: Candidate) -> bool:
     return (
         abs(first.objective - second.objective) < tuning.SAME_OBJECTIVE * second.size
         and abs(first.violation - second.violation) < tuning.NEARLY_FEASIBLE * (1 + second.violation)
-        and (
-            distances(first.controls, second.controls).max() < SAME_CONTROLS
-            or _relative_distance(first.states, second.states) < SAME_STATES
-        )
+        and (_same_policy(first, second) or _relative_distance(first.states, second.states) < SAME_STATES)
     )
+
+
+def _same_policy(first: Candidate, second: Candidate) -> bool:
+    if first.statics is not None and second.statics is not None:
+        both = np.array([first.statics, second.statics])
+        if (np.ptp(both, axis=0) > SAME_CONTROLS * sizes(both)).any():
+            return False
+    return bool(distances(first.controls, second.controls).max() < SAME_CONTROLS)
 
 
 class Search:

@@ -19,7 +19,7 @@ from ocp.canonical.scenarios import scenario_forms
 from ocp.direct.features.decided_values import DecidingMethod
 from ocp.direct.method import DirectMethod
 from ocp.direct.multiple.ipopt import check_ipopt_options
-from ocp.errors import AccuracyWarning, ModelError, SolveError, unknown_name
+from ocp.errors import AccuracyWarning, Doubt, ModelError, SolveError, unknown_name
 from ocp.indirect.sweep import NotSweepableError, SweepMethod
 from ocp.modeling import checks, policies, slips
 from ocp.modeling.problem import Problem
@@ -41,6 +41,10 @@ FAR_VALUE = 0.5  # a re-solve searches again if a value has changed by more than
 _ONLY_SEARCHED = (
     "This is not an optimum, and may be far from one: it is the best feasible policy that the solve met. Its J is "
     "right for it. Pass tol= to get an error instead. What failed: {}"
+)
+_ONLY_SIMULATED = (
+    "This is the best feasible policy that a search by simulation met. Its J is right for it, but no optimiser has "
+    "confirmed it as an optimum. What failed: {}"
 )
 
 
@@ -94,16 +98,16 @@ class Solver:
         except UnconvergedError as error:
             if not self._accepts_search:
                 raise
-            note = _ONLY_SEARCHED.format(error)
-            slips.warn(note, AccuracyWarning)
-            searched = error.solution
-            return replace(searched, method="single-shooting", optimiser="search", notes=(note, *searched.notes))
+            solution = _searched(error)
+            slips.warn(str(solution.notes[0]), AccuracyWarning)
+            return solution
 
     def _optimum(self, values: Mapping[str, float]) -> Solution:
-        """Solve as `solve` does, but raise where that would return the search's policy."""
+        """Solve as `run` does, and issue its warnings."""
         solution = self.run(values)
-        for note in self._last.notes if self._last and not solution.relaxed else ():
-            slips.warn(note, AccuracyWarning)
+        for note in solution.notes:
+            if isinstance(note, Doubt):
+                slips.warn(str(note), AccuracyWarning)
         return solution
 
     @property
@@ -114,7 +118,7 @@ class Solver:
         return bool(left_to_us and bounded and self._lifting.is_plain)
 
     def run(self, values: Mapping[str, float]) -> Solution:
-        """Solve as `solve` does, but only to an optimum, and leave any warnings in the solution's `notes`."""
+        """Solve as `solve` does, but leave any warnings in the `notes`. Only decided values may end in a search's."""
         recorder, built = Recorder(self._form.sign, self._verbose, self._unreported_seconds), self._form.built.seconds
         self._unreported_seconds = 0.0
         form, options = with_values(self._form, values), self._options
@@ -146,6 +150,10 @@ class Solver:
         run = Run(lifting, method, options, recorder)
         try:
             answer = follow(run)
+        except UnconvergedError as error:
+            if not run.has_searched_box:
+                raise
+            return _searched(error, _ONLY_SIMULATED)
         except MemoryError:
             raise SolveError(
                 f"The solve of {form.nx:,} states and {form.nu:,} controls ran out of memory. {memory.REMEDY}"
@@ -153,6 +161,7 @@ class Solver:
         except OutOfTimeError:
             with unlimited():
                 raise run.out_of_time(self._time_limit) from None
+        answer = replace(answer, notes=tuple(map(Doubt, [*answer.notes, *run.doubts()])))
         recorder.build_seconds += lifting.stated.built.seconds - built
         used = replace(options, method=answer.method, tol=answer.tol if answer.notes else options.tol)
         with unlimited():
@@ -190,6 +199,14 @@ class Solver:
         moved = (np.abs(now - then) > FAR_VALUE * np.minimum(np.abs(now), np.abs(then))).any()
         unlike = are_unlike(form, answer.trajectory.states, first.trajectory.states)
         return bool(contested or moved or unlike)
+
+
+def _searched(error: UnconvergedError, note: str = _ONLY_SEARCHED) -> Solution:
+    """Return the best feasible policy that a failed solve met, with a first note that says so."""
+    found: Solution = error.solution
+    scenarios = tuple(replace(item, method="single-shooting", optimiser="search") for item in found.scenarios)
+    notes = (Doubt(note.format(error)), *found.notes)
+    return replace(found, method="single-shooting", optimiser="search", notes=notes, scenarios=scenarios)
 
 
 def _method_for(lifting: Lifting, options: Options) -> Method:

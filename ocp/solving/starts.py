@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from itertools import count, cycle, islice, repeat
+from itertools import count, cycle, islice
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ocp import tuning
 from ocp.canonical.form import Canonical
 from ocp.canonical.sizes import control_sizes
-from ocp.numerics.arrays import Array, finite, sizes
+from ocp.numerics.arrays import finite
 from ocp.numerics.curves import Curve
 from ocp.simulation.candidate import Candidate, Start
 from ocp.simulation.trajectory import constant_policy, split_at_breakpoints, unverified
@@ -33,44 +32,23 @@ STARTS: dict[str, tuple[list[float], list[float]]] = {
 }
 START_ENDS, SHORTEST_START = (1.0, 0.5, 0.0), 1 / 16  # free final times, on a log scale down to this share
 RANDOM_START_CHANGES = 3
-STATIC_TRIALS = 8  # sets of decided values that each start chooses from
 
 
 def starts(lifting: Lifting, number: int) -> list[Start]:
     """Return the first `number` starts: strong and weak ones, those that wait or let go, then seeded random ones."""
-    listed = islice(_all_starts(lifting.relaxed), number)
-    return [
-        lifting.start(start, values) for start, values in zip(listed, _decided_values(lifting.stated), strict=False)
-    ]
+    return [lifting.start(start) for start in islice(_all_starts(lifting.relaxed), number)]
+
+
+def policies(lifting: Lifting, number: int) -> list[Curve]:
+    """Return the stated controls of the first `number` starts, over the longest horizon."""
+    form = lifting.relaxed
+    return [start.controls.stretched(form.horizon[1]) for start in islice(_all_starts(form), number)]
 
 
 def doing_nothing(lifting: Lifting) -> Start:
     """Return the start that leaves every control at its baseline."""
     form = lifting.relaxed
     return lifting.start(Start("no intervention", constant_policy(form, form.baseline, form.horizon[1])))
-
-
-def _decided_values(form: Canonical) -> Iterator[dict[str, Array]]:
-    """Yield sets of decided values for each start to choose from. They fill their bounds evenly (Halton's sequence).
-
-    Those of one start are close in the first variable, so that the starts between them cover its range.
-    """
-    spec, stated = form.problem.spec, form.problem.model.values
-    if not spec.decided:
-        yield from repeat({})
-    from scipy.stats import qmc
-
-    (lower, upper), values = np.transpose(list(spec.decided.values())), np.array([stated[n] for n in spec.decided])
-    reach = tuning.PROBE_REACH * sizes(values[None])
-    lower = np.where(np.isfinite(lower), lower, np.minimum(values, upper) - reach)
-    upper = np.where(np.isfinite(upper), upper, np.maximum(values, lower) + reach)
-    sequence, own = qmc.Halton(len(values), rng=0), np.clip(values, lower, upper)[None]
-    while True:
-        shares = sequence.random(STATIC_TRIALS * tuning.DEFAULT_STARTS)
-        groups = np.split(shares[np.argsort(shares[:, 0])], tuning.DEFAULT_STARTS)
-        for place in np.argsort(qmc.Halton(1, scramble=False).random(len(groups))[:, 0]).argsort():
-            yield dict(zip(spec.decided, np.vstack([own, lower + groups[place] * (upper - lower)]).T, strict=True))
-            own = own[:0]
 
 
 def policy_at(form: Canonical, shares: ArrayLike, changes: Sequence[float], end: float) -> Curve:

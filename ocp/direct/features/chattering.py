@@ -40,6 +40,8 @@ SAMPLES_A_PERIOD = 16
 BETWEEN_BOUNDS = 0.02  # of its range: a control that is further than this from both bounds is on an arc
 MOST_ROUNDS = 8  # solves in which the switches move
 
+_GIVEN_UP = "A policy that switches rapidly promised to beat this smooth one, but could not be solved for: {}."
+
 
 def with_rapid_switching(attempt: MultipleDiscretisation, smooth: Answer) -> Answer:
     """Return a verified answer that switches rapidly if one is clearly better, and else the `smooth` one."""
@@ -58,7 +60,9 @@ def with_rapid_switching(attempt: MultipleDiscretisation, smooth: Answer) -> Ans
         rapid = refine(attempt, _MovingSwitches(attempt, claim.objective), attempt.recorder)
     except AttemptError as failure:
         attempt.recorder.add("refine", claim.name, f"rapid switching is given up: {failure}")
-        rapid = smooth
+        lost = failure.kind != "tolerance" or attempt.candidate.objective < claim.objective - tol * claim.size
+        attempt.candidate = claim
+        return replace(smooth, notes=(*smooth.notes, _GIVEN_UP.format(failure))) if lost else smooth
     if rapid.trajectory.objective > smooth.trajectory.objective - tol * claim.size:
         attempt.candidate = claim
         return smooth

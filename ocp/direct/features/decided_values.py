@@ -11,33 +11,38 @@ import numpy as np
 
 from ocp import tuning
 from ocp.canonical.decisions import (
-    deciding,
     numbers_at,
     static_bounds,
     static_coordinates,
-    values_with,
     with_static_states,
 )
 from ocp.canonical.form import Canonical, built_once
-from ocp.canonical.moving_times import Timeline, blurred
-from ocp.direct.method import DirectMethod
+from ocp.canonical.free_horizon import with_fixed_horizon
+from ocp.canonical.moving_times import Timeline, events
+from ocp.direct.method import DirectAttempt, DirectMethod
 from ocp.direct.single.descent import Descent
-from ocp.numerics.arrays import Array, inside
+from ocp.numerics.arrays import Array
 from ocp.numerics.curves import Curve
 from ocp.options import Options
 from ocp.record import Recorder
 from ocp.simulation.candidate import Candidate, Start
 from ocp.simulation.estimates import Multipliers
 from ocp.simulation.feasibility import Violation
-from ocp.simulation.trajectory import largest, split_at_breakpoints
+from ocp.simulation.maxima import simulated_start
+from ocp.simulation.trajectory import BreakdownError
 from ocp.simulation.verification import Answer, AttemptError
 
 MOST_CROSSINGS = 40  # changes in the order of events, in one attempt
+REACH_GROWTH = 3
+START_RTOL = 1e-6  # of the simulation of a start
+
+_UNCROSSED = "A decided time rests against another event, and might do better beyond it. That was not settled: {}."
 
 
 @built_once
-def _search_form(form: Canonical) -> Canonical:
-    return with_static_states(blurred(form))
+def _inner(form: Canonical) -> Canonical:
+    """Return the form as the optimiser sees it, with its events in the order of its own values."""
+    return with_static_states(Timeline(form, form.values[form.decided]).form)
 
 
 def _as_states(form: Canonical, statics: Array) -> Array:
@@ -72,7 +77,7 @@ class DecidingMethod:
     finds_closest = True
 
     def __init__(self, form: Canonical, options: Options) -> None:
-        self._method = DirectMethod(_search_form(form), options)
+        self._method = DirectMethod(_inner(form), options)
 
     def descent(self, form: Canonical, starts: Sequence[Start], recorder: Recorder) -> DecidingDescent:
         """Return the function that takes a start to a coarse local optimum."""
@@ -91,84 +96,81 @@ class DecidingMethod:
 
     def closest(self, form: Canonical, candidate: Candidate, recorder: Recorder) -> tuple[Candidate, list[Violation]]:
         """Return the policy near a candidate that comes closest to the constraints, and what it still breaches."""
-        view = _View(form, candidate)
+        view = _View(form, candidate.statics)
         with view.explained():
-            found, violations = self._method.closest(view.inner, view.start, recorder)
+            found, violations = self._method.closest(view.inner, view.inward(candidate), recorder)
         return view.outward(found), [item for item in violations if not item.row.name.startswith(" ")]
 
 
 class DecidingDescent:
-    """Descends on the form in which moving times are blurred. See `ocp.solving.search.Descend`."""
+    """Descends with the events in the order that each start has them in. See `ocp.solving.search.Descend`."""
 
     screened = False
 
     def __init__(self, form: Canonical, method: DirectMethod, starts: Sequence[Start], recorder: Recorder) -> None:
-        self._form, inner = form, _search_form(form)
-        first = [self._inner_start(start, self._rows(start)[0]) for start in starts[: tuning.AGREEING_STARTS]]
-        self._descent: Descent = method.descent(inner, first, recorder)
-        if form.maxima:  # their sizes set the scales of the search, and only a trial shows them
-            first = [self._chosen(start) for start in starts[: tuning.AGREEING_STARTS]]
-            self._descent = method.descent(inner.with_numbers(initial=first[0].initial), first, recorder)
+        self._form, self._method, self._recorder = form, method, recorder
+        # Where nothing moves in time, one programme serves all starts.
+        self._shared = not events(form).times and not (form.is_free and form.jumps)
+        # A start that is optimised may cost next to nothing, which is no measure of what is at stake.
+        first = [replace(start, statics=None) if start.is_optimised else start for start in starts]
+        self._descent = self._prepared(first[: tuning.AGREEING_STARTS if self._shared else 1])[1]
         self.brief, self.least_size = self._descent.brief, self._descent.least_size
 
-    def _rows(self, start: Start) -> Array:
-        return self._form.values[None, self._form.decided] if start.statics is None else start.statics
+    def _simulated(self, start: Start, least_size: float = 0.0) -> Candidate | None:
+        try:
+            return simulated_start(self._form, start, START_RTOL, least_size)
+        except BreakdownError:
+            return None
+
+    def _statics(self, start: Start) -> Array:
+        """Return a start's decided values, with those that stand for a maximum as a simulation shows them."""
+        form = self._form
+        statics = (self._simulated(start) or start).statics if form.maxima else start.statics
+        return np.clip(form.values[form.decided] if statics is None else statics, *static_bounds(form))
 
     def _inner_start(self, start: Start, statics: Array) -> Start:
-        statics = _as_states(self._form, np.clip(statics, *static_bounds(self._form)))
-        return Start(start.name, start.controls, initial=np.append(self._form.initial, statics))
+        return Start(start.name, start.controls, initial=np.append(self._form.initial, _as_states(self._form, statics)))
 
-    def _chosen(self, start: Start) -> Start:
-        """Return the start with the most promising of its sets of decided values."""
-        starts = [self._inner_start(start, self._tightened(start, statics)) for statics in self._rows(start)]
-        if len(starts) == 1:
-            return starts[0]
-        ranks = np.nan_to_num([self._descent.trial(item).rank for item in starts], nan=np.inf)
-        return starts[np.lexsort(ranks.T[::-1])[0]]
-
-    def _tightened(self, start: Start, statics: Array) -> Array:
-        """Give each static variable that stands for a maximum the value that it has under a start."""
-        if not self._form.maxima:
-            return statics
-        trial = _without_static_states(self._form, self._descent.trial(self._inner_start(start, statics)))
-        form, end, known = self._form.with_numbers(values=values_with(self._form, statics)), trial.states.nodes[-1:], {}
-        for position, item in form.maxima.items():
-            if (key := ("maximum", item.values[0].element_hash())) not in known:
-                final = Curve.steps(end * np.array([1 - tuning.SAME_TIME, 1]), trial.states(end))
-                known[key] = largest(form, key, item.values, trial.states if item.over_time else final, trial.controls)
-            if np.isfinite(known[key]):
-                form.values[position] = known[key]
-        return form.values[form.decided]
+    def _prepared(self, starts: Sequence[Start]) -> tuple[_View, Descent, Start]:
+        """Return the view from the first of some starts, the descent in that view, and that start in it."""
+        form, statics = self._form, [self._statics(start) for start in starts]
+        view = _View(form, statics[0])
+        inner, own = view.inner, [self._inner_start(*pair) for pair in zip(starts, statics, strict=True)]
+        if not self._shared:  # the initial state may depend on the values, and a pulse must keep its place
+            inner = with_fixed_horizon(inner, starts[0].controls.nodes[-1])
+            own = [replace(item, initial=inner.initial) for item in own]
+        return view, self._method.descent(inner, own, self._recorder), own[0]
 
     def __call__(self, start: Start, joins: Callable[[Candidate], bool]) -> Candidate | None:
         """Descend from `start`, and stop early if the policy `joins` a known optimum."""
         form = self._form
-        found = self._descent(self._chosen(start), lambda item: joins(_without_static_states(form, item)))
-        if found is None:
-            return None
-        found = _without_static_states(form, found)
-        if not form.windows_from:
-            return found
-        decided = deciding(form, found.statics)
-        nodes = split_at_breakpoints(decided, found.controls.nodes)
-        middles = inside(nodes, np.array([0.5]))[:, 0]
-        values = np.clip(found.controls(middles), *decided.control_bounds(middles))
-        return replace(found, controls=Curve.steps(nodes, values))
+        if start.is_optimised:
+            return self._simulated(start, self.least_size)
+        if self._shared:
+            descent, own = self._descent, self._inner_start(start, self._statics(start))
+            outward: Callable[[Candidate], Candidate] = partial(_without_static_states, form)
+        else:
+            view, descent, own = self._prepared([start])
+            descent.least_size, outward = self.least_size, view.outward
+        found = descent(own, lambda item: joins(outward(item)))
+        return found and outward(found)
 
 
 class _View:
-    """A form as the optimiser sees it near a candidate, and the way back."""
+    """A form as the optimiser sees it near some decided values, and the way there and back."""
 
-    def __init__(self, form: Canonical, candidate: Candidate) -> None:
-        statics = form.values[form.decided] if candidate.statics is None else candidate.statics
-        self._form, statics = form, np.clip(statics, *static_bounds(form))
-        self.timeline = Timeline(form, statics)
+    def __init__(self, form: Canonical, statics: Array | None) -> None:
+        self._form = form
+        self._statics = np.clip(form.values[form.decided] if statics is None else statics, *static_bounds(form))
+        self.timeline = Timeline(form, self._statics)
         self.inner = with_static_states(self.timeline.form)
+
+    def inward(self, candidate: Candidate) -> Candidate:
         if known := candidate.multipliers:
             terminal = np.append(known.terminal, np.zeros(self.timeline.gaps.numel()))
-            known = replace(known, costates=known.costates.padded(np.zeros(len(statics))), terminal=terminal)
-        states = candidate.states.padded(_as_states(form, statics))
-        self.start = replace(candidate, states=states, multipliers=known, statics=None)
+            known = replace(known, costates=known.costates.padded(np.zeros(len(self._statics))), terminal=terminal)
+        states = candidate.states.padded(_as_states(self._form, self._statics))
+        return replace(candidate, states=states, multipliers=known, statics=None)
 
     def outward(self, found: Candidate) -> Candidate:
         statics = self.timeline.snapped(_statics(self._form, found.states))
@@ -194,33 +196,52 @@ class _View:
 
 
 class DecidingAttempt:
-    """Solves with the events in one order, and tries another while some press against each other."""
+    """Solves with the events in one order, and tries another while some press against each other.
+
+    An event may have to pass many others, such as the corners of a daily input. So it is moved further after each
+    gain, and less far after each loss.
+    """
 
     def __init__(self, form: Canonical, method: DirectMethod, recorder: Recorder, candidate: Candidate) -> None:
         self._form, self._method, self._recorder, self.candidate = form, method, recorder, candidate
+        self._doubt = ""
 
     def solve_roughly(self) -> Candidate:
         """Solve well enough to rank this optimum against others."""
-        start, reached = self.candidate, np.inf
+        found = self._keep(*self._solved(self.candidate))
+        reach = 1
         for _ in range(MOST_CROSSINGS):
-            view = _View(self._form, start)
-            attempt = self._method.attempt(view.inner, view.start, self._recorder)
-            try:
-                with view.explained():
-                    found = attempt.solve_roughly()
-            except AttemptError:
-                if np.isinf(reached):
-                    raise
-                break
-            if found.objective > reached - tuning.NEGLIGIBLE_ERROR * tuning.ROUGH_ERROR * found.size:
-                break
-            self._view, self._attempt, self.candidate, reached = view, attempt, view.outward(found), found.objective
             assert found.multipliers is not None
             prices = found.multipliers.terminal[len(self._form.terminal.rows) :]
-            if (crossed := view.timeline.crossed(_statics(self._form, found.states), prices)) is None:
-                break
-            start = replace(self.candidate, statics=crossed)
+            crossed = self._view.timeline.crossed(_statics(self._form, found.states), prices, reach)
+            if crossed is None:
+                return self.candidate
+            try:
+                view, attempt = self._solved(replace(self.candidate, statics=crossed))
+                gain = (found.objective - attempt.candidate.objective) / found.size
+            except AttemptError as failure:
+                self._recorder.add("solve", found.name, f"failed with the events in another order: {failure}")
+                self._doubt, gain = str(failure) * (reach == 1), 0.0
+            if gain > tuning.NEGLIGIBLE_ERROR * tuning.ROUGH_ERROR:
+                found, reach = self._keep(view, attempt), reach * REACH_GROWTH
+            elif reach > 1:
+                reach //= REACH_GROWTH
+            else:
+                return self.candidate
+        self._doubt = f"it was still moving after {MOST_CROSSINGS} changes of order"
         return self.candidate
+
+    def _solved(self, start: Candidate) -> tuple[_View, DirectAttempt]:
+        view = _View(self._form, start.statics)
+        attempt = self._method.attempt(view.inner, view.inward(start), self._recorder)
+        with view.explained():
+            attempt.solve_roughly()
+        return view, attempt
+
+    def _keep(self, view: _View, attempt: DirectAttempt) -> Candidate:
+        """Make an attempt the one to refine, and return its answer as the optimiser sees it."""
+        self._view, self._attempt, self.candidate = view, attempt, view.outward(attempt.candidate)
+        return attempt.candidate
 
     def refine(self) -> Answer:
         """Return a verified answer."""
@@ -231,4 +252,5 @@ class DecidingAttempt:
         assert found.multipliers is not None
         objective = trajectory.objective + self._view.gain_by_snapping(trajectory.states, answer.multipliers)
         trajectory = replace(trajectory, states=found.states, controls=found.controls, objective=objective)
-        return replace(answer, trajectory=trajectory, multipliers=found.multipliers, statics=found.statics)
+        notes = (*answer.notes, _UNCROSSED.format(self._doubt)) if self._doubt else answer.notes
+        return replace(answer, trajectory=trajectory, multipliers=found.multipliers, statics=found.statics, notes=notes)

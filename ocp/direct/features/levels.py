@@ -270,7 +270,7 @@ class LevelSearch:
         scenarios = zip(self._forms, self._scales, strict=True)
         runs = np.array([self._run(form, scales, controls, margin) for form, scales in scenarios])
         costs, breaches = runs[:, 0], runs[:, 1]
-        cost = costs[0] if self.risk is None else np.array([self.risk.measure(own) for own in costs.T])
+        cost = costs[0] if self.risk is None else self.risk.measures(costs)
         return np.nan_to_num(np.column_stack([cost / self._size, breaches.sum(axis=0)]), nan=BROKEN_OUTCOME)
 
     def _run(self, form: Canonical, scales: Scales, controls: Array, margin: float) -> tuple[Array, Array]:

@@ -194,11 +194,6 @@ class Descent:
         merit = np.arcsinh(shot.objective / size) + added if np.isfinite(shot.states[-1]).all() else np.nan
         return Trial(merit, finite(point.gradient / slope), point)
 
-    def trial(self, start: Start) -> Candidate:
-        """Return a start as it is, with its outcome on the coarse grid."""
-        trial = self._evaluate(self._variables(start), self.least_size, np.zeros(len(self._shares)), self._shares)
-        return self._candidate(start.name, trial.point)
-
     def __call__(self, start: Start, joins: Callable[[Candidate], bool]) -> Candidate | None:
         """Descend from `start`, and stop early if the policy `joins` a known optimum. ``None`` if it breaks down.
 
