@@ -25,7 +25,7 @@ from ocp.io.equations import Equations
 from ocp.io.storage import WriteError, write_atomically
 from ocp.io.tables import Table, write_csv
 from ocp.modeling import vector_equations
-from ocp.modeling.problem import Problem, as_problem
+from ocp.modeling.problem import Problem, as_problem, changed
 from ocp.modeling.transmission import infected_names
 from ocp.report import answer
 from ocp.report.mathematics import Symbols, mathml
@@ -36,6 +36,7 @@ from ocp.results.schedule import is_stepped
 from ocp.results.simulation import simulate
 from ocp.results.solution import Solution
 from ocp.solving.solver import Solver
+from ocp.studies.measures import measures
 from ocp.studies.strategies import compare_strategies, plot_frontier, strategies_table
 from ocp.verify.crosschecking import crosscheck
 
@@ -68,7 +69,7 @@ class Report:
         if fit is not None:
             if not hasattr(fit, "log_likelihood"):
                 raise ModelError(f"The report's fit must come from ocp.fit, not be a {type(fit).__name__}.")
-            problem = as_problem(problem).with_values(**fit.values)
+            problem = changed(as_problem(problem), fit.values)
             for name in fit.values:
                 problem.model.describe(name, source="fitted")
         self._problem, self._folder, self._options, self._fit = as_problem(problem), Path(folder), options, fit
@@ -233,12 +234,13 @@ class Report:
             self._figure("crosscheck", "The controls by each method, and by their laws.", check.plot())
 
     def _strategies(self) -> None:
-        names = tuple(self._model.by_group(self._solved().control_names))
+        self._solved()
+        names = tuple(measures(self._problem))
         few = [*names, names] if len(names) > _MOST_CONTROLS else None
         table = compare_strategies(self._problem, few, **self._options)
         notes = ["Averted is the fall in the objective's non-effort part."]
         if few:
-            notes.append("With this many controls, each is shown alone, and all together.")
+            notes.append("With this many measures, each is shown alone, and all together.")
         self._add("table", strategies_table(table, notes))
         write_csv(self._folder / "strategies.csv", table)
         self._figure("frontier", "The cost-effectiveness frontier.", plot_frontier(table))

@@ -1,10 +1,9 @@
-"""Compare subsets of the controls by cost-effectiveness."""
+"""Compare subsets of the measures by cost-effectiveness."""
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import astuple, replace
 from itertools import combinations, pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -12,9 +11,9 @@ import casadi as ca
 import numpy as np
 import pandas as pd
 
-from ocp.canonical.form import Canonical
 from ocp.canonical.lowering import require_objective, to_canonical
-from ocp.errors import ModelError, SolveError
+from ocp.canonical.scenarios import scenario_forms
+from ocp.errors import ModelError, SolveError, unknown_name
 from ocp.io.names import split_name
 from ocp.io.tables import Table, cell_text
 from ocp.modeling import checks
@@ -23,9 +22,11 @@ from ocp.modeling.problem import Problem
 from ocp.modeling.spec import ModelSpec
 from ocp.numerics.arrays import Array
 from ocp.numerics.curves import quadrature
+from ocp.results.assembly import baseline_of, combined
 from ocp.results.simulation import simulate
 from ocp.results.solution import Solution
 from ocp.solving.solver import optimum
+from ocp.studies.measures import Measure, measures, using
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,14 +44,15 @@ def compare_strategies(
     averted: str | Sequence[str] | None = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """Optimise subsets of the controls, with the others at their baseline, and rank them.
+    """Optimise subsets of the controls, campaigns and other decided interventions, with the rest off, and rank them.
 
     Parameters
     ----------
     problem : Problem
         With a fixed horizon, and its costs stated by `Problem.add_effort` or by interventions.
     strategies : list of tuples of str, optional
-        Every subset by default. The baseline, ``()``, is always included.
+        Every subset by default. The baseline, ``()``, is always included. A decided intervention goes by the name of
+        any of its values. Off, a control is at its baseline, a pulse does not happen, and any other value is as stated.
     averted : str or list of str, optional
         Named flows, quantities or states whose integral is the burden. A state that only accumulates, such as deaths,
         counts by its final value. By default the burden is the objective less the effort.
@@ -87,15 +89,15 @@ def compare_strategies(
         ]
         return sum(totals) if burdens else form.sign * solution.objective - solution.effort
 
-    baseline = simulate(problem)
+    offered = measures(form.problem)
+    baseline = _as_stated(_with_only(form.problem, offered, ()))
     cumulative = _cumulative(model, baseline, burdens)
     solutions: dict[tuple[str, ...], Solution] = {(): baseline}
-    status: dict[tuple[str, ...], str] = {
-        (): f"breaks {', '.join(map(repr, baseline.violations))}" if baseline.violations else "ok"
-    }
-    for subset in _subsets(form, strategies):
+    status: dict[tuple[str, ...], str] = {(): _status(baseline)}
+    for subset in _subsets(model, offered, strategies):
         try:
-            solutions[subset], status[subset] = _optimise(form, subset, solutions, options), "ok"
+            solutions[subset] = _optimise(_with_only(form.problem, offered, subset), subset, solutions, options)
+            status[subset] = _status(solutions[subset])
         except SolveError as error:
             status[subset] = str(error)
     rows = [
@@ -127,22 +129,25 @@ def _cumulative(model: ModelSpec, baseline: Solution, names: list[str]) -> set[s
     return {name for name, used in needs.items() if used & counters and used <= {*counters, *model.parameters}}
 
 
-def _subsets(form: Canonical, strategies: Iterable[Sequence[str] | str] | None) -> list[tuple[str, ...]]:
-    model = form.problem.model.spec
-    names = list(model.by_group(model.controls))
+def _subsets(
+    model: ModelSpec, offered: Mapping[str, Measure], strategies: Iterable[Sequence[str] | str] | None
+) -> list[tuple[str, ...]]:
     if strategies is None:
-        if len(names) > MOST_CONTROLS:
-            raise ModelError(
-                f"{len(names)} controls have {2 ** len(names) - 1:,} subsets. Give the list of strategies to compare."
-            )
-        return [subset for size in range(1, len(names) + 1) for subset in combinations(names, size)]
+        return _all_subsets(offered)
     if isinstance(strategies, str):
         raise ModelError(f"strategies must be a list, such as [({strategies!r},)].")
+    owners = {value: name for name, item in offered.items() if not item.controls for value in (name, *item.decided)}
     subsets = []
     for item in strategies:
-        given = [item] if isinstance(item, str) else item
-        chosen = {element for name in given for element in checks.names_of(name, model, model.controls, "control")}
-        whole = [name for name in names if chosen.issuperset(model.elements(name))]
+        chosen: set[str] = set()
+        for name in [item] if isinstance(item, str) else item:
+            if str(name) in owners:
+                chosen.add(owners[str(name)])
+            elif isinstance(name, str) and name not in offered and name not in model.controls:
+                raise unknown_name(name, [*offered, *model.controls], "measure" if owners else "control")
+            else:
+                chosen.update(checks.names_of(name, model, model.controls, "control"))
+        whole = [name for name, own in offered.items() if chosen.issuperset(own.controls or [name])]
         parts = [
             name for name in model.controls if name in chosen and name not in whole and split_name(name)[0] not in whole
         ]
@@ -150,19 +155,48 @@ def _subsets(form: Canonical, strategies: Iterable[Sequence[str] | str] | None) 
     return sorted(dict.fromkeys(subset for subset in subsets if subset), key=len)
 
 
+def _all_subsets(offered: Mapping[str, Measure]) -> list[tuple[str, ...]]:
+    """Return every subset. If the measures are too many for that, those that are not controls go together."""
+    units: list[tuple[str, ...]] = [(name,) for name, item in offered.items() if item.controls]
+    if len(units) > MOST_CONTROLS:
+        raise ModelError(
+            f"{len(units)} controls have {2 ** len(units) - 1:,} subsets. Give the list of strategies to compare."
+        )
+    others = tuple(name for name, item in offered.items() if not item.controls)
+    units += [others] if len(offered) > MOST_CONTROLS else [(name,) for name in others]
+    subsets = [sum(chosen, ()) for size in range(1, len(units) + 1) for chosen in combinations(units, size)]
+    return sorted(subsets, key=len)
+
+
+def _with_only(problem: Problem, offered: Mapping[str, Measure], subset: tuple[str, ...]) -> Problem:
+    chosen = [offered.get(name) or replace(offered[split_name(name)[0]], controls=(name,)) for name in subset]
+    used = Measure(*(sum(parts, ()) for parts in zip(*map(astuple, chosen), strict=True)))
+    return using(problem, offered.values(), used)
+
+
+def _as_stated(problem: Problem) -> Solution:
+    """Simulate a problem in which nothing is left to choose: on its orbit, if states are periodic."""
+    if not problem.spec.periodic:
+        return simulate(problem)
+    form = to_canonical(problem)
+    return combined(form, [baseline_of(item, form.horizon[1]) for item in scenario_forms(form)])
+
+
+def _status(solution: Solution) -> str:
+    if solution.violations:
+        return f"breaks {', '.join(map(repr, solution.violations))}"
+    return str(solution.notes[0]) if solution.optimiser == "search" else "ok"
+
+
 def _optimise(
-    form: Canonical, subset: tuple[str, ...], smaller: dict[tuple[str, ...], Solution], options: dict[str, Any]
+    problem: Problem, subset: tuple[str, ...], smaller: dict[tuple[str, ...], Solution], options: dict[str, Any]
 ) -> Solution:
     """Solve for a subset. It cannot be worse than one of its own subsets, so start again from any that beats it."""
-    problem = copy.copy(form.problem)
-    model = problem.model.spec
-    controls = model.controls
-    for name in controls.keys() - {element for item in subset for element in model.elements(item)}:
-        controls[name] = replace(controls[name], lower=controls[name].baseline, upper=controls[name].baseline)
-        problem.spec.restrictions.pop(name, None)
+    if not problem.spec.decided and all(item.lower == item.upper for item in problem.model.spec.controls.values()):
+        return _as_stated(problem)
 
     def cost(solution: Solution) -> float:
-        return form.sign * solution.objective
+        return problem.spec.sign * solution.objective
 
     found = optimum(problem, **options)
     rival = min(

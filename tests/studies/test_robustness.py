@@ -1,11 +1,14 @@
 import pickle
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import ocp
+from ocp.report.page import Report
 from tests.examples import capped, distancing
 
 BETAS = ocp.grid(beta=[0.35, 0.5, 0.65])
@@ -112,3 +115,12 @@ def test_pulses_beat_the_smooth_arc_under_five_caps():
     solution = ocp.solve(problem.with_scenarios(ocp.grid(sigma=np.linspace(0.1, 0.6, 5))), tol=1e-3, starts=3)
     assert solution.objective < 63.8
     assert max(item["I"].max() for item in solution.scenarios) < 0.02 * (1 + 1e-3)
+
+
+def test_a_value_that_every_scenario_overrides_is_warned_of():
+    problem = distancing().with_scenarios([{"beta": 0.4, "I": 0.02}, {"beta": 0.6}])
+    with pytest.warns(ocp.ModelWarning, match="Every scenario sets 'beta'"):
+        assert problem.with_values(beta=0.9).model.values["beta"] == 0.9
+    with warnings.catch_warnings(action="error"):
+        problem.with_values(I=0.03)
+        Report(problem, "unused", {}, SimpleNamespace(log_likelihood=0, values={"beta": 0.9}))

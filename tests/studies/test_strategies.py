@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import ocp
+from ocp.studies.measures import measures
 from ocp.studies.strategies import rank
 from problems import avian_influenza, zika
 from tests.examples import capped, sir, vaccination
@@ -77,3 +79,71 @@ def test_deaths_averted_are_final_values():
     solution = ocp.solve(problem)
     averted = ocp.compare_strategies(problem, averted="D")["averted"].max()
     assert averted == pytest.approx(solution.baseline["D"][-1] - solution["D"][-1], rel=1e-4)
+
+
+def with_a_campaign(coverage=(0, 0.5)):
+    model = ocp.Model("campaign")
+    S, I, R = model.compartments(S=999_000, I=1000, R=0)
+    new = model.infection(S, I, 0.44 * S * I / 1e6, name="infection")
+    model.flow(I, R, 0.2 * I)
+    problem = ocp.Problem(model, 112)
+    problem.minimize(new)
+    campaign = ocp.Campaign("round", S, R, [10], coverage=coverage, cost=0.1)
+    return problem.with_interventions(ocp.Reduction("distancing", "infection", 0.001, 1e4), campaign)
+
+
+def infections(coverage):
+    def rates(t, y):
+        new = 0.44 * y[0] * y[1] / 1e6
+        return -new, new - 0.2 * y[1], new
+
+    first = solve_ivp(rates, (0, 10), [999_000, 1000, 0], rtol=1e-10, atol=1e-8).y[:, -1]
+    return solve_ivp(rates, (10, 112), first * [1 - coverage, 1, 1], rtol=1e-10, atol=1e-8).y[2, -1]
+
+
+@pytest.mark.parametrize("coverage", [(0, 0.5), (0.2, 0.5), 0.5])
+def test_a_campaign_is_a_strategy_of_its_own(coverage):
+    table = ocp.compare_strategies(with_a_campaign(coverage))
+    averted = dict(zip(table["controls"], table["averted"], strict=True))
+    assert averted.keys() == {(), ("distancing",), ("round",), ("distancing", "round")}
+    assert averted["round",] == pytest.approx(infections(0) - infections(0.5), rel=1e-5)
+    assert 0 < averted["distancing",] < 1000
+    assert table["effort"][0] == 0 and set(table["status"]) == {"ok"}
+
+
+def test_decided_values_that_serve_one_purpose_are_one_measure():
+    problem = with_a_campaign()
+    model, t = problem.model, problem.model.t
+    names = ("start", "length", "strength", "again", "opens", "day", "share", "dose")
+    start, length, strength, again, opens, day, share, dose = model.parameters(**dict.fromkeys(names, 0))
+    problem.multiply("infection", (1 - strength * (t >= start) * (t < start + length)) * (1 - 0.3 * (t > again)))
+    model.flow("S", "R", dose * model.control("v", 0, 1, window=(opens, opens + 9)) * model["S"])
+    model.pulse(day, "I", "R", share)
+    for name in names:
+        problem.decide(name, 0, 1)
+    assert {name: item.decided for name, item in measures(problem).items()} == {
+        "distancing": (),
+        "v": ("opens",),
+        "round": ("round_coverage_1",),
+        "start": ("start", "length", "strength"),
+        "again": ("again",),
+        "day": ("day", "share"),
+        "dose": ("dose",),
+    }
+    assert ocp.compare_strategies(problem, ["share"])["controls"].tolist() == [(), ("day",)]
+    with pytest.raises(ocp.ModelError, match="Did you mean 'round'"):
+        ocp.compare_strategies(problem, ["rounds"])
+
+
+def test_a_yearly_campaign_is_compared_with_the_orbit_without_it():
+    model = ocp.Model()
+    x = model.state("x", 0.1)
+    model.ode(x, 1 - x)
+    problem = ocp.Problem(model, 1)
+    problem.minimize(x)
+    problem.periodic(x)
+    table = ocp.compare_strategies(
+        problem.with_interventions(ocp.Campaign("cull", x, None, [0.5], coverage=0.6, cost=0.1))
+    )
+    removed = 0.6 * (1 - 1 / np.e) / (1 - 0.4 / np.e)  # on the orbit, which is what the integral of 1 - x makes up for
+    assert table["objective"].tolist() == pytest.approx([1, 1 - 0.9 * removed], rel=1e-6)
