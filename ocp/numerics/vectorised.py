@@ -19,6 +19,8 @@ from ocp.numerics.batch import Batch, dense
 
 MANY_MEMBERS = 100  # with fewer, CasADi's loop is quicker
 
+_NOTHING = np.empty(0)
+
 
 def _as_number(test: Callable[..., Any]) -> Callable[..., Array]:
     """Make a test return 0.0 or 1.0, since NumPy adds booleans as a logical or."""
@@ -80,8 +82,8 @@ class _Program:
 
 
 def _translated(function: ca.Function) -> _Program | None:
-    """Return the instructions of a function of one column; ``None`` if NumPy cannot run them all."""
-    program, inputs = _Program([], [None] * function.sz_w()), function.nnz_in(0)
+    """Return the instructions of a function of two columns; ``None`` if NumPy cannot run them all."""
+    program, inputs = _Program([], [None] * function.sz_w()), function.nnz_in()
     held: dict[int, int] = {}  # the place of what each of CasADi's registers holds, so that loading one costs nothing
     for number in range(function.n_instructions()):
         code = function.instruction_id(number)
@@ -89,7 +91,7 @@ def _translated(function: ca.Function) -> _Program | None:
             return None
         operands, target = function.instruction_input(number), function.instruction_output(number)[-1]
         if code == ca.OP_INPUT:
-            held[target] = operands[-1]
+            held[target] = operands[0] * function.nnz_in(0) + operands[1]
         elif code == ca.OP_CONST:
             held[target] = inputs + len(program.others)
             program.others.append(np.float64(function.instruction_constant(number)))
@@ -108,8 +110,8 @@ class Vectorised:
     CasADi evaluates it if the members are few, or if it has an operation that is not in the table here, such as a call.
     """
 
-    def __init__(self, inputs: Sequence[ca.SX], outputs: ca.SX) -> None:
-        self._batch = Batch([ca.vertcat(*inputs)], ca.SX(0, 1), [dense(outputs)])
+    def __init__(self, inputs: Sequence[ca.SX], outputs: ca.SX, shared: ca.SX | None = None) -> None:
+        self._batch = Batch([ca.vertcat(*inputs)], ca.SX(0, 1) if shared is None else shared, [dense(outputs)])
         self.height = outputs.numel()
 
     @property
@@ -117,18 +119,18 @@ class Vectorised:
         """How many it takes for one member, with the inputs and outputs."""
         return int(self._batch.function.n_instructions())
 
-    def __call__(self, *arguments: Array, out: Array | None = None) -> Array:
-        """Evaluate, into `out` if that is given."""
+    def __call__(self, *arguments: Array, shared: Array = _NOTHING, out: Array | None = None) -> Array:
+        """Evaluate, into `out` if that is given. The `shared` values are the same for all members."""
         count = arguments[0].shape[1]
         out = np.empty((self.height, count)) if out is None else out
         if not self.height:
             return out
         if count < MANY_MEMBERS or self._program is None:
             points = np.ascontiguousarray(np.concatenate(arguments).T)
-            out[:] = self._batch(points, np.empty(0))[0].T
+            out[:] = self._batch(points, shared)[0].T
             return out
         program = self._program
-        places: list[Any] = [*(row for argument in arguments for row in argument), *program.others]
+        places: list[Any] = [*(row for argument in arguments for row in argument), *shared, *program.others]
         for operation, first, second, target in program.instructions:
             if operation is None:
                 out[target] = places[first]

@@ -1,19 +1,14 @@
 """Search among the policies that take discrete levels on fixed slots of time.
 
-It starts from roundings of the relaxed optimum u. Sum-up rounding gives slot k, of length h[k], the level v[k] nearest
-to::
-
-    u[k] + sum((u[j] - v[j]) h[j] for j < k) / h[k]
-
-so that the integral of the rounding error stays within one slot's worth (after Sager, Bock and Diehl, Math. Program.
-133, 2012). Each generation then changes the best policies so far in a few places, simulates all the results at once,
-and keeps the best. It is seeded.
+It starts from roundings of the relaxed optimum, and from policies drawn at random. Each generation then changes some
+parents in a few places, simulates all the results at once on a fixed grid, and keeps them. The parents are the best
+policies so far, the best that are unlike those, and those that would be better still but for a slight breach. It is
+seeded.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import casadi as ca
@@ -22,159 +17,62 @@ import numpy as np
 from ocp import tuning
 from ocp.canonical.evaluation import integral_bounds, terminal_term
 from ocp.canonical.form import Canonical, Row, built_once, limits
-from ocp.canonical.policies import Steps, first_change, restricted
+from ocp.canonical.policies import Steps, restricted
+from ocp.direct.features.slots import Slots
 from ocp.direct.single.integration import any_step, step_timing
-from ocp.modeling.spec import Restriction, Scenarios
-from ocp.numerics.arrays import Array, inside, merge_times, subdivide
-from ocp.numerics.batch import Batch, dense
+from ocp.modeling.spec import Scenarios
+from ocp.numerics.arrays import Array, merge_times, subdivide
 from ocp.numerics.curves import Curve
 from ocp.numerics.deadline import check_deadline
+from ocp.numerics.vectorised import Vectorised
 from ocp.simulation.feasibility import Scales, excess
 from ocp.simulation.stiffness import Stiffness
 
-DEFAULT_SWITCHES = 16  # the most for a control whose switches nothing else limits
-MOST_MOVED_SWITCHES = 24  # with more than these, their times are not optimised
-SLOTS = 96  # for a control that is not held
 LEAST_STEPS = 200  # of the fixed grid on which policies are simulated
-MEAN_SAMPLES = 8  # of the relaxed control in each slot
-RULE_SLACK = 1e-9  # relative: rounding must not break a rule on steps or durations that is met exactly
-ON_LEVEL = 5e-3  # of the levels' range: a mean this near a level is not rounded up or down past it
 
 # The search.
-PARENTS = 16  # the best policies so far, from which a generation is made
-CHILDREN = 400  # the most that a generation simulates
+DRAWN = 4  # so many generations' worth of policies are drawn at random, to begin with
+PARENTS = 16  # of each kind
+RANKED = 3000  # the best policies, among which unlike parents are sought
+UNLIKE = 0.08  # of the slots: in which such parents differ
+LEAST_CHILDREN, MOST_CHILDREN = 400, 1000  # that a generation may simulate
+GENERATION_WORK = 3e8  # operations, which set their number between those
+SPLICED = 0.3  # of the children: those that begin as one parent and end as another
 EDITS = 3  # the most changes that make a child
-LEVEL_PATIENCE = 15  # generations without a gain, after which the search ends
-MOST_GENERATIONS = 300  # under each penalty
+LEVEL_PATIENCE, LEAST_GAIN = 12, 2e-5  # the search ends after so many generations without such a relative gain
+MOST_GENERATIONS = 100  # under each penalty
 LEVEL_PENALTIES = (3, 300)  # on a relative breach: the first lets the search pass through infeasible policies
 TEMPTING_GAIN = 2e-4  # relative: an infeasible policy that gains more than this is worth trying to mend
 BROKEN_OUTCOME = 1e12  # the relative objective and breach of a policy under which the equations break down
 
 
-class Slots:
-    """The slots of one control, and the rules on it. A policy is a row of indices into its levels."""
-
-    def __init__(self, form: Canonical, index: int, rules: Restriction, end: float) -> None:
-        self.index = index
-        self._rules = rules
-        self.levels = np.array(rules.levels)
-        hold = form.holds[index]
-        self.is_held = bool(hold)
-        self._rest = form.baseline[index]
-        self._edges = first, last = np.clip(form.windows[index], 0, end)
-        inner = np.linspace(first, last, SLOTS + 1)
-        if hold:
-            inner = hold * np.arange(form.start // hold, (form.start + end) // hold + 1) - form.start
-        inner = inner[(inner > first) & (inner < last)]
-        self.nodes = merge_times(
-            np.array([first, max(last, first + tuning.SAME_TIME * end)]), inner, tuning.SAME_TIME * end
-        )
-        self._opens_later, self._closes_early = first > 0, last < end
-        # For how long the initial level has been in force, if a plan continues another.
-        self._earlier = None if rules.since is None or first > 0 else form.start - rules.since
-        self._pinned = rules.initial is not None and not first > 0
-        self._pinned &= rules.since is None or (self.is_held and first_change(form, index, rules) > 0)
-        self._largest_fall, self._largest_rise = rules.largest_steps((hold or 1) * (1 + RULE_SLACK))
-        unlimited = rules.max_switches is None and not (hold or rules.min_duration)
-        self.most_switches = DEFAULT_SWITCHES if unlimited else rules.max_switches
-
-    def __len__(self) -> int:
-        return len(self.nodes) - 1
-
-    def allowed(self, policies: Array) -> Array:
-        """Tell which policies keep to the rules. A window's edge is a switch if the level changes there."""
-        rules, values = self._rules, self.levels[policies]
-        if self._opens_later:
-            before = self._rest
-        elif self._earlier is None:
-            before = values[:, :1]
-        else:
-            before = rules.initial or 0
-        after = self._rest if self._closes_early else values[:, -1:]
-        jumps = np.diff(values, axis=1, prepend=before, append=after)
-        allowed = np.asarray(((jumps >= -self._largest_fall) & (jumps <= self._largest_rise)).all(axis=1))
-        if self._pinned:
-            allowed &= values[:, 0] == rules.initial
-        if self.most_switches is not None:
-            allowed &= np.count_nonzero(jumps, axis=1) <= self.most_switches
-        if rules.min_duration:
-            ends = jumps != 0
-            ends[:, -1] |= not self._closes_early
-            origin = -np.inf if self._opens_later else -(self._earlier or 0)
-            began = np.maximum.accumulate(np.where(ends, self.nodes, origin), axis=1)
-            lasted = self.nodes - np.column_stack([np.full(len(ends), origin), began[:, :-1]])
-            allowed &= ~(ends & (lasted < rules.min_duration * (1 - RULE_SLACK))).any(axis=1)
-        return allowed
-
-    def roundings(self, relaxed: Curve) -> Array:
-        """Return roundings of a relaxed control, on single slots and on blocks as long as the rules call for."""
-        widths = np.diff(self.nodes)
-        count = len(self)
-        means = relaxed(inside(self.nodes, (np.arange(MEAN_SAMPLES) + 0.5) / MEAN_SAMPLES))[..., self.index].mean(
-            axis=1
-        )
-        shortest = math.ceil((self._rules.min_duration or 0) / np.median(widths) - RULE_SLACK)
-        lengths = {1, shortest or 1}
-        most_periods = 1 + (count if self.most_switches is None else self.most_switches)
-        lengths.add(math.ceil(count / most_periods))
-        found = []
-        for length in sorted(lengths):
-            blocks = np.minimum(np.arange(count) // length, max(count // length - 1, 0))
-            spans = np.bincount(blocks, widths)
-            found += [policy[blocks] for policy in self._rounded(np.bincount(blocks, means * widths) / spans, spans)]
-        found += [np.full(count, level) for level in range(len(self.levels))]
-        policies = np.array(found)
-        if self._rules.initial is not None:  # also start at the initial level, and stay there for a while or for good
-            first = np.abs(self.levels - self._rules.initial).argmin()
-            kept = [np.where(np.arange(count) < length, first, policies) for length in (*lengths, count)]
-            policies = np.vstack([policies, *kept])
-        return policies[self.allowed(policies)]
-
-    def _rounded(self, means: Array, spans: Array) -> Iterator[Array]:
-        """Yield the sum-up rounding of `means`, then their roundings to the nearest level, upwards and downwards."""
-        owed, summed = 0.0, []
-        for mean, span in zip(means, spans, strict=True):
-            summed.append(np.abs(self.levels - mean - owed / span).argmin())
-            owed += (mean - self.levels[summed[-1]]) * span
-        yield np.array(summed)
-        yield np.abs(self.levels - means[:, None]).argmin(axis=1)
-        slack = ON_LEVEL * np.ptp(self.levels)
-        yield np.searchsorted(self.levels, means - slack).clip(0, len(self.levels) - 1)
-        yield (np.searchsorted(self.levels, means + slack) - 1).clip(0)
-
-    def changed(self, policies: Array, chosen: Array, random: np.random.Generator) -> Array:
-        """Change a random block of each `chosen` policy: to one level, up or down a level, or shifted in time."""
-        count, slots = len(policies), np.arange(len(self))
-
-        def lengths() -> Array:
-            return np.floor((len(self) + 1) ** (random.uniform(size=(count, 1)) ** 2)).astype(int)
-
-        length = lengths()
-        sign = random.choice([-1, 1], (count, 1))
-        first = random.integers(1 - length, len(self))
-        shifted = np.take_along_axis(policies, (slots + sign * np.minimum(lengths(), length)).clip(0, slots[-1]), 1)
-        options = [random.integers(len(self.levels), size=(count, 1)), policies + sign, shifted]
-        edited = np.choose(random.integers(len(options), size=(count, 1)), options).clip(0, len(self.levels) - 1)
-        return np.where(chosen[:, None] & (slots >= first) & (slots < first + length), edited, policies)
-
-    def values(self, policies: Array, times: Array) -> Array:
-        """Return the control of each policy at `times`."""
-        inner = self.levels[policies[:, np.searchsorted(self.nodes[1:-1], times)]]
-        return np.where((times > self._edges[0]) & (times < self._edges[1]), inner, self._rest)
-
-    def steps(self, policy: Array) -> Steps:
-        """Return a policy as its distinct periods."""
-        firsts = np.flatnonzero(np.diff(policy, prepend=-1))
-        moving = not self.is_held and 1 < len(firsts) <= MOST_MOVED_SWITCHES + 1
-        return Steps(self.nodes[[*firsts, -1]], self.levels[policy[firsts]], moving)
-
-
 @built_once
-def _step_with_peak(form: Canonical, implicit: bool) -> Batch:
+def _step_with_peak(form: Canonical, implicit: bool) -> Vectorised:
     rows = [Row("peak", value, ca.SX(0), -np.inf, np.inf) for value in form.peak.nonzeros()]
     form = replace(form, path=form.path + rows)
     data, following, outputs = any_step(form, tuple(range(len(form.path))), "implicit" if implicit else "explicit")
-    return Batch([form.x, data], form.p, [dense(following), dense(outputs)])
+    return Vectorised([form.x, data], ca.vertcat(following, outputs), form.p)
+
+
+def _unseen(policies: Array, seen: set[bytes], most: int) -> Array:
+    """Return the first few distinct policies that have not been `seen`, and add them to those."""
+    places = {policy.tobytes(): place for place, policy in enumerate(policies.astype(np.int16))}
+    fresh = [key for key in places if key not in seen][:most]
+    seen.update(fresh)
+    return policies[[places[key] for key in fresh]]
+
+
+def _parents(policies: Array, outcomes: Array, merits: Array) -> Array:
+    """Return the best policies, the best that are unlike each other, and the least infeasible that cost less."""
+    ranked = np.argsort(merits, kind="stable")[:RANKED]
+    left = ranked
+    unlike: list[int] = []
+    while len(left) and len(unlike) < PARENTS:
+        unlike.append(left[0])
+        left = left[(policies[left] != policies[left[0]]).mean(axis=1) > UNLIKE]
+    cheaper = np.flatnonzero(outcomes[:, 0] < outcomes[ranked[0], 0] - TEMPTING_GAIN)
+    tempting = cheaper[np.argsort(outcomes[cheaper, 1], kind="stable")[:PARENTS]]
+    return policies[np.concatenate([ranked[:PARENTS], unlike, tempting])]
 
 
 class LevelSearch:
@@ -199,6 +97,8 @@ class LevelSearch:
         for times in (*(item.nodes for item in self.slots), *(form.phases.breakpoints for form in forms)):
             nodes = merge_times(nodes, times[times < end], tuning.SAME_TIME * end)
         self._grid = subdivide(nodes, np.ceil(np.diff(nodes) * steps / end - tuning.SAME_TIME).astype(int).clip(1))
+        work = _step_with_peak(forms[0], self._implicit).operations * len(self._grid) * len(forms)
+        self._generation_size = int(np.clip(GENERATION_WORK / work, LEAST_CHILDREN, MOST_CHILDREN))
         self._scales = [
             Scales.along(form, form.points(own.nodes, own(own.nodes), controls(own.nodes)))
             for form, own in zip(forms, states, strict=True)
@@ -222,25 +122,30 @@ class LevelSearch:
         Return the best ones, their objectives, and the one that breaches least among those that would be better still.
         """
         random = np.random.default_rng(0)
-        seen = {policy.tobytes() for policy in policies}
-        outcomes = self._outcomes(policies, margin)
+        seen: set[bytes] = set()
+        drawn = self._allowed([item.drawn(DRAWN * self._generation_size, random) for item in self.slots])
+        policies = _unseen(np.vstack([policies, drawn]), seen, len(policies) + len(drawn))
+        outcomes = np.vstack(
+            [
+                self._outcomes(part, margin)
+                for part in np.array_split(policies, 1 + len(policies) // self._generation_size)
+            ]
+        )
         for penalty in LEVEL_PENALTIES:
             least, waited = np.inf, 0
             for _ in range(MOST_GENERATIONS):
                 self.leader = policies[np.lexsort(outcomes.T)[0]]
                 merits = outcomes @ [1, penalty]
-                parents = policies[np.argsort(merits, kind="stable")[:PARENTS]]
-                if merits.min() < least:
+                if merits.min() < least - LEAST_GAIN:
                     least, waited = merits.min(), 0
                 else:
                     waited += 1
                 if waited == LEVEL_PATIENCE:
                     break
-                children = {child.tobytes(): child for child in self._children(parents, random)}
-                fresh = [key for key in children if key not in seen][:CHILDREN]
-                if fresh:
-                    seen.update(fresh)
-                    born = np.array([children[key] for key in fresh])
+                born = _unseen(
+                    self._children(_parents(policies, outcomes, merits), random), seen, self._generation_size
+                )
+                if len(born):
                     policies = np.vstack([policies, born])
                     outcomes = np.vstack([outcomes, self._outcomes(born, margin)])
             if not outcomes[np.argmin(outcomes @ [1, penalty]), 1]:
@@ -251,13 +156,22 @@ class LevelSearch:
         return policies[best], outcomes[best, 0] * self._size, policies[tempting[:1]]
 
     def _children(self, parents: Array, random: np.random.Generator) -> Array:
-        count = 4 * CHILDREN  # many will break a rule, or have been seen
-        parts = np.split(parents[(len(parents) * random.uniform(size=count) ** 2).astype(int)], self._splits, axis=1)
+        count, slots = (
+            3 * self._generation_size,
+            np.arange(parents.shape[1]),
+        )  # many will break a rule, or have been seen
+        first, second = parents[random.integers(len(parents), size=(2, count))]
+        splices = np.where(random.uniform(size=(count, 1)) < SPLICED, random.choice(slots, (count, 1)), len(slots))
+        parts = np.split(np.where(slots < splices, first, second), self._splits, axis=1)
         edits = random.integers(1, EDITS + 1, count)
         for edit in range(EDITS):
             which = random.integers(len(parts), size=count)
             for place, item in enumerate(self.slots):
                 parts[place] = item.changed(parts[place], (which == place) & (edit < edits), random)
+        return self._allowed(parts)
+
+    def _allowed(self, parts: list[Array]) -> Array:
+        """Return the policies, given for each control apart, that keep to the rules."""
         allowed = np.all([item.allowed(part) for item, part in zip(self.slots, parts, strict=True)], axis=0)
         return np.hstack(parts)[allowed]
 
@@ -279,14 +193,15 @@ class LevelSearch:
         count = controls.shape[1]
         totals = 1 + len(form.integral)
         timing = step_timing(form, self._grid)
-        states = np.tile(form.initial, (count, 1))
-        data = np.empty((count, form.nu + timing.shape[1]))
+        states, data = np.tile(form.initial[:, None], count), np.empty((form.nu + timing.shape[1], count))
         sums, lowest, highest = np.array([0, np.inf, -np.inf])[:, None, None]
         for own, when in zip(controls, timing, strict=True):
-            data[:, : form.nu], data[:, form.nu :] = own, when
-            states, outputs = step(states, data, form.values)
+            data[: form.nu], data[form.nu :] = own.T, when[:, None]
+            stepped = step(states, data, shared=form.values)
+            states, outputs = stepped[: form.nx], stepped[form.nx :]
             sums = sums + outputs
             lowest, highest = np.minimum(lowest, outputs), np.maximum(highest, outputs)
+        states, sums, lowest, highest = states.T, sums.T, lowest.T, highest.T
         final = form.points(np.full(count, self._grid[-1]), states, form.baseline)
         (ends,) = form.evaluate("terminal term", lambda: [terminal_term(form)], final)
         rows = slice(totals, totals + len(form.path))
