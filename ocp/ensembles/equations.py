@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import casadi as ca
 import numpy as np
@@ -45,7 +46,11 @@ class Equations:
         What the largest values are sought of: the stated path rows, negated for a lower bound; the objective's peak;
         and `shown`.
     rates : Vectorised
-        Of the states, the time and the data: the states' derivatives, the integrands, the effort and what is watched.
+        Of the states, the time and the data: the states' derivatives, what is `integrated`, and what is watched.
+    integrated : array of bool
+        Which of the running cost, the budgets' integrands and the effort are not zero.
+    is_timed : bool
+        Whether the rates depend on the time.
     """
 
     def __init__(self, form: Canonical, names: Sequence[str], powers: int, shown: ca.SX) -> None:
@@ -71,7 +76,10 @@ class Equations:
         ]
         bounded = column([sign * residuals([form.path[number]]) for number, sign in self.sides])
         self.watched = ca.vertcat(bounded, form.peak, shown)
-        self.rates = self.along(ca.vertcat(form.rates, form.integrands, form.effort, self.watched))
+        integrands = dense(ca.vertcat(form.integrands, form.effort)).nonzeros()
+        self.integrated = np.array([not item.is_zero() for item in integrands])
+        rates = ca.vertcat(form.rates, *compress(integrands, self.integrated), self.watched)
+        self.rates, self.is_timed = self.along(rates), powers > 1 or bool(ca.depends_on(rates, form.t))
         self.watch = self.along(self.watched)
         offsets = column([row.offset for row in form.integral])
         self.final = self.along(ca.vertcat(form.final_effort, terminal_term(form), offsets))

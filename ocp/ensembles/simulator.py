@@ -18,6 +18,7 @@ from ocp.ensembles.timing import Pieces, Timing
 from ocp.errors import Error
 from ocp.modeling import checks
 from ocp.numerics.arrays import Array, finite, sizes
+from ocp.numerics.threads import one_blas_thread
 from ocp.simulation.caveats import underflow
 from ocp.simulation.feasibility import Feasibility, excess, row_reach, row_sizes
 from ocp.simulation.trajectory import BreakdownError, Trajectory, integrate, largest
@@ -120,7 +121,7 @@ class Simulator:
         Its states at the sorted `times` go into `out` (members, times, states).
         """
         form, out = self.form, np.empty((len(members), 0, self.form.nx)) if out is None else out
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), one_blas_thread():
             stepper = Stepper(self._pieces(members), times, out)
             stepper.run(tol)
             runs = self._judged(members, stepper)
@@ -184,7 +185,9 @@ class Simulator:
 
     def _judged(self, members: Members, stepper: Stepper) -> Runs:
         form, equations, reached, count = self.form, self.equations, stepper.reached, len(members)
-        states, cost, integrals, effort, _ = np.split(reached.y, form.nx + np.cumsum([0, 1, len(form.integral), 1]))
+        states, totals = reached.y[: form.nx], np.zeros((len(equations.integrated), count))
+        totals[equations.integrated] = reached.y[form.nx :][: equations.integrated.sum()]
+        cost, integrals, effort = totals[0], totals[1:-1], totals[-1]
         final = equations.final(states, reached.time[None], reached.data)
         final_effort, final_cost, terminal, budgets = np.split(final, np.cumsum([1, 1, len(form.terminal.rows)]))
         counts = [form.nx, len(equations.sides), form.peak.numel()]
@@ -202,8 +205,8 @@ class Simulator:
         beyond.append(excess((integrals - budgets).T, *limits(form.integral)).T)
         magnitudes = np.maximum(np.abs(reached.lowest), np.abs(highest))
         return Runs(
-            objective=cost[0] + final_cost[0] + (peak if form.peak.numel() else 0),
-            effort=effort[0] + final_effort[0],
+            objective=cost + final_cost[0] + (peak if form.peak.numel() else 0),
+            effort=effort + final_effort[0],
             peak=peak,
             shown=shown,
             final=states,

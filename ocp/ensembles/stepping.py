@@ -25,6 +25,8 @@ PACE_TRIALS = 100
 TRIALS_A_MEMBER = 100  # cost about as much as that integrator takes for one member
 LEAST_TRIALS, MOST_TRIALS = 1000, 50_000  # that a member is allowed, however few or many the others are
 
+_PEAK_POWERS = np.vander(PEAK_FRACTIONS, 5, increasing=True).T
+
 
 @dataclass(eq=False)
 class _Columns:
@@ -78,7 +80,7 @@ class Stepper:
     Attributes
     ----------
     reached : Reached
-        Of those that `finished`; the rest are NaN.
+        NaN for those that were given up.
     trials : array
         The steps that each has tried.
     """
@@ -109,7 +111,7 @@ class Stepper:
             paced_from=np.zeros(count),
             stops_made=np.zeros(count),
         )
-        self.finished, self.trials = np.zeros(count, dtype=bool), np.zeros(count, dtype=int)
+        self.trials, self._room = np.zeros(count, dtype=int), np.empty(8 * y.size)
 
     def run(self, rtol: float) -> None:
         """Take each member to its end, or give it up."""
@@ -162,16 +164,18 @@ class Stepper:
         length = np.where(arrives, left, running.length)
 
         def rates(time: Array, states: Array, out: Array) -> None:
-            self._equations.rates(states, self._within(time), running.data, out=out)
+            within = self._within(time) if self._equations.is_timed else time[None]
+            self._equations.rates(states, within, running.data, out=out)
 
-        step = Step.take(rates, nx, running.time, length, running.y, running.slope)
-        sizes = np.maximum(np.abs(step.first), np.abs(step.last))
+        step = Step.take(rates, nx, running.time, length, running.y, running.slope, self._room)
+        sizes = np.abs(running.y)
+        np.maximum(sizes, np.abs(step.last), out=sizes)
         # A component leaves zero like a power of time, which no polynomial follows relative to its own tiny value.
         # That one step is judged by where its pace would take it.
-        if not step.first.all():
-            sizes *= np.where(step.first == 0, end / length, 1)
+        if not running.y.all():
+            sizes *= np.where(running.y == 0, end / length, 1)
         sizes += tuning.SMALLEST_VALUE / rtol
-        ratio = (np.abs(step.error) / sizes).max(axis=0) / rtol
+        ratio = np.abs(np.divide(step.error, sizes, out=sizes), out=sizes).max(axis=0) / rtol
         accepted = ratio <= 1
         time = np.where(accepted, np.where(arrives, running.stop, running.time + length), running.time)
         self._note_extremes(step, accepted)
@@ -182,8 +186,9 @@ class Stepper:
         # A step that its stop has cut short says little about the next.
         proposed = np.where(accepted & arrives, np.maximum(proposed, running.length), proposed)
         running.time, running.length = time, np.minimum(proposed, LONGEST_STEP * end)
-        running.y, running.slope, rejected = step.last, step.slopes[-1], np.flatnonzero(~accepted)
-        running.y[:, rejected], running.slope[:, rejected] = step.first[:, rejected], step.slopes[0][:, rejected]
+        if (rejected := np.flatnonzero(~accepted)).size:
+            step.last[:, rejected], step.slope[:, rejected] = running.y[:, rejected], running.slope[:, rejected]
+        running.y, running.slope = step.last, step.slope
         np.minimum(running.lowest, running.y[:nx], out=running.lowest)
         np.maximum(running.highest[:nx], running.y[:nx], out=running.highest[:nx])
         return accepted & arrives
@@ -191,45 +196,43 @@ class Stepper:
     def _note_extremes(self, step: Step, accepted: Array) -> None:
         """Raise the highest of what is watched: to its last value, and to its peak where the step may hold one."""
         running, nx, watched = self._running, self._nx, self._watched
-        highest, first, last = running.highest[nx:], step.slopes[0, watched], step.slopes[-1, watched]
+        highest, first, last = running.highest[nx:], running.slope[watched], step.slope[watched]
         if not len(highest):
             return
         np.maximum(highest, last, out=highest, where=accepted)
         # The parabola with the step's mean lies this far above the chord, at its middle.
-        bulge = 1.5 * ((step.last[watched] - step.first[watched]) / step.length - (first + last) / 2)
+        bulge = 1.5 * ((step.last[watched] - running.y[watched]) / step.length - (first + last) / 2)
         # It peaks inside if the chord rises by less than four times that. Twice as much is allowed for its error.
         may_peak = (np.abs(last - first) < 8 * bulge) & (np.maximum(first, last) + 2 * bulge > highest)
         chosen = np.flatnonzero(may_peak.any(axis=0) & accepted)
         if not chosen.size:
             return
         each, fractions = np.repeat(chosen, len(PEAK_FRACTIONS)), np.tile(PEAK_FRACTIONS, len(chosen))
-        quartic = [np.repeat(item, len(PEAK_FRACTIONS), axis=1) for item in step.quartic(nx, chosen)]
+        states = (np.moveaxis(step.quartic(nx, chosen), 0, -1) @ _PEAK_POWERS).reshape(nx, -1)
         times = self._within(running.time[each] + fractions * step.length[each], each)
-        values = self._equations.watch(horner(quartic, fractions), times, running.data.take(each, axis=1))
+        values = self._equations.watch(states, times, running.data.take(each, axis=1))
         peaks = peak_between(values.T.reshape(len(chosen), len(PEAK_FRACTIONS), -1))[1]
         highest[:, chosen] = np.maximum(highest[:, chosen], peaks.T)
 
     def _keep_outputs(self, step: Step, reached: Array) -> None:
         """Keep the states at the output times that a step has passed. One at a pulse gets the state after it."""
-        running, times = self._running, self._outputs
-        following = np.maximum(np.searchsorted(times, reached - self._same), running.next_output)
-        chosen = np.flatnonzero(following > running.next_output)
-        counts, quartic = (following - running.next_output)[chosen], step.quartic(self._nx)
-        each = np.repeat(chosen, counts)
-        places = np.arange(len(each)) + np.repeat(following[chosen] - np.cumsum(counts), counts)
-        fractions = (times[places] - running.time[each]) / step.length[each]
-        flat = running.number[each] * len(times) + places
-        # A state at a time, since arrays of all would be so large that allocating them took most of the time.
-        for state, kept in enumerate(self._states.reshape(-1, self._nx).T):
-            kept[flat] = horner([item[state].take(each) for item in quartic], fractions)
-        running.next_output = following
+        running, times, passed = self._running, np.append(self._outputs, np.inf), reached - self._same
+        chosen, quartic = np.arange(len(reached)), step.quartic(self._nx)
+        while (due := np.flatnonzero(times[running.next_output[chosen]] < passed[chosen])).size:
+            if 2 * len(due) < len(chosen):  # until then, it is quicker to evaluate all than to pick some
+                chosen, quartic, due = chosen[due], quartic.take(due, axis=2), np.arange(len(due))
+            places = running.next_output[chosen]
+            values = horner(quartic, (times[places] - running.time[chosen]) / step.length[chosen])
+            rows = running.number[chosen[due]] * len(self._outputs) + places[due]
+            for kept, own in zip(self._states.reshape(-1, self._nx).T, values, strict=True):
+                kept[rows] = own[due]
+            running.next_output[chosen[due]] += 1
 
     def _finish(self, chosen: Array) -> None:
         running = self._running
         numbers = running.number[chosen]
         for item in fields(Reached):
             getattr(self.reached, item.name)[..., numbers] = getattr(running, item.name)[..., chosen]
-        self.finished[numbers] = True
         last = np.searchsorted(self._outputs, running.time[chosen] - self._same)
         has_output = last < len(self._outputs)
         self._states[numbers[has_output], last[has_output]] = self.reached.y[: self._nx, numbers[has_output]].T

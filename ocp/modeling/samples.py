@@ -35,6 +35,8 @@ def sample_rows(model: Model, samples: Any) -> list[dict[str, Any]]:
 
         samples = read_samples(samples, model)
     elif hasattr(samples, "to_dict") and hasattr(samples, "columns"):
+        if len(samples) and all(kind.kind in "fiu" for kind in samples.dtypes):
+            return _numeric_rows(model, samples)
         samples = samples.to_dict("records")
     listed = list(itertools.islice(samples, MOST_SAMPLES + 1)) if isinstance(samples, Iterable) else [samples]
     limited(len(listed))
@@ -53,6 +55,14 @@ def sample_rows(model: Model, samples: Any) -> list[dict[str, Any]]:
         spread = groups.by_element(model.spec, {name: value for name, value in row.items() if name not in single})
         rows.append(dict.fromkeys(name for name in row if name in single or name in spread) | spread | single)
     return rows
+
+
+def _numeric_rows(model: Model, frame: Any) -> list[dict[str, Any]]:
+    """Return the rows of a DataFrame of numbers, of which only the first needs to be checked."""
+    limited(len(frame))
+    sample_rows(model, frame[:1].to_dict("records"))
+    names, values = list(frame.columns), frame.to_numpy(dtype=float, na_value=math.nan)
+    return [dict(zip(names, row, strict=True)) for row in values.tolist()]
 
 
 def value_table(model: Model, rows: Sequence[Mapping[str, Any]]) -> tuple[dict[str, Array], dict[int, str]]:

@@ -37,54 +37,66 @@ _QUARTIC = [
     69997945 / 29380423,
 ]
 
+# The weights of a step's first value and of its seven increments h k[i]: in each stage, and in the quartic's powers.
+_STAGES = [np.array([1, *row]) for row in TABLEAU]
+_FIRST, _START, _END, _RISE = np.eye(8)[0], np.eye(8)[1], np.eye(8)[7], np.array([0, *TABLEAU[-1], 0])
+_HIGHEST, _CUBIC = np.array([0, *_QUARTIC]), _START + _END - 2 * _RISE  # Hermite's cubic, plus highest * s² (1 - s)²
+_POWERS = np.array([_FIRST, _START, _RISE - _START - _CUBIC + _HIGHEST, _CUBIC - 2 * _HIGHEST, _HIGHEST])
+
 Rates = Callable[[Array, Array, Array], object]
 
 
-def _weighted(weights: list[float], slopes: Array) -> Array:
-    # Not a matrix product, which would wake BLAS's threads for too little work.
-    return np.einsum("i,ijk->jk", weights, slopes[: len(weights)])
+def _combined(weights: Array, terms: Array, height: int) -> Array:
+    """Return weighted sums of the leading `terms` (terms, components, members), for so many leading components."""
+    count = terms.shape[2]
+    flat = terms.reshape(len(terms), -1)[: weights.shape[-1], : height * count]
+    return np.asarray(weights @ flat).reshape(*weights.shape[:-1], height, count)
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One step of each member: of some `length`, from `first` to `last`, with an estimate of the `error` in that."""
+    """One step of each member, of some `length`.
+
+    It ends at `last`, with the rates `slope` there and an estimate of the `error`. Its `terms` are its first value and
+    its seven increments.
+    """
 
     length: Array
-    first: Array
     last: Array
-    slopes: Array
+    slope: Array
     error: Array
+    terms: Array
 
     @classmethod
-    def take(cls, rates: Rates, states: int, time: Array, length: Array, first: Array, slope: Array) -> Step:
+    def take(
+        cls, rates: Rates, states: int, time: Array, length: Array, first: Array, slope: Array, room: Array
+    ) -> Step:
         """Step from `first`, where the rates are `slope`. They depend on its leading `states` alone.
 
-        ``rates(time, states, out)`` fills `out`.
+        ``rates(time, states, out)`` fills `out`. The `terms` are put in `room`, since an array of their size is slow to
+        allocate anew.
         """
-        slopes = np.empty((len(ERROR), *first.shape))
-        slopes[0] = slope
-        for stage, weights in enumerate(TABLEAU[:-1], 1):
-            moved = _weighted(weights, slopes[:, :states])
-            moved *= length
-            moved += first[:states]
-            rates(time + PLACES[stage] * length, moved, slopes[stage])
-        last = first + length * _weighted(TABLEAU[-1], slopes)
-        rates(time + length, last[:states], slopes[-1])
-        return cls(length, first, last, slopes, length * _weighted(ERROR, slopes))
+        terms = room[: len(_FIRST) * first.size].reshape(len(_FIRST), *first.shape)
+        terms[0] = first
+        np.multiply(slope, length, out=terms[1])
+        for place, weights, increment in zip(PLACES[1:], _STAGES, terms[2:], strict=False):
+            rates(time + place * length, _combined(weights, terms, states), increment)
+            increment *= length
+        last, slope = _combined(_STAGES[-1], terms, len(first)), np.empty_like(first)
+        rates(time + length, last[:states], slope)
+        np.multiply(slope, length, out=terms[-1])
+        return cls(length, last, slope, _combined(np.array(ERROR), terms[1:], len(first)), terms)
 
-    def quartic(self, states: int, members: Array | slice = slice(None)) -> list[Array]:
-        """Return the leading `states` of some members as coefficients of the step's fraction, lowest power first."""
-        length, first, slopes = self.length[members], self.first[:states, members], self.slopes[:, :states, members]
-        rise, start = self.last[:states, members] - first, length * slopes[0]
-        highest = length * _weighted(_QUARTIC, slopes)
-        cubic = start + length * slopes[-1] - 2 * rise  # of Hermite's cubic, to which highest * s² (1 - s)² is added
-        return [first, start, rise - start - cubic + highest, cubic - 2 * highest, highest]
+    def quartic(self, states: int, members: Array | None = None) -> Array:
+        """Return the coefficients (powers, states, members) of the leading `states`, in the fraction of the step."""
+        return _combined(_POWERS, self.terms if members is None else self.terms.take(members, axis=2), states)
 
 
-def horner(coefficients: list[Array], fraction: Array) -> Array:
+def horner(coefficients: Array, fraction: Array | float) -> Array:
     """Evaluate a polynomial of at least the first degree, whose `coefficients` begin with the lowest power."""
     values = coefficients[-1] * fraction
     for coefficient in coefficients[-2:0:-1]:
         values += coefficient
         values *= fraction
-    return values + coefficients[0]
+    values += coefficients[0]
+    return np.asarray(values)

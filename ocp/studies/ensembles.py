@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-MOST_DEFAULT_STEPS, LEAST_DEFAULT_STEPS = 200, 50  # between the times that are kept unless the user chooses
+MOST_DEFAULT_STEPS, LEAST_DEFAULT_STEPS = 125, 50  # between the times that are kept unless the user chooses
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
@@ -154,11 +154,10 @@ def _quantiles(values: Array, weights: Array) -> Array:
 
 
 def _default_times(start: float, end: float) -> Array:
-    """Return the ends, and between them the multiples of 1, 2 or 5 times a power of ten: of 1 if that will do."""
+    """Return the ends, and round times between them: whole numbers, unless those would be too few."""
     span = end - start
-    power = 10.0 ** math.floor(math.log10(span / MOST_DEFAULT_STEPS))
-    step = next(factor * power for factor in (1, 2, 5, 10) if span / (factor * power) <= MOST_DEFAULT_STEPS)
-    step = max(step, 1) if span >= LEAST_DEFAULT_STEPS else step
+    unit = 1.0 if span >= LEAST_DEFAULT_STEPS else 10.0 ** math.floor(math.log10(span / LEAST_DEFAULT_STEPS))
+    step = unit * math.ceil(span / unit / MOST_DEFAULT_STEPS)
     inner = np.arange(math.floor(start / step), math.ceil(end / step)) * step
     margin = tuning.NEGLIGIBLE_TIME * span
     return np.concatenate([[start], inner[(inner > start + margin) & (inner < end - margin)], [end]])
@@ -197,7 +196,7 @@ def ensemble(
     samples : list of dict, DataFrame or path, optional
         As for `scan`. By default the problem's scenarios, or else its own values.
     times : array, optional
-        When to keep the states, at 8 bytes for each member, time and state. By default at most about 200 round times.
+        When to keep the states, at 8 bytes for each member, time and state. By default at about 100 round times.
 
     Returns
     -------

@@ -127,16 +127,17 @@ class Futures:
     def _records(self, runs: Runs, policy: Array, note: str) -> list[Record]:
         relative = runs.excess / runs.sizes
         breached = relative > BREACH_ROOM * np.array([item.tol for item in self._followed])[policy]
-        order = np.argsort(-relative, axis=0, kind="stable")
         numbers = np.array([self.form.sign * runs.objective + 0.0, runs.effort, runs.shown]).T.tolist()
         records: list[Record] = []
         for number, count in enumerate(breached.sum(axis=0).tolist()):
             if reason := runs.reasons[number]:
                 records.append({"status": "failed", "reason": reason})
                 continue
-            rows = order[:count, number].tolist()
-            names = ", ".join(dict.fromkeys(self.simulator.rows[row].name for row in rows))
-            worst = float(runs.excess[rows[0], number]) if rows else 0.0
+            names, worst = "", 0.0
+            if count:
+                rows = np.argsort(-relative[:, number], kind="stable")[:count]
+                names = ", ".join(dict.fromkeys(self.simulator.rows[row].name for row in rows))
+                worst = float(runs.excess[rows[0], number])
             records.append(dict(zip(RESULTS, [*numbers[number], names, worst, "ok", note], strict=True)))
         return records
 

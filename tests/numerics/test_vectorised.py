@@ -60,7 +60,7 @@ def test_a_step_its_error_and_its_quartic_have_their_orders():
     def rates(time, states, out):
         out[:] = states * time
 
-    step = Step.take(rates, 1, np.ones(2), lengths, np.ones((1, 2)), np.ones((1, 2)))
+    step = Step.take(rates, 1, np.ones(2), lengths, np.ones((1, 2)), np.ones((1, 2)), np.empty(16))
     errors = [
         step.last - np.exp(((1 + lengths) ** 2 - 1) / 2),
         step.error,

@@ -47,9 +47,7 @@ def test_each_policy_brings_its_decided_values_and_its_final_time():
     assert found.to_dataframe()["objective"].tolist() == pytest.approx([0.75, 1.5], rel=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("start", "end", "second", "count"), [(0, 365, 2, 184), (10.5, 70, 11, 61), (0, 1, 0.005, 201)]
-)
+@pytest.mark.parametrize(("start", "end", "second", "count"), [(0, 365, 3, 123), (10.5, 70, 11, 61), (0, 1, 0.01, 101)])
 def test_the_default_times_are_round(start, end, second, count):
     times = ocp.ensemble(ocp.Problem(sir().model, end, start=start)).t
     assert (times[0], times[1], times[-1], len(times)) == (start, pytest.approx(second), end, count)
