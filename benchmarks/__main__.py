@@ -8,7 +8,7 @@ import os
 import sys
 from pathlib import Path
 
-from benchmarks import fits, ordinary, planning, plots, reporting, studies
+from benchmarks import fits, futures, ordinary, planning, plots, reporting, studies
 from benchmarks.cases import CASES
 from benchmarks.processes import PEERS
 from benchmarks.studies import METHODS, Plan
@@ -24,6 +24,7 @@ STUDIES = {
     "groups": studies.grouped,
     "fits": fits.speed,
     "coverage": fits.coverage,
+    "ensembles": futures.study,
     "scenarios": planning.scenarios,
     "replanning": planning.replanning,
     "replay": planning.replay,

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import ocp
-from benchmarks import epidemics, groups
+from benchmarks import epidemics, futures, groups
 from benchmarks.cases import CASES
 from ocp.indirect.sweep import NotSweepableError
 
@@ -60,6 +60,17 @@ def _scan(count: int, workers: int) -> Callable[[], dict[str, Any]]:
     return lambda: {"failures": int((run(problem, samples, workers=workers)["status"] != "ok").sum())}
 
 
+def _ensemble(count: int) -> Callable[[], dict[str, Any]]:
+    samples = futures.seihr_samples(count)
+    ocp.ensemble(futures.seihr())  # imports are not timed
+
+    def run() -> dict[str, Any]:
+        objectives = ocp.ensemble(futures.seihr(), None, samples).to_dataframe()["objective"]
+        return {"objectives": objectives[: futures.JUDGED].tolist()}
+
+    return run
+
+
 def _grouped(name: str) -> dict[str, Any]:
     build, options, _ = groups.STUDIES[name]
     return _measured(ocp.solve(build(), **options))
@@ -70,6 +81,8 @@ def prepare(request: dict[str, Any]) -> Callable[[], dict[str, Any]]:
     tool = request["tool"]
     if tool == "scan":
         return _scan(request["samples"], request["workers"])
+    if tool == "ensemble":
+        return _ensemble(request["members"])
     _load_libraries()
     if "epidemic" in request:
         return lambda: _measured(

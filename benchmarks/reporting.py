@@ -146,6 +146,11 @@ def tables(results: dict[str, list[Row]]) -> list[Table]:
         "scan": lambda rows: _sizes("Scans of zika", rows, ("samples", "workers", "failures")),
         "fits": partial(_plain, "Fits", {"problem": "", "tool": "", "log_likelihood": ".4f", "seconds": ".3f"}),
         "coverage": partial(_plain, "Coverage of 95% intervals", {"problem": "", "parameter": "", "covered": ".1%"}),
+        "ensembles": partial(
+            _plain,
+            "Runs of SEIHR over a year",
+            {"tool": "", "members": ",", "seconds": ".2f", "error": ".0e", "setup": ""},
+        ),
         "scenarios": lambda rows: _sizes("One policy for scenarios of zika", rows, ("size", "error_estimate")),
         "replanning": partial(_plain, "A step of replanning", {"tool": "", "seconds": ".4f", "setup": ""}),
         "replay": partial(_plain, "Replay from SBML", {"problem": "", "tool": "", "error": ".0e"}),
