@@ -21,7 +21,7 @@ OPTIMISERS = {
     "newton": "Newton steps",
     "interior-point": "Riccati interior point",
     "l-bfgs-b": "L-BFGS-B",
-    "search": "none converged; this is the search's best policy",
+    "search": "none confirmed it; this is the search's best policy",
     "sweep": "forward-backward sweep",
 }
 

@@ -118,7 +118,8 @@ def reproduce(
 def strategies(
     target: o.Target,
     strategy: Annotated[
-        list[str] | None, Option(metavar="A+B", help="A set of controls to compare; every subset by default.")
+        list[str] | None,
+        Option(metavar="A+B", help="A set of controls or campaigns to compare; every subset by default."),
     ] = None,
     averted: Annotated[
         list[str] | None, Option(metavar="FLOW", help="Count the fall in this named flow as the benefit.")
@@ -138,7 +139,7 @@ def strategies(
     out: o.Out = None,
     json: o.Json = False,
 ) -> None:
-    """Rank subsets of the controls by cost-effectiveness."""
+    """Rank subsets of the controls and campaigns by cost-effectiveness."""
     with command(json, out) as output:
         from ocp.studies.strategies import strategies_table
 

@@ -49,7 +49,7 @@ class Solution(SolutionData, Tabular):
         closed loop, and ``"closest"`` for a plan that could not meet its constraints.
     optimiser : str or None
         What finished the solve: ``"ipopt"``; ``"newton"`` in a `Solver`'s re-solve; ``"interior-point"`` or
-        ``"l-bfgs-b"`` under single shooting; ``"sweep"``; or ``"search"`` if none converged. ``None`` for a
+        ``"l-bfgs-b"`` under single shooting; ``"sweep"``; or ``"search"`` if none confirmed it. ``None`` for a
         simulation, for a closed loop whose plans differ in it, and for a file that does not say.
     t : numpy.ndarray
         The times on which ``solution[name]`` is given. ``t[-1]`` is the final time.
