@@ -8,7 +8,7 @@ import os
 import sys
 from pathlib import Path
 
-from benchmarks import fits, futures, ordinary, planning, plots, reporting, studies
+from benchmarks import checks, fits, futures, ordinary, planning, plots, reporting, studies
 from benchmarks.cases import CASES
 from benchmarks.processes import PEERS
 from benchmarks.studies import METHODS, Plan
@@ -21,6 +21,7 @@ STUDIES = {
     "scaling": studies.scaling,
     "scan": studies.scans,
     "epidemics": ordinary.study,
+    "checks": checks.study,
     "groups": studies.grouped,
     "fits": fits.speed,
     "coverage": fits.coverage,

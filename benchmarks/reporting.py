@@ -146,6 +146,11 @@ def tables(results: dict[str, list[Row]]) -> list[Table]:
         "scan": lambda rows: _sizes("Scans of zika", rows, ("samples", "workers", "failures")),
         "fits": partial(_plain, "Fits", {"problem": "", "tool": "", "log_likelihood": ".4f", "seconds": ".3f"}),
         "coverage": partial(_plain, "Coverage of 95% intervals", {"problem": "", "parameter": "", "covered": ".1%"}),
+        "checks": partial(
+            _plain,
+            "Cross-checks of right answers, and of answers spoilt by 1%",
+            dict.fromkeys(("problems", "passed", "partial", "failed", "late", "spoilt", "caught", "missed"), ""),
+        ),
         "ensembles": partial(
             _plain,
             "Runs of SEIHR over a year",

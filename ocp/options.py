@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,7 +15,10 @@ TIGHTEST_FEASIBILITY = 1e-9  # a re-simulation cannot confirm a constraint more 
 
 @dataclass(frozen=True)
 class Options:
-    """See `ocp.solve`. `strict` says that the user gave `tol`."""
+    """See `ocp.solve`. `strict` says that the user gave `tol`.
+
+    A cross-check sets the last two: another `seed` gives other starts, and the sweep gives up after `most_sweeps`.
+    """
 
     method: str = "auto"
     tol: float = tuning.DEFAULT_TOL
@@ -23,6 +27,8 @@ class Options:
     hold: float | None = None
     starts: int | None = None
     ipopt: Mapping[str, Any] = field(default_factory=dict)
+    seed: int = 0
+    most_sweeps: float = math.inf
 
     @property
     def feasibility(self) -> float:

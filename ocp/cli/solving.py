@@ -185,11 +185,11 @@ def check(
             else:
                 output.text(f"{title}: {f'all {len(table.rows)} are right' if table.rows else 'there are none'}.\n")
         output.failed = not result.ok or bool(audits and audits["formulas"].wrong)
-        gaps = ("verdict", "objective_gap", "control_gap", "state_gap", "costate_gap", "law_gap", "skipped", "notes")
+        gaps = ("objective_gap", "control_gap", "state_gap", "costate_gap", "law_gap")
         output.data = {
             "ok": not output.failed,
             "objective": solution.objective,
-            **{name: getattr(result, name) for name in gaps},
+            **{name: getattr(result, name) for name in ("verdict", "second_method", *gaps, "skipped", "notes")},
         }
         output.data["findings"] = {name: vars(item) | {"passed": item.passed} for name, item in result.findings.items()}
         output.data["audits"] = {

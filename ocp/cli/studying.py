@@ -119,7 +119,7 @@ def strategies(
     target: o.Target,
     strategy: Annotated[
         list[str] | None,
-        Option(metavar="A+B", help="A set of controls or campaigns to compare; every subset by default."),
+        Option(metavar="A+B", help="A set of measures to compare; every subset by default."),
     ] = None,
     averted: Annotated[
         list[str] | None, Option(metavar="FLOW", help="Count the fall in this named flow as the benefit.")

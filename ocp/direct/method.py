@@ -45,7 +45,7 @@ CLOSEST_ACCURACY = 1e-6  # IPOPT's tolerance for the policy that comes closest t
 MESH_GROWTH = 1.5  # re-solves go back to the first mesh when theirs has grown by this factor
 
 
-def _is_wasteful(form: Canonical) -> bool:
+def is_wasteful(form: Canonical) -> bool:
     """Tell whether multiple shooting would spend most of its time on what single shooting never forms."""
     blocks = form.nx + form.nu > WASTEFUL_BLOCK and form.nu >= SEVERAL_CONTROLS
     corners = len(form.phases.breakpoints) - len(form.phases.jumps)
@@ -110,7 +110,7 @@ class DirectMethod:
         most = most_intervals(form, Collocation if options.method == "collocation" else Shooting)
         needed, blocks = max(asked, len(form.phases.breakpoints), LEAST_INTERVALS), BYTES_A_BLOCK_ENTRY * width**2
         self._fits = needed <= most and memory.fits(blocks)
-        prefers_single = options.method == "auto" and (_is_wasteful(form) or not self._fits)
+        prefers_single = options.method == "auto" and (is_wasteful(form) or not self._fits)
         self._single = options.method == METHOD or (prefers_single and not needs_ipopt)
         self._large = self._single and width > WASTEFUL_BLOCK
         if self._single:

@@ -21,6 +21,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ocp import tuning
+from ocp.errors import SolveError
 from ocp.indirect.passes import Forward, Grid, Pass
 from ocp.numerics.arrays import Array
 from ocp.record import Recorder
@@ -81,10 +82,11 @@ class Sweep:
 class Iteration:
     """The accelerated fixed-point iteration. Its damping carries over from one mesh to the next.
 
-    `size` is that of the objective, and `spans` are those of the controls.
+    `size` is that of the objective, and `spans` are those of the controls. A solve may take the `most` sweeps in all.
     """
 
-    def __init__(self, recorder: Recorder, size: float, spans: Array, always_damped: bool) -> None:
+    def __init__(self, recorder: Recorder, size: float, spans: Array, always_damped: bool, most: float) -> None:
+        self._most = most
         self.size, self.spans, self._recorder = size, spans, recorder
         self._least_damping = LEAST_DAMPING if always_damped else 0.0
         self._damping = 1.0 if always_damped else 0.0
@@ -94,6 +96,8 @@ class Iteration:
         return self._damping * self.size / grid.nodes[-1] / self.spans**2
 
     def _sweep(self, grid: Grid, forward: Forward, budgets: Budgets) -> Sweep:
+        if self._recorder.iterations >= self._most:
+            raise SolveError(f"The sweep had not converged after {self._most:,} sweeps.")
         self._recorder.iterations += 1
         merit, multipliers = budgets.merit(forward)
         costates = grid.backward(forward, multipliers)

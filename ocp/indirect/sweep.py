@@ -175,7 +175,8 @@ class SweepAttempt:
         # A start can be far dearer than doing nothing, and would then make a small optimum look like none.
         idle = self._grid.forward(np.clip(form.baseline, *self._grid.bounds)).objective
         self._reference = float(np.fmin(start.reference, abs(idle) or np.inf))
-        self._iteration = Iteration(recorder, start.size, control_sizes(form), bool(linear_controls(form).any()))
+        is_linear = bool(linear_controls(form).any())
+        self._iteration = Iteration(recorder, start.size, control_sizes(form), is_linear, options.most_sweeps)
         multipliers = start.multipliers.integral if start.multipliers else np.zeros(len(form.integral))
         penalty = BUDGET_PENALTY * start.size / self._scales.integral**2
         self._budgets = Budgets(*integral_bounds(form), multipliers, penalty)

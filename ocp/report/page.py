@@ -46,7 +46,7 @@ if TYPE_CHECKING:
 _PACKAGES = ("epi-ocp", "casadi", "numpy", "scipy", "sympy", "pandas", "matplotlib")
 _MOST_CONTROLS = 5
 _VERDICTS = {
-    "passed": "A second, independent method finds the same policy, and the conditions for an optimum hold.",
+    "passed": "A second, independent method ({}) reaches the same objective, and no check failed.",
     "partial": "No check failed, but no second method could confirm the policy.",
     "failed": "A check failed. Do not rely on this policy.",
 }
@@ -227,7 +227,7 @@ class Report:
     def _check(self) -> None:
         check = crosscheck(self._problem, self._solved())
         self.failures += ["The cross-check failed."] * (not check.ok)
-        self._verdict = check.verdict, _VERDICTS[check.verdict]
+        self._verdict = check.verdict, _VERDICTS[check.verdict].format(check.second_method)
         self._cautions += check.notes if check.verdict != "passed" else []
         self._add("table", check.table())
         if self._solved().control_names:

@@ -117,7 +117,7 @@ def plot_overlay(
     markers = {name: (times[chosen], values[chosen]) for name, values in laws.items() if np.isfinite(values).any()}
     return _compare(
         {item.method: item for item in (solution, other) if item},
-        list(figures.panel_names(solution.control_names)),
+        list(figures.panel_names(solution.control_names or solution.state_names)),
         axes,
         markers,
     )

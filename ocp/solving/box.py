@@ -102,10 +102,14 @@ class Box:
         self._simulator = Simulator(form, [*self._periodic, *self._names, *sampled], Policies(policies, True))
         self._repeats = np.array([row.name.endswith(PERIODIC) for row in self._simulator.rows], dtype=bool)
 
+    def probe(self, shares: Array) -> None:
+        """Learn from some points across the box whether each point's phases must be searched for."""
+        policy = np.zeros(shares.shape[1], dtype=int)
+        self._simulator.timing.probe(self._members(shares, policy, np.repeat(self._first_orbits, len(policy), axis=2)))
+
     def work_of_a_point(self, shares: Array, policy: Array, tol: float) -> float:
-        """Return the work that each further point will take, as some first ones show. It learns their timing too."""
+        """Return the work that each further point will take, as some first ones show."""
         members = self._members(shares, policy, np.repeat(self._first_orbits, len(policy), axis=2))
-        self._simulator.timing.probe(members)
         each = self._simulator.work(self._run(members, tol), overhead=False) / len(policy)
         self.work = 0.0
         return each * (TYPICAL_PERIODS if self._periodic else 1)
@@ -114,19 +118,25 @@ class Box:
         """Return the relative error in the objective that comes of stopping short of the orbit."""
         return ORBIT_ERROR * tol if self._periodic else 0.0
 
-    def judge(self, shares: Array, policy: Array, tol: float, orbits: Array | None = None) -> Points:
-        """Simulate some points. Periodic states start from `orbits`, and repeat the horizon until they settle."""
+    def judge(self, shares: Array, policy: Array, tol: float, orbits: Array | None = None, margin: float = 0) -> Points:
+        """Simulate some points. Periodic states start from `orbits`, and repeat the horizon until they settle.
+
+        The stated path constraints are tightened by a relative `margin`.
+        """
         form, count = self._form, len(policy)
         orbits = np.repeat(self._first_orbits, count, axis=2) if orbits is None else orbits
         members = self._members(shares, policy, orbits)
         places = [form.states.index[name] for name in self._periodic]
         objective, violation, running = np.empty(len(members)), np.empty(len(members)), np.arange(len(members))
         starts = members.initial[places]
+        margins = margin * np.array([[row in form.stated_path] for row in self._simulator.rows]).reshape(-1, 1)
         for left in reversed(range(int(PERIODS_A_DIGIT * -np.log10(tol)))):
             runs = self._run(members[running], tol)
             ends, began = runs.final[places], starts[:, running]
             moving = (np.abs(ends - began) > tol * np.abs(ends)).any(axis=0)
-            breaches = (runs.excess / runs.sizes - tuning.NOISE_SHARE).clip(0) * (moving | ~self._repeats[:, None])
+            breaches = (runs.excess / runs.sizes + margins - tuning.NOISE_SHARE).clip(0) * (
+                moving | ~self._repeats[:, None]
+            )
             objective[running], violation[running] = runs.objective, breaches.sum(axis=0)
             if not (left and moving.any()):
                 break

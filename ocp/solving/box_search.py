@@ -44,16 +44,17 @@ CONFIRMED_POINTS = 16  # the best that seem feasible, which are simulated accura
 class BoxSearch:
     """One search, in which each point follows one of the `policies` of the stated form."""
 
-    def __init__(self, lifting: Lifting, policies: Sequence[Curve], recorder: Recorder) -> None:
+    def __init__(self, lifting: Lifting, policies: Sequence[Curve], recorder: Recorder, seed: int) -> None:
         from scipy.stats import qmc
 
         self._box, self._policies, self._recorder = Box(lifting, policies), len(policies), recorder
         box, dimensions = self._box, self._box.dimensions
-        self._random, sequence = np.random.default_rng(0), qmc.Sobol(dimensions + 1, rng=0)
+        self._random, sequence = np.random.default_rng(seed), qmc.Sobol(dimensions + 1, rng=seed)
         drawn = sequence.random(MOST_POINTS).T
         shares, policy = ((1 + 2 * OVERHANG) * drawn[1:] - OVERHANG).clip(0, 1), (drawn[0] * len(policies)).astype(int)
         shares[:, 0] = box.stated
         wanted = min(FIRST_POINTS * len(policies) * MORE_POINTS ** min(dimensions - 1, FEW_VALUES), MOST_POINTS)
+        box.probe(shares[:, :PILOT_POINTS])
         each = box.work_of_a_point(shares[:, :PILOT_POINTS], policy[:PILOT_POINTS], SEARCH_TOL)
         count = int(np.clip(COVER_WORK / each, LEAST_POINTS, wanted))
         self._points = box.judge(shares[:, :count], policy[:count], SEARCH_TOL)

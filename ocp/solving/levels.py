@@ -28,7 +28,7 @@ MARGIN_GROWTH = 2  # the factor on the margin after such a search
 
 Finish = Callable[[Mapping[int, Steps], Solution], Solution]
 _HEURISTIC = "This is the best policy on the levels that a local search found."
-_BOUNDED = " No such policy can beat the relaxed J."
+_BOUNDED = " No such policy can beat the relaxed J, if that is the global optimum."
 _LOST = "A policy on the levels that promised J of about {:.4g} could not be confirmed. What failed: {}"
 _UNMOVED = (
     "The switches could not be moved to their best times, so they lie on a coarse grid, and J may be well above what "
@@ -49,7 +49,7 @@ def on_levels(form: Canonical, relaxed: Solution, recorder: Recorder, finish: Fi
     margin = 0.0
     for _ in range(LEVEL_ROUNDS):
         near = best or relaxed
-        search = _search(form, near)
+        search = search_near(form, near)
         roundings = search.roundings()
         if not len(roundings):
             raise InfeasibleError("No policy on the levels keeps to the initial value and to the limits on switching.")
@@ -86,7 +86,8 @@ def on_levels(form: Canonical, relaxed: Solution, recorder: Recorder, finish: Fi
         raise InfeasibleError(f"{message} Add a level, or allow more switches.", failure.solution)
     reached = form.sign * best.objective - tuning.ROUGH_ERROR * abs(best.objective)
     notes: list[str] = [Doubt(_LOST.format(form.sign * J, error)) for J, error in lost[:1] if reached > J]
-    notes.append(_HEURISTIC + (_BOUNDED if relaxed.optimiser != "search" else ""))
+    relaxed, bounds = _no_worse(form, relaxed, best, finish)
+    notes.append(_HEURISTIC + (_BOUNDED if bounds else ""))
     for slots in search.slots:
         name = form.controls.names[slots.index]
         if slots.most_switches != form.problem.spec.restrictions[name].max_switches:
@@ -100,6 +101,18 @@ def on_levels(form: Canonical, relaxed: Solution, recorder: Recorder, finish: Fi
     )
 
 
+def _no_worse(form: Canonical, relaxed: Solution, best: Solution, finish: Finish) -> tuple[Solution, bool]:
+    """Return the relaxed optimum, solved again from the `best` on the levels if that beats it; and whether it leads."""
+
+    def leads(solution: Solution) -> bool:
+        return form.sign * (solution.objective - best.objective) < 2 * solution.stats["tol"] * abs(best.objective)
+
+    if not leads(relaxed):
+        with suppress(SolveError):  # the note then claims nothing for it
+            relaxed = min(relaxed, finish({}, best), key=lambda item: form.sign * item.objective)
+    return relaxed, leads(relaxed) and relaxed.optimiser != "search"
+
+
 def _in_grace(search: LevelSearch, policy: Array, near: Solution, finish: Finish) -> Solution | None:
     """Verify a policy as it stands, after the time limit; ``None`` unless it holds up."""
     steps = {index: replace(item, moving=False) for index, item in search.steps(policy).items()}
@@ -108,7 +121,8 @@ def _in_grace(search: LevelSearch, policy: Array, near: Solution, finish: Finish
     return None
 
 
-def _search(form: Canonical, near: Solution) -> LevelSearch:
+def search_near(form: Canonical, near: Solution) -> LevelSearch:
+    """Return the search among the levels, with all else as a solution has it."""
     forms = [with_decisions_of(item, near, number) for number, item in enumerate(scenario_forms(form))]
     states = [item.state_series.curve.shifted(-form.start) for item in near.scenarios or [near]]
     size = max(abs(near.objective), abs(near.effort), abs(near.peak or 0)) or 1.0

@@ -151,11 +151,13 @@ class Run:
 
     def _listed(self, number: int) -> list[Start]:
         """Return so many starts or, if there are decided values, the best points of a search of their box."""
-        lifting = self._lifting
+        lifting, seed = self._lifting, self._options.seed
         if not lifting.has_box:
-            return starts(lifting, number)
+            return starts(lifting, number, seed)
         self._boxes.append(
-            BoxSearch(lifting, policies(lifting, number if lifting.has_free_controls else 1), self._recorder)
+            BoxSearch(
+                lifting, policies(lifting, number if lifting.has_free_controls else 1, seed), self._recorder, seed
+            )
         )
         return self._boxes[-1].starts()
 
@@ -165,7 +167,7 @@ class Run:
         answer, found = self.answer, self.answer.trajectory
         controls = self._lifting.stated_controls(answer.statics, found.states, found.controls)
         if not self.form.is_free:
-            self._boxes.append(box := BoxSearch(self._lifting, [controls], self._recorder))
+            self._boxes.append(box := BoxSearch(self._lifting, [controls], self._recorder, self._options.seed))
             if better := box.best_feasible(found.objective - tuning.ROUGH_ERROR * answer.size, tuning.DEFAULT_TOL):
                 self._search(descend, [better], exhaustive=True, retry=False)
 

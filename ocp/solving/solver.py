@@ -68,9 +68,14 @@ class Solver:
         verbose: bool = False,
         ipopt: Mapping[str, Any] | None = None,
     ) -> None:
+        options = _checked_options(method, tol, intervals, hold, starts, ipopt)
+        self._prepare(problem, options, guess, checks.positive(time_limit, "time_limit"), verbose)
+
+    def _prepare(
+        self, problem: Problem, options: Options, guess: GuessLike | None, time_limit: float, verbose: bool
+    ) -> None:
         started = time.perf_counter()
-        self._options = options = _checked_options(method, tol, intervals, hold, starts, ipopt)
-        self._time_limit, self._verbose = checks.positive(time_limit, "time_limit"), verbose
+        self._options, self._time_limit, self._verbose = options, time_limit, verbose
         self._form = to_canonical(problem, options.hold)
         require_objective(self._form)
         policies.require_possible_pulses(problem.model.spec, problem.spec)
@@ -303,3 +308,10 @@ def solve(
 def optimum(problem: Problem, **options: Any) -> Solution:
     """Solve for a study or a check, whose conclusions need an optimum. The search's policy will not do."""
     return Solver(problem, **options)._optimum({})  # noqa: SLF001
+
+
+def solved_with(problem: Problem, options: Options, time_limit: float, guess: GuessLike | None = None) -> Solution:
+    """Solve as `Solver.run` does, with options that its arguments do not reach."""
+    solver = object.__new__(Solver)
+    solver._prepare(problem, options, guess, time_limit, verbose=False)
+    return solver.run({})

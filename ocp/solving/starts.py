@@ -34,15 +34,15 @@ START_ENDS, SHORTEST_START = (1.0, 0.5, 0.0), 1 / 16  # free final times, on a l
 RANDOM_START_CHANGES = 3
 
 
-def starts(lifting: Lifting, number: int) -> list[Start]:
+def starts(lifting: Lifting, number: int, seed: int = 0) -> list[Start]:
     """Return the first `number` starts: strong and weak ones, those that wait or let go, then seeded random ones."""
-    return [lifting.start(start) for start in islice(_all_starts(lifting.relaxed), number)]
+    return [lifting.start(start) for start in islice(_all_starts(lifting.relaxed, seed), number)]
 
 
-def policies(lifting: Lifting, number: int) -> list[Curve]:
+def policies(lifting: Lifting, number: int, seed: int) -> list[Curve]:
     """Return the stated controls of the first `number` starts, over the longest horizon."""
     form = lifting.relaxed
-    return [start.controls.stretched(form.horizon[1]) for start in islice(_all_starts(form), number)]
+    return [start.controls.stretched(form.horizon[1]) for start in islice(_all_starts(form, seed), number)]
 
 
 def doing_nothing(lifting: Lifting) -> Start:
@@ -95,10 +95,18 @@ def _end(form: Canonical, share: float) -> float:
     return float(latest * max(earliest / latest, SHORTEST_START) ** (1 - share))
 
 
-def _all_starts(form: Canonical) -> Iterator[Start]:
+def _moved(shares: list[float], random: np.random.Generator) -> list[float]:
+    """Move shares at random, and the less the nearer they are to 0 or 1."""
+    return [share + random.uniform(-1, 1) * share * (1 - share) for share in shares]
+
+
+def _all_starts(form: Canonical, seed: int) -> Iterator[Start]:
+    """Yield the named starts and then random ones. Any `seed` but 0 moves the named ones at random too."""
+    random, moves = np.random.default_rng(seed), np.random.default_rng(seed)
     for (name, (shares, changes)), share in zip(STARTS.items(), cycle(START_ENDS), strict=False):
+        if seed:
+            shares, changes = _moved(shares, moves), _moved(changes, moves)
         yield Start(name, policy_at(form, shares, changes, _end(form, share)))
-    random = np.random.default_rng(0)
     for number in count(1):
         changes = np.sort(random.uniform(size=RANDOM_START_CHANGES)).tolist()
         drawn = random.uniform(size=(len(changes) + 1, form.nu))

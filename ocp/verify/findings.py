@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 INAPPLICABLE = "does not apply"
 UNCONVERGED = "did not converge"
 UNCONFIRMED = "did not confirm"
+INCONCLUSIVE = "inconclusive"  # the same for a residual that no better policy bears out
 
 
 @dataclass(frozen=True)
@@ -43,14 +44,18 @@ class CrossCheck(Tabular):
     findings : dict
         Each check that was made, by name, with its ``value``, its ``tolerance`` and whether it ``passed``.
     skipped : dict
-        Each check that was not made, with the reason. These never count as passed. For the other method the reason
-        begins "does not apply", "did not converge" or "did not confirm".
+        Each check that was not made, with the reason. These never count as passed. For another method the reason
+        begins "does not apply", "did not converge" or "did not confirm". For a residual in the conditions that no
+        better policy bears out, it begins "inconclusive".
     notes : list of str
-        What the findings mean, such as which of two local optima is better.
+        What the findings mean: how much the second method shows, or by how much another policy is better.
+    second_method : str or None
+        The method that confirmed the solution: "sweep", "collocation", "shooting", "single-shooting",
+        "differential evolution" or "enumeration".
     solution : Solution
         What was checked.
     other : Solution or None
-        The answer of the other method: the sweep, or the direct method if `solution` is the sweep's.
+        A better policy, if one was found; else the answer of the other method.
     objective_gap, control_gap, state_gap, costate_gap : float or None
         Between those two: relative for the objective, and a distance over range or size for the others.
         ``None`` if that comparison was skipped.
@@ -69,6 +74,7 @@ class CrossCheck(Tabular):
     costate_gap: float | None
     law_gap: float | None
     _laws: tuple[Array, Mapping[str, Array]]
+    second_method: str | None = None
 
     @property
     def ok(self) -> bool:
@@ -80,10 +86,10 @@ class CrossCheck(Tabular):
         """``"passed"``, ``"failed"``, or ``"partial"`` if no check failed but no second method confirmed the answer."""
         if not self.ok:
             return "failed"
-        return "passed" if {"sweep: objective", "direct method: objective"} & set(self.findings) else "partial"
+        return "passed" if self.second_method else "partial"
 
     def plot(self, *, axes: Sequence[Axes] | None = None) -> Figure:
-        """Overlay each control from both methods and from its law, a panel each."""
+        """Overlay each control from both methods and from its law, a panel each; with no control, each state."""
         from ocp.results.plots import plot_overlay
 
         return plot_overlay(self.solution, self.other, *self._laws, axes)
@@ -96,9 +102,14 @@ class CrossCheck(Tabular):
         ]
         for name, reason in self.skipped.items():
             kind = reason.partition(":")[0]
-            rows.append((name, "", "", kind if kind in (UNCONVERGED, UNCONFIRMED) else INAPPLICABLE))
+            rows.append((name, "", "", kind if kind in (UNCONVERGED, UNCONFIRMED, INCONCLUSIVE) else INAPPLICABLE))
         notes = [*self.notes, *(f"Skipped {name}: {reason}" for name, reason in self.skipped.items())]
-        notes.append("These are necessary conditions. They do not prove a global optimum.")
-        wording = {"failed": "FAILED", "partial": "partial (no check failed, but no second method confirmed it)"}
-        title = f"Cross-check of {self.solution.name}: {wording.get(self.verdict, self.verdict)}"
+        if self.second_method != "enumeration":
+            notes.append("None of this proves a global optimum.")
+        wording = {
+            "failed": "FAILED",
+            "partial": "partial (no check failed, but no second method confirmed it)",
+            "passed": f"passed (second method: {self.second_method})",
+        }
+        title = f"Cross-check of {self.solution.name}: {wording[self.verdict]}"
         return Table(title, ("check", "gap", "tolerance", "result"), rows, notes)

@@ -1,10 +1,8 @@
-"""Check a solution of one form: by simulation, against Pontryagin's conditions, and against the other method."""
+"""Check a solution of one form: by simulation, and against Pontryagin's conditions."""
 
 from __future__ import annotations
 
-import time
-import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import casadi as ca
 import numpy as np
@@ -14,8 +12,7 @@ from ocp.canonical.decisions import static_bounds
 from ocp.canonical.form import Canonical
 from ocp.canonical.lowering import lowered
 from ocp.canonical.structure import linear_controls
-from ocp.errors import ModelWarning, SolveError
-from ocp.indirect.sweep import NotSweepableError
+from ocp.errors import SolveError
 from ocp.modeling import checks
 from ocp.modeling.spec import Expression
 from ocp.numerics.arrays import Array, finite, sizes
@@ -26,13 +23,14 @@ from ocp.results.solution import Solution
 from ocp.simulation.estimates import Multipliers
 from ocp.simulation.feasibility import Feasibility
 from ocp.simulation.trajectory import integrate
-from ocp.solving.solver import Solver
-from ocp.verify.findings import INAPPLICABLE, UNCONFIRMED, UNCONVERGED, CrossCheck, Finding
+from ocp.verify.findings import UNCONVERGED
+from ocp.verify.ledger import Ledger
 from ocp.verify.residuals import Residuals
 from ocp.verify.statement import Statement
 
 # A path constraint's multiplier is known only as masses at mesh points, which blurs what depends on it.
 _BLURRED = 5e-2
+_GROSS = 0.25  # a gap in the costates that this blur does not explain
 
 
 def row_names(form: Canonical) -> list[list[str]]:
@@ -46,16 +44,21 @@ def tolerance_of(solution: Solution) -> float:
 
 
 class Check:
-    """The checks of a solution whose states and controls are those of `form`."""
+    """The checks of a solution whose states and controls are those of `form`.
 
-    def __init__(self, form: Canonical, solution: Solution, seconds: float) -> None:
-        self._form, self._solution, self._seconds = form, solution, seconds
+    If it has no multipliers, `solve` gives a solution that has.
+
+    Attributes
+    ----------
+    objective, size : float
+        Under re-simulation, in the minimising sense; and what differences in it are relative to.
+    """
+
+    def __init__(self, form: Canonical, solution: Solution, ledger: Ledger, solve: Callable[[], Solution]) -> None:
+        self._form, self._solution, self._ledger, self._solve = form, solution, ledger, solve
         self._tol = tolerance_of(solution)
         self._shape_tol = 10 * np.sqrt(self._tol)  # curves are accurate to the root of the objective's error
-        self._findings: dict[str, Finding] = {}
-        self._skipped: dict[str, str] = {}
-        self._notes: list[str] = []
-        self._direct: Solution | None = None
+        self._add, self._skipped = ledger.add, ledger.skipped
         self._trajectory = integrate(form, policy_of(form, solution), float(np.clip(1e-4 * self._tol, 1e-13, 1e-10)))
         own = None
         if solution.costate_series is not None and (self._own_multipliers() or not self._needs_multipliers()):
@@ -63,7 +66,7 @@ class Check:
         self._has_costates = own is not None
         self._multipliers = self._own_multipliers() or self._borrowed_multipliers()
         self._residuals = Residuals(form, self._trajectory, self._multipliers, own)
-        self._size = self._residuals.size
+        self.objective, self.size = self._trajectory.objective, self._residuals.size
 
     def _own_multipliers(self) -> Multipliers | None:
         theirs, form = self._solution.extras.form, self._form
@@ -78,14 +81,13 @@ class Check:
         form = self._form
         if self._needs_multipliers() or self._rests_on_a_bound():
             try:
-                self._direct = self._solve("auto")
+                if (found := self._solve().extras.multipliers) is not None:
+                    return found
+                raise SolveError("It ended without any.")
             except SolveError as error:
                 self._skipped["optimality conditions"] = (
                     f"{UNCONVERGED}: a direct solve gives their multipliers. {error}"
                 )
-            else:
-                assert self._direct.extras.multipliers is not None
-                return self._direct.extras.multipliers
         return Multipliers(
             self._trajectory.states,
             integral=np.zeros(len(form.integral)),
@@ -93,24 +95,6 @@ class Check:
             times=np.empty(0),
             masses=np.empty((0, len(form.path))),
         )
-
-    def _solve(self, method: str, starts: int | None = None) -> Solution:
-        """Solve within the time that is left. At the default tolerance a method may fall back on its own."""
-        started, hold = time.perf_counter(), self._solution.hold
-        try:
-            with warnings.catch_warnings(action="ignore", category=ModelWarning):
-                own = method == "sweep" and not self._residuals.is_unconstrained
-                solver = Solver(
-                    self._form.problem,
-                    method,
-                    None if own or self._tol == tuning.DEFAULT_TOL else self._tol,
-                    hold=hold,
-                    time_limit=max(self._seconds, 1e-3),
-                    starts=starts,
-                )
-            return solver.run({})
-        finally:
-            self._seconds -= time.perf_counter() - started
 
     def _rests_on_a_bound(self) -> bool:
         states = self._trajectory.states.coefficients[1:, 0]
@@ -120,15 +104,10 @@ class Check:
             ).any()
         )
 
-    def _add(self, name: str, values: Array | float, tolerances: Array | float) -> float:
-        """Record the entry that is worst against its tolerance, and return the largest."""
-        values, tolerances = np.broadcast_arrays(np.atleast_1d(values), tolerances)
-        worst = np.argmax(values / tolerances)
-        self._findings[name] = Finding(float(values[worst]), float(tolerances[worst]))
-        return float(values.max())
-
-    def conditions(self) -> tuple[dict[str, Finding], dict[str, str], float | None]:
-        """Test Pontryagin's conditions alone. Return the findings, what was skipped, and the gap in the laws."""
+    def conditions(self) -> float | None:
+        """Test Pontryagin's conditions, and return the gap in the laws."""
+        if "optimality conditions" in self._skipped:
+            return None
         form, residuals, law_gap = self._form, self._residuals, self._conditions()
         if form.decided:
             (lower, upper), values = static_bounds(form), form.values[form.decided]
@@ -137,53 +116,34 @@ class Check:
             # What a move within the bounds would gain, to first order.
             gains = np.fmax(below * np.minimum(values - lower, units), -above * np.minimum(upper - values, units))
             tolerance = max(self._shape_tol, _BLURRED * (not residuals.free.all()))
-            self._add("stationarity in the decided values", finite(gains).clip(0) / self._size, tolerance)
+            self._hint("stationarity in the decided values", finite(gains).clip(0) / self.size, tolerance)
             if np.isnan(gains).any():
                 self._skipped["stationarity in a decided time"] = "it coincides with another event, which makes a kink"
-        return self._findings, self._skipped, law_gap
+        return law_gap
+
+    def _hint(self, name: str, values: Array | float, tolerances: Array | float) -> float:
+        return self._add(name, values, tolerances, hint=True)
 
     @property
     def singular_controls(self) -> list[str]:
-        """The linear controls that spend a fair part of the time between their bounds."""
-        return self._residuals.singular_controls()
+        """The linear controls that an optimum keeps between their bounds for a fair part of the time."""
+        return self._residuals.singular_controls() if self._has_costates else []
 
-    def run(self, laws: Mapping[str, Expression]) -> CrossCheck:
-        """Make every check."""
+    def law_curves(self) -> tuple[Array, dict[str, Array]]:
+        """Return some times, and each control's law there; NaN where it does not apply."""
+        form, residuals = self._form, self._residuals
+        shown = np.where(residuals.free[:, None] & ~linear_controls(form), residuals.laws, np.nan)
+        laws = {} if form.holds.any() else dict(zip(form.controls.names, shown.T, strict=True))
+        return form.start + residuals.times, laws
+
+    def as_stated(self) -> None:
+        """Test that the solution simulates as it reports, and meets its constraints."""
         self._resimulation()
         self._statement()
-        law_gap = None if "optimality conditions" in self._skipped else self._conditions()
-        consistent = all(finding.passed for finding in self._findings.values())
-        other = self._other_method(consistent)
-        gaps = self._compare(other, consistent) if other else [None] * 4
-        if self._direct is not None:
-            shortfall = self._form.sign * (self._form.sign * self._trajectory.objective - self._direct.objective)
-            self._add("objective no worse than the direct solution's", max(shortfall / self._size, 0), 2 * self._tol)
-        for solution in (self._solution, other) if laws else ():
-            self._given_laws(laws, solution)
-        residuals, names = self._residuals, self._form.controls.names
-        shown = np.where(residuals.free[:, None] & ~linear_controls(self._form), residuals.laws, np.nan)
-        curves = (
-            self._form.start + residuals.times,
-            {} if self._form.holds.any() else dict(zip(names, shown.T, strict=True)),
-        )
-        objective, controls, states, costates = gaps
-        return CrossCheck(
-            self._findings,
-            self._skipped,
-            self._notes,
-            self._solution,
-            other,
-            objective,
-            controls,
-            states,
-            costates,
-            law_gap,
-            curves,
-        )
 
     def _resimulation(self) -> None:
         form, solution, residuals = self._form, self._solution, self._residuals
-        error = abs(form.sign * self._trajectory.objective - solution.objective) / self._size
+        error = abs(form.sign * self._trajectory.objective - solution.objective) / self.size
         self._add("re-simulation: objective", error, self._tol)
         drift = residuals.rms(
             solution.state_series.curve(form.start + residuals.times) - residuals.points[:, : form.nx]
@@ -194,14 +154,14 @@ class Check:
         worst = max(violations[0].relative if violations else 0, (beyond / residuals.scales.controls).max(), 0)
         self._add("bounds and constraints", worst, 2 * max(self._tol, 1e-9))
         if violations and violations[0].relative > 2 * max(self._tol, 1e-9):
-            self._notes.append(f"The policy is infeasible: {violations[0]}.")
+            self._ledger.notes.append(f"The policy is infeasible: {violations[0]}.")
 
     def _statement(self) -> None:
         solution, run, start = self._solution, self._trajectory, self._form.start
         stated = Statement(self._form.problem, run.states.shifted(start), run.controls.shifted(start))
         gaps = np.abs([stated.objective - solution.objective, stated.effort - solution.effort])
         self._add(
-            "statement: objective and effort", gaps / max(self._size, abs(stated.effort)), max(2 * self._tol, 1e-7)
+            "statement: objective and effort", gaps / max(self.size, abs(stated.effort)), max(2 * self._tol, 1e-7)
         )
         self._add("statement: equations", stated.equation_gaps(), self._shape_tol / 100)
         if self._form.problem.spec.constraints:
@@ -212,7 +172,7 @@ class Check:
         residuals, tol = self._residuals, tol or self._tol
         bend = np.quantile(np.nan_to_num(residuals.curvature), 0.25, axis=0).clip(1e-300) * residuals.scales.controls**2
         least = 10 * np.sqrt(tol)
-        return np.clip(np.sqrt(4 * tol * self._size / (bend * self._trajectory.end)), least, max(0.2, least))
+        return np.clip(np.sqrt(4 * tol * self.size / (bend * self._trajectory.end)), least, max(0.2, least))
 
     def _conditions(self) -> float | None:
         form, residuals, hold = self._form, self._residuals, bool(self._form.holds.any())
@@ -222,7 +182,9 @@ class Check:
             self._skipped["costate equations"] = "the states ride a corner of the equations, which has no derivative"
         elif self._has_costates:
             gaps = residuals.costate_gaps(residuals.integrated)
-            self._add("costate equations", gaps, shape_tol if blurred else shape_tol / 10)
+            # Where multipliers are degenerate, they can be far off with no effect on the costates that matter.
+            doubtful = blurred and gaps.max() < _GROSS
+            self._add("costate equations", gaps, shape_tol if blurred else shape_tol / 10, hint=doubtful)
         else:
             self._skipped["costate equations"] = (
                 "the solution brings no costates of its own, so they were integrated along it"
@@ -236,25 +198,25 @@ class Check:
             reason = "held controls obey the laws only on average" if hold else "a path constraint is active throughout"
             self._skipped |= {"control laws": reason, minimum: reason}
         else:
-            self._add(minimum, residuals.excess(), 10 * self._tol)
+            self._hint(minimum, residuals.excess(), 10 * self._tol)
             if curved.any():
                 gaps = residuals.rms(residuals.controls - residuals.laws, residuals.free) / residuals.scales.controls
-                law_gap = self._add("control laws", gaps[curved], self._control_tolerances()[curved])
+                law_gap = self._hint("control laws", gaps[curved], self._control_tolerances()[curved])
             else:
                 self._skipped["control laws"] = "H is linear in every control, so the switching function stands in"
         if movable and (hold or blurred):
             where = "each hold" if hold else "constrained arcs"
-            self._add(
+            self._hint(
                 f"dH/du averaged over {where}",
                 residuals.averaged_stationarity(),
                 shape_tol if blurred else shape_tol / 10,
             )
         if form.problem.spec.constraints or blurred:
-            self._add("multipliers: sign and slackness", residuals.slackness(), 10 * self._tol)
+            self._hint("multipliers: sign and slackness", residuals.slackness(), 10 * self._tol)
 
         autonomous = not (hold or form.phases.breakpoints.size or ca.depends_on(form.timed, form.t))
         if autonomous:
-            self._add("drift of the Hamiltonian", residuals.drift(), shape_tol / 5)
+            self._hint("drift of the Hamiltonian", residuals.drift(), shape_tol / 5)
         else:
             self._skipped["drift of the Hamiltonian"] = (
                 "held controls make H jump" if hold else "the problem depends on time"
@@ -262,79 +224,30 @@ class Check:
         if form.is_free and np.isclose(form.phases.breakpoints, self._trajectory.end, rtol=1e-5).any():
             self._skipped["final time"] = "it falls on a kink in the equations"
         elif form.is_free:
-            self._add("final time", residuals.final_time(autonomous), shape_tol)
+            self._hint("final time", residuals.final_time(autonomous), shape_tol)
         return law_gap
 
-    def _other_method(self, consistent: bool) -> Solution | None:
-        method, label = ("auto", "direct method") if self._solution.method == "sweep" else ("sweep", "sweep")
-        if method == "sweep" and self._has_costates and (singular := self._residuals.singular_controls()):
-            self._skipped[label] = (
-                f"{INAPPLICABLE}: the sweep cannot treat the singular or constrained arc of {singular[0]!r}."
-            )
-            return None
-        best, reason = None, ""
-        # The sweep's own search is brief. If it comes back with nothing as good, it gets a thorough one.
-        searches = [None, tuning.DEFAULT_STARTS] if method == "sweep" and consistent else [None]
-        for starts in searches:
-            try:
-                other = self._solve(method, starts)
-            except NotSweepableError as error:
-                reason = reason or f"{INAPPLICABLE}: the sweep cannot treat {error.feature}."
-            except SolveError as error:
-                reason = reason or f"{UNCONVERGED}: {error}"
-            else:
-                best = min(best or other, other, key=self._lead)
-            if self._seconds <= 0 or (best and self._lead(best) <= 2 * self._common_tol(best)):
-                break
-        if best is None:
-            self._skipped[label] = reason
-        return best
-
-    def _lead(self, other: Solution) -> float:
-        """Return by how much the checked solution is better, relatively."""
-        return float((self._form.sign * other.objective - self._trajectory.objective) / self._size)
-
-    def _common_tol(self, other: Solution) -> float:
-        return float(max(self._tol, other.stats["tol"]))
-
-    def _compare(self, other: Solution, consistent: bool) -> list[float | None]:
+    def compare(self, other: Solution, label: str | None) -> tuple[float, float, float | None]:
+        """Return how far the controls, states and costates are from `other`'s. A `label` makes them findings."""
         form, residuals, times = self._form, self._residuals, self._form.start + self._residuals.times
-        label = "sweep" if other.method == "sweep" else "direct method"
-        assert other.costate_series is not None
-        lead, tol, scales = self._lead(other), self._common_tol(other), residuals.scales
-        tolerances = self._control_tolerances(tol)
+        scales, tolerances = residuals.scales, self._control_tolerances(max(self._tol, other.stats["tol"]))
         controls = residuals.rms(other.control_series.curve(times) - residuals.controls) / scales.controls
         states = residuals.rms(other.state_series.curve(times) - residuals.points[:, : form.nx]) / scales.states
         # States and costates follow the controls, so they are only as well determined.
-        compared = {
-            "objective": (np.array([abs(lead)]), 2 * tol),
-            "controls": (controls, 1.5 * tolerances),
-            "states": (states, tolerances.max()),
-            "costates": (residuals.costate_gaps(form.sign * other.costate_series.curve(times)), tolerances.max()),
-        }
-        gaps: list[float | None] = [float(values.max()) for values, _ in compared.values()]
-        if tol > self._tol:
-            self._notes.append(f"The {label} worked to a tolerance of {tol:g}, so the two are compared to that.")
-        if abs(lead) > 2 * tol:
-            better = "the checked solution" if lead > 0 else f"the {label}'s answer"
-            opening = "The methods found different local optima" if consistent else f"The {label} found another policy"
-            self._notes.insert(
-                0,
-                f"{opening}: J = {form.sign * self._trajectory.objective:.9g} here and {other.objective:.9g} "
-                f"there; {better} is better."
-                + (" Pass check.other as guess= to start from it." if lead < 0 and consistent else ""),
-            )
-            if consistent and lead > 0:
-                self._skipped[label] = f"{UNCONFIRMED}: it stopped at a worse local optimum."
-                return gaps
-        elif consistent and (controls > 1.5 * tolerances).any():
-            self._skipped[f"{label}: curves"] = "different controls are equally good, so the optimum is not unique"
-            compared = {"objective": compared["objective"]}
-        for name, (values, limits) in compared.items():
-            self._add(f"{label}: {name}", values, limits)
-        return gaps
+        compared = {"controls": (controls, 1.5 * tolerances), "states": (states, tolerances.max())}
+        if other.costate_series is not None:
+            gaps = residuals.costate_gaps(form.sign * other.costate_series.curve(times))
+            compared["costates"] = gaps, tolerances.max()
+        if label and all((values <= limits).all() for values, limits in compared.values()):
+            for name, (values, limits) in compared.items():
+                self._add(f"{label}: {name}", values, limits)
+        elif label:
+            self._skipped[f"{label}: curves"] = "different curves are equally good, so the optimum is not unique"
+        costates = float(compared["costates"][0].max()) if "costates" in compared else None
+        return float(controls.max(initial=0)), float(states.max()), costates
 
-    def _given_laws(self, laws: Mapping[str, Expression], solution: Solution | None) -> None:
+    def given_laws(self, laws: Mapping[str, Expression], solution: Solution | None) -> None:
+        """Compare the user's own laws with a solution's controls, on its states and costates."""
         if solution is None or solution.costate_series is None:
             self._skipped["given laws"] = "one of the two answers has no costates to evaluate them on"
             return

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 
 from ocp import tuning
@@ -12,8 +10,6 @@ from ocp.canonical.form import Canonical
 from ocp.canonical.policies import JUMP_SHARE, ramps_for_jumps, restricted
 from ocp.canonical.scenarios import scenario_forms
 from ocp.canonical.sizes import control_sizes
-from ocp.errors import ModelWarning, SolveError
-from ocp.indirect.sweep import NotSweepableError
 from ocp.modeling.spec import Restriction
 from ocp.numerics.arrays import Array, inside
 from ocp.numerics.curves import Curve
@@ -25,8 +21,8 @@ from ocp.results.solution import Solution
 from ocp.simulation.feasibility import Feasibility
 from ocp.simulation.trajectory import integrate
 from ocp.solving.lifting import Lifting
-from ocp.solving.solver import Solver
-from ocp.verify.findings import INAPPLICABLE, UNCONFIRMED, UNCONVERGED, CrossCheck, Finding
+from ocp.verify.findings import Finding
+from ocp.verify.ledger import Ledger
 from ocp.verify.optimality import Check, row_names, tolerance_of
 from ocp.verify.statement import Statement
 
@@ -36,34 +32,26 @@ LEAST_SWITCH = 1e-5  # of a control's size: a smaller jump is the optimiser's no
 class PolicyCheck:
     """Simulates each scenario as stated, and tests the conditions on the lifted form that was solved."""
 
-    def __init__(self, form: Canonical, solution: Solution, seconds: float) -> None:
-        self._form, self._solution, self._seconds = form, solution, seconds
-        self._tol = tolerance_of(solution)
-        self._size = max(abs(solution.objective), abs(solution.effort), abs(solution.peak or 0)) or 1.0
-        self._findings: dict[str, Finding] = {}
-        self._skipped: dict[str, str] = {}
-        self._notes: list[str] = []
+    def __init__(self, form: Canonical, solution: Solution, ledger: Ledger) -> None:
+        self._form, self._solution, self._ledger = form, solution, ledger
+        self._tol, self._findings, self._notes = tolerance_of(solution), ledger.findings, ledger.notes
+        self.size = max(abs(solution.objective), abs(solution.effort), abs(solution.peak or 0)) or 1.0
+        self.objective = form.sign * solution.objective
+        self.singular_controls: list[str] = []
 
-    def run(self, has_laws: bool) -> CrossCheck:
-        """Make every check."""
+    def as_stated(self) -> None:
+        """Test that the solution simulates as it reports, and keeps to its constraints and restrictions."""
         self._as_stated()
         self._restrictions()
-        law_gap, other, gap = None, None, None
-        if (check := self._lifted_check()) is not None:
-            findings, skipped, law_gap = check.conditions()
-            self._findings, self._skipped = self._findings | findings, self._skipped | skipped
-        else:
-            self._against_a_solve()
-        if has_laws:
-            self._skipped["given laws"] = "they leave out the conditions that this problem adds"
-        if check and check.singular_controls:
-            self._skipped["sweep"] = f"{INAPPLICABLE}: the sweep cannot treat a singular or constrained arc."
-        elif other := self._other_method():
-            gap = abs(other.objective - self._solution.objective) / self._size
-        gaps = gap, None, None, None, law_gap
-        return CrossCheck(
-            self._findings, self._skipped, self._notes, self._solution, other, *gaps, (self._solution.t, {})
-        )
+
+    def conditions(self) -> float | None:
+        """Test Pontryagin's conditions, and return the gap in the laws."""
+        if (check := self._lifted_check()) is None:
+            reason = "only an optimum that has not been saved keeps the multipliers of the added conditions"
+            self._ledger.skipped["optimality conditions"] = reason
+            return None
+        self.singular_controls = check.singular_controls
+        return check.conditions()
 
     def _as_stated(self) -> None:
         form, solution, scenarios = self._form, self._solution, self._form.problem.spec.scenarios
@@ -83,8 +71,9 @@ class PolicyCheck:
             gaps.append(stated.equation_gaps().max())
         for name, own in zip(("re-simulation", "statement"), np.transpose(costs), strict=True):
             objective = form.sign * (scenarios.measure(own) if scenarios else own[0])
+            self.objective = form.sign * objective if name == "re-simulation" else self.objective
             self._findings[f"{name}: objective"] = Finding(
-                abs(objective - solution.objective) / self._size, 2 * self._tol
+                abs(objective - solution.objective) / self.size, 2 * self._tol
             )
         self._findings["statement: equations"] = Finding(float(max(gaps)), np.sqrt(self._tol) / 10)
         self._findings["bounds and constraints"] = Finding(float(max(breaches)), 2 * max(self._tol, 1e-8))
@@ -107,11 +96,12 @@ class PolicyCheck:
         if beyond:
             self._findings["restrictions and windows"] = Finding(max(0, *beyond), 10 * max(self._tol, 1e-8))
         if solution.relaxed:
-            gain = form.sign * (solution.relaxed.objective - solution.objective) / self._size
+            gain = form.sign * (solution.relaxed.objective - solution.objective) / self.size
             tolerance = 2 * solution.relaxed.stats["tol"]
             if any(ramps_for_jumps(form, index, item) for index, item in restricted(form).items()):
                 tolerance += JUMP_SHARE  # the relaxed policy pays for ramps where the levels jump
-            self._findings["relaxed optimum no worse"] = Finding(max(gain, 0), tolerance)
+            # The relaxed optimum is a local one too, so a policy on the levels that beats it is none the worse.
+            self._ledger.add("relaxed optimum no worse", max(gain, 0), tolerance, hint=True)
 
     def _lifted_check(self) -> Check | None:
         """Return the check of the answer as the method found it, if the solution still has that and it fits."""
@@ -129,43 +119,8 @@ class PolicyCheck:
             return None
         form = deciding(form, theirs.values[theirs.decided])
         options = Options(self._solution.method, self._tol)
-        return Check(form, assemble(form, known.trajectory, options, 0, Recorder(), known.multipliers), self._seconds)
-
-    def _solve(self, method: str) -> Solution:
-        with warnings.catch_warnings(action="ignore", category=ModelWarning):
-            tol = None if self._tol == tuning.DEFAULT_TOL else self._tol
-            return Solver(self._form.problem, method, tol, hold=self._solution.hold, time_limit=self._seconds).run({})
-
-    def _shortfall(self, other: Solution) -> float:
-        return self._form.sign * (self._solution.objective - other.objective) / self._size
-
-    def _against_a_solve(self) -> None:
-        reason = "a loaded or simulated policy lacks the multipliers of the added conditions"
-        try:
-            other = self._solve("auto")
-        except SolveError as error:
-            self._skipped["optimality conditions"] = f"{UNCONVERGED}: {reason}, and a solve failed. {error}"
-            return
-        self._skipped["optimality conditions"] = f"{reason}, so it is compared with a new solve"
-        finding = Finding(max(self._shortfall(other), 0), 2 * max(self._tol, other.stats["tol"]))
-        self._findings["objective no worse than the direct solution's"] = finding
-
-    def _other_method(self) -> Solution | None:
-        method, label = ("auto", "direct method") if self._solution.method == "sweep" else ("sweep", "sweep")
-        try:
-            other = self._solve(method)
-        except NotSweepableError as error:
-            self._skipped[label] = f"{INAPPLICABLE}: the sweep cannot treat {error.feature}."
-            return None
-        except SolveError as error:
-            self._skipped[label] = f"{UNCONVERGED}: {error}"
-            return None
-        shortfall, tolerance = self._shortfall(other), 2 * max(self._tol, other.stats["tol"])
-        if shortfall < -tolerance:
-            self._skipped[label] = f"{UNCONFIRMED}: it stopped at a worse local optimum, J = {other.objective:.9g}."
-        else:
-            self._findings[f"{label}: objective"] = Finding(abs(shortfall), tolerance)
-        return other
+        lifted = assemble(form, known.trajectory, options, 0, Recorder(), known.multipliers)
+        return Check(form, lifted, self._ledger, lambda: lifted)
 
 
 def _breaches(form: Canonical, index: int, rules: Restriction, control: Curve) -> list[float]:

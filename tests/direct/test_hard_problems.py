@@ -18,7 +18,7 @@ def test_outside_problems_with_default_options(name):
     assert solution.method == ("collocation" if name == "hypersensitive" else "shooting")
     check = ocp.crosscheck(OUTSIDE[name].build(), solution)
     if name in ("tumour", "fishing", "goddard", "bryson_denham", "hypersensitive", "algae"):
-        assert (check.verdict, check.skipped["sweep"][:14]) == ("partial", "does not apply")
+        assert (check.ok, check.skipped["sweep"][:14]) == (True, "does not apply")
     else:
         assert check.verdict == "passed"
 

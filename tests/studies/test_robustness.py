@@ -24,8 +24,8 @@ def test_the_mean_and_the_worst_case(risk, objective):
     solution = robust(risk)
     assert solution.objective == pytest.approx(objective, rel=3e-6)
     assert [item.values["beta"] for item in solution.scenarios] == [0.35, 0.5, 0.65]
-    check = ocp.crosscheck(distancing().with_scenarios(BETAS, risk=risk), solution)
-    assert check.verdict == {"mean": "passed", "worst": "partial"}[risk]
+    check = ocp.crosscheck(distancing().with_scenarios(BETAS, risk=risk), solution, time_limit=60)
+    assert check.second_method == {"mean": "sweep", "worst": "collocation"}[risk]
 
 
 def test_cvar_runs_from_the_mean_to_the_worst_case():

@@ -1,5 +1,4 @@
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pytest
@@ -8,6 +7,8 @@ import ocp
 from benchmarks import epidemics, outside
 from benchmarks.cases import CASES, PAPERS
 from ocp.canonical.lowering import to_canonical
+from ocp.solving.solver import solved_with
+from ocp.verify import second_opinion
 from problems import zika
 from tests.examples import capped, sir, solved, vaccination
 
@@ -62,9 +63,10 @@ def test_what_is_not_optimal_is_rejected(impostor):
     ],
 )
 def test_a_feasible_policy_that_is_not_optimal_is_rejected(problem, feasible):
-    check = ocp.crosscheck(problem, feasible(), time_limit=1)  # the conditions alone must reject it
+    check = ocp.crosscheck(problem, feasible(), time_limit=1)
     assert check.findings["bounds and constraints"].passed
-    assert not check.ok
+    assert not check.ok and not check.other.violations
+    assert problem.spec.sign * (ocp.simulate(problem, check.solution).objective - check.other.objective) > 0
 
 
 def test_an_infeasible_policy_is_named():
@@ -72,14 +74,14 @@ def test_an_infeasible_policy_is_named():
 
 
 def test_a_hospital_cap_is_confirmed_by_the_sweep():
-    check = ocp.crosscheck(capped())
-    assert (check.verdict, check.other.method) == ("passed", "sweep")
+    check = ocp.crosscheck(capped(), time_limit=60)
+    assert (check.verdict, check.second_method, check.other.method) == ("passed", "sweep", "sweep")
     assert "tolerance of 0.001" in str(check)
 
 
 def test_skipped_checks_have_reasons_and_no_figures():
-    check = ocp.crosscheck(outside.tumour(), solved("tumour"))
-    assert (check.ok, check.verdict, check.objective_gap) == (True, "partial", None)
+    check = ocp.crosscheck(outside.tumour(), solved("tumour"), time_limit=1e-9)
+    assert (check.ok, check.verdict, check.objective_gap, check.second_method) == (True, "partial", None, None)
     assert check.skipped["sweep"] == "does not apply: the sweep cannot treat a free horizon."
     assert "passed" not in str(check)
     assert not set(check.skipped) & set(check.findings)
@@ -110,23 +112,22 @@ def test_a_fault_in_the_form_that_both_methods_share_is_caught(corrupt, finding,
     assert not ocp.crosscheck(problem).findings[f"statement: {finding}"].passed
 
 
-def test_a_better_answer_than_the_sweeps_does_not_fail(monkeypatch):
+def test_a_better_answer_than_the_other_methods_does_not_fail(monkeypatch):
     problem = two_optima()
     best = ocp.solve(problem)
-    monkeypatch.setattr("ocp.verify.optimality.Solver", partial(ocp.Solver, guess={"u": 0.05}))
-    monkeypatch.setattr("ocp.tuning.DEFAULT_STARTS", None)
-    check = ocp.crosscheck(problem, best)
+    monkeypatch.setattr(second_opinion, "solved_with", lambda *given: solved_with(*given[:3], {"u": 0.05}))
+    check = ocp.crosscheck(problem, best, time_limit=60)
     assert check.verdict == "partial"
-    assert "the checked solution is better" in check.notes[0]
+    assert [check.skipped[name][:15] for name in ("sweep", "collocation")] == ["did not confirm"] * 2
 
 
 @pytest.mark.parametrize("number", [4, 22, 35])
 def test_switches_are_not_taken_for_singular_arcs(number):
-    assert ocp.crosscheck(epidemics.known()[number].problem()).verdict == "passed"
+    assert ocp.crosscheck(epidemics.known()[number].problem(), time_limit=60).verdict == "passed"
 
 
 def test_a_long_singular_arc_does_not_fail():
-    assert ocp.crosscheck(epidemics.known()[30].problem()).verdict == "partial"
+    assert ocp.crosscheck(epidemics.known()[30].problem(), time_limit=0.01).verdict == "partial"
 
 
 def test_held_controls_are_checked_on_average():

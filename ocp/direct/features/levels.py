@@ -54,8 +54,8 @@ def _step_with_peak(form: Canonical, implicit: bool) -> Vectorised:
     return Vectorised([form.x, data], ca.vertcat(following, outputs), form.p)
 
 
-def _unseen(policies: Array, seen: set[bytes], most: int) -> Array:
-    """Return the first few distinct policies that have not been `seen`, and add them to those."""
+def unseen(policies: Array, seen: set[bytes], most: int | None = None) -> Array:
+    """Return the distinct policies that have not been `seen`, at `most` so many, and add them to those."""
     places = {policy.tobytes(): place for place, policy in enumerate(policies.astype(np.int16))}
     fresh = [key for key in places if key not in seen][:most]
     seen.update(fresh)
@@ -97,7 +97,9 @@ class LevelSearch:
         for times in (*(item.nodes for item in self.slots), *(form.phases.breakpoints for form in forms)):
             nodes = merge_times(nodes, times[times < end], tuning.SAME_TIME * end)
         self._grid = subdivide(nodes, np.ceil(np.diff(nodes) * steps / end - tuning.SAME_TIME).astype(int).clip(1))
-        work = _step_with_peak(forms[0], self._implicit).operations * len(self._grid) * len(forms)
+        self.work_of_a_policy = work = (
+            _step_with_peak(forms[0], self._implicit).operations * len(self._grid) * len(forms)
+        )
         self._generation_size = int(np.clip(GENERATION_WORK / work, LEAST_CHILDREN, MOST_CHILDREN))
         self._scales = [
             Scales.along(form, form.points(own.nodes, own(own.nodes), controls(own.nodes)))
@@ -109,6 +111,10 @@ class LevelSearch:
         own = [item.roundings(self._controls) for item in self.slots]
         count = max(map(len, own)) if all(map(len, own)) else 0
         return np.hstack([policies[np.arange(count) % max(len(policies), 1)] for policies in own])
+
+    def parts(self, policies: Array) -> list[Array]:
+        """Return each control's part of some policies."""
+        return np.split(policies, self._splits, axis=1)
 
     def steps(self, policy: Array) -> dict[int, Steps]:
         """Return the periods of each control under a policy."""
@@ -123,11 +129,11 @@ class LevelSearch:
         """
         random = np.random.default_rng(0)
         seen: set[bytes] = set()
-        drawn = self._allowed([item.drawn(DRAWN * self._generation_size, random) for item in self.slots])
-        policies = _unseen(np.vstack([policies, drawn]), seen, len(policies) + len(drawn))
+        drawn = self.allowed([item.drawn(DRAWN * self._generation_size, random) for item in self.slots])
+        policies = unseen(np.vstack([policies, drawn]), seen)
         outcomes = np.vstack(
             [
-                self._outcomes(part, margin)
+                self.outcomes(part, margin)
                 for part in np.array_split(policies, 1 + len(policies) // self._generation_size)
             ]
         )
@@ -142,12 +148,10 @@ class LevelSearch:
                     waited += 1
                 if waited == LEVEL_PATIENCE:
                     break
-                born = _unseen(
-                    self._children(_parents(policies, outcomes, merits), random), seen, self._generation_size
-                )
+                born = unseen(self._children(_parents(policies, outcomes, merits), random), seen, self._generation_size)
                 if len(born):
                     policies = np.vstack([policies, born])
-                    outcomes = np.vstack([outcomes, self._outcomes(born, margin)])
+                    outcomes = np.vstack([outcomes, self.outcomes(born, margin)])
             if not outcomes[np.argmin(outcomes @ [1, penalty]), 1]:
                 break
         order = np.lexsort(outcomes.T)
@@ -162,24 +166,24 @@ class LevelSearch:
         )  # many will break a rule, or have been seen
         first, second = parents[random.integers(len(parents), size=(2, count))]
         splices = np.where(random.uniform(size=(count, 1)) < SPLICED, random.choice(slots, (count, 1)), len(slots))
-        parts = np.split(np.where(slots < splices, first, second), self._splits, axis=1)
+        parts = self.parts(np.where(slots < splices, first, second))
         edits = random.integers(1, EDITS + 1, count)
         for edit in range(EDITS):
             which = random.integers(len(parts), size=count)
             for place, item in enumerate(self.slots):
                 parts[place] = item.changed(parts[place], (which == place) & (edit < edits), random)
-        return self._allowed(parts)
+        return self.allowed(parts)
 
-    def _allowed(self, parts: list[Array]) -> Array:
+    def allowed(self, parts: list[Array]) -> Array:
         """Return the policies, given for each control apart, that keep to the rules."""
         allowed = np.all([item.allowed(part) for item, part in zip(self.slots, parts, strict=True)], axis=0)
         return np.hstack(parts)[allowed]
 
-    def _outcomes(self, policies: Array, margin: float) -> Array:
+    def outcomes(self, policies: Array, margin: float) -> Array:
         """Return the relative objective and the summed relative breaches of each policy."""
         middles = (self._grid[1:] + self._grid[:-1]) / 2
         controls = np.tile(self._controls(middles)[:, None], (1, len(policies), 1))
-        for item, own in zip(self.slots, np.split(policies, self._splits, axis=1), strict=True):
+        for item, own in zip(self.slots, self.parts(policies), strict=True):
             controls[..., item.index] = item.values(own, middles).T
         scenarios = zip(self._forms, self._scales, strict=True)
         runs = np.array([self._run(form, scales, controls, margin) for form, scales in scenarios])

@@ -61,8 +61,11 @@ class Slots:
     def __len__(self) -> int:
         return len(self.nodes) - 1
 
-    def allowed(self, policies: Array) -> Array:
-        """Tell which policies keep to the rules. A window's edge is a switch if the level changes there."""
+    def allowed(self, policies: Array, finished: bool = True) -> Array:
+        """Tell which policies keep to the rules. A window's edge is a switch if the level changes there.
+
+        Unless they are `finished`, their last level may yet change, so the step to a window's end does not count.
+        """
         rules, values = self._rules, self.levels[policies]
         if self._opens_later:
             before = self._rest
@@ -70,7 +73,7 @@ class Slots:
             before = values[:, :1]
         else:
             before = rules.initial or 0
-        after = self._rest if self._closes_early else values[:, -1:]
+        after = self._rest if self._closes_early and finished else values[:, -1:]
         jumps = np.diff(values, axis=1, prepend=before, append=after)
         allowed = np.asarray(((jumps >= -self._largest_fall) & (jumps <= self._largest_rise)).all(axis=1))
         if self._pinned:
@@ -122,6 +125,11 @@ class Slots:
         yield np.searchsorted(self.levels, means - slack).clip(0, len(self.levels) - 1)
         yield (np.searchsorted(self.levels, means + slack) - 1).clip(0)
 
+    def nearest(self, controls: Curve) -> Array:
+        """Return the policy whose level is nearest to that of some controls in the middle of each slot."""
+        values = controls((self.nodes[1:] + self.nodes[:-1]) / 2)[:, self.index]
+        return np.asarray(np.abs(self.levels - values[:, None]).argmin(axis=1))
+
     def drawn(self, count: int, random: np.random.Generator) -> Array:
         """Return policies with a few switches at random times, between random levels. They may break a rule."""
         most = DRAWN_SWITCHES if self.most_switches is None else min(self.most_switches, DRAWN_SWITCHES)
@@ -158,3 +166,13 @@ class Slots:
         firsts = np.flatnonzero(np.diff(policy, prepend=-1))
         moving = not self.is_held and 1 < len(firsts) <= MOST_MOVED_SWITCHES + 1
         return Steps(self.nodes[[*firsts, -1]], self.levels[policy[firsts]], moving)
+
+
+def steps_of(form: Canonical, index: int, controls: Curve) -> Steps:
+    """Return the periods, within its window, of a control that takes levels. They may move unless it is held."""
+    first, last = np.clip(form.windows[index], 0, controls.nodes[-1])
+    nodes = merge_times(np.array([first, last]), controls.nodes.clip(first, last), tuning.SAME_TIME * last)
+    levels = np.array(form.problem.spec.restrictions[form.controls.names[index]].levels)
+    chosen = np.abs(levels - controls((nodes[1:] + nodes[:-1]) / 2)[:, [index]]).argmin(axis=1)
+    firsts = np.flatnonzero(np.diff(chosen, prepend=-1))
+    return Steps(nodes[[*firsts, -1]], levels[chosen[firsts]], not form.holds[index] and len(firsts) > 1)
