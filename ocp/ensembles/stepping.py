@@ -22,7 +22,7 @@ SAFETY, LEAST_FACTOR, MOST_FACTOR = 0.9, 0.2, 5  # of the change from one step t
 PEAK_FRACTIONS = np.linspace(0, 1, 17)  # of a step in which something may peak
 # A member is given up if, at the pace of its last trials, the adaptive integrator would finish it sooner.
 PACE_TRIALS = 100
-TRIALS_A_MEMBER = 100  # cost about as much as that integrator takes for one member
+TRIALS_A_MEMBER = 500  # cost about as much as that integrator takes for one stiff member
 LEAST_TRIALS, MOST_TRIALS = 1000, 50_000  # that a member is allowed, however few or many the others are
 
 _PEAK_POWERS = np.vander(PEAK_FRACTIONS, 5, increasing=True).T

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import casadi as ca
 
 from ocp.modeling.spec import ModelSpec, ProblemSpec
 from ocp.modeling.text import expression_text
+from ocp.modeling.values import evaluated
 from ocp.numerics.batch import column
 from ocp.numerics.graphs import walk, zero_in_time
 
@@ -37,6 +38,14 @@ def decided_times(model: ModelSpec, problem: ProblemSpec) -> dict[str, ca.SX]:
     if problem.decided and ca.depends_on(expressions := running_expressions(model, problem), model.t):
         times += [_time_in(model, node) for node in walk(expressions)]
     return {expression_text(time): time for time in times if decided_in(problem, [time])}
+
+
+def decided_events(
+    model: ModelSpec, problem: ProblemSpec, values: Mapping[str, float], span: tuple[float, float]
+) -> tuple[tuple[float, str], ...]:
+    """Return the `decided_times` at some `values`: each decided value, and the others within a `span`."""
+    times = sorted((evaluated(model, formula, values), name) for name, formula in decided_times(model, problem).items())
+    return tuple((time, name) for time, name in times if name in problem.decided or span[0] <= time <= span[1])
 
 
 def _time_in(model: ModelSpec, node: ca.SX) -> ca.SX | None:

@@ -12,7 +12,7 @@ import numpy as np
 from ocp import tuning
 from ocp.canonical.form import Canonical
 from ocp.canonical.lowering import lowered, with_values
-from ocp.modeling.decided_times import decided_times
+from ocp.modeling.decided_times import decided_events
 from ocp.modeling.values import evaluated
 from ocp.numerics.arrays import Array, merge_times, nearest
 from ocp.numerics.batch import column
@@ -98,16 +98,8 @@ def assemble(
             if pulse.share is not None
             and start <= (time := evaluated(model.spec, pulse.time)) <= start + trajectory.end
         ),
-        events=() if idle is form else _events(form, trajectory.end),
+        events=() if idle is form else decided_events(model.spec, spec, {}, (start, start + trajectory.end)),
     )
-
-
-def _events(form: Canonical, end: float) -> tuple[tuple[float, str], ...]:
-    """Return the decided times: those that are a decided value, and those that follow from one within the horizon."""
-    model, spec = form.problem.model.spec, form.problem.spec
-    formulas = form.built("decided times", lambda: decided_times(model, spec))
-    times = sorted((evaluated(model, formula), name) for name, formula in formulas.items())
-    return tuple((time, name) for time, name in times if name in spec.decided or 0 <= time - form.start <= end)
 
 
 def combined(form: Canonical, members: Sequence[Solution]) -> Solution:

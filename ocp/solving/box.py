@@ -11,6 +11,7 @@ from ocp import tuning
 from ocp.canonical.lowering import INITIAL
 from ocp.canonical.periodicity import PERIODIC
 from ocp.canonical.scenarios import copy_name
+from ocp.canonical.time_ranges import time_ranges
 from ocp.ensembles.equations import Members
 from ocp.ensembles.policies import Policies, followed
 from ocp.ensembles.simulator import Runs, Simulator
@@ -68,7 +69,7 @@ class Points:
 class Box:
     """The decided values of a lifting, with any free final time, under some `policies` of the stated form.
 
-    A missing bound is put at some multiples of the stated value's size from it.
+    A time keeps near the horizon. Any other missing bound is put at some multiples of the stated value's size from it.
 
     Attributes
     ----------
@@ -86,12 +87,13 @@ class Box:
         self._periodic = [name for name in positions if name in spec.periodic]
         self.dimensions, self.has_free_controls = len(self._names), lifting.has_free_controls
 
-        lower, upper = np.transpose([form.statics[positions[name]] for name in self._names])
+        bounds = form.statics | time_ranges(form)
+        lower, upper = np.transpose([bounds[positions[name]] for name in self._names])
         values = form.values[[positions[name] for name in self._names]]
         reach = tuning.PROBE_REACH * sizes(values[None])
         self._lower = np.where(np.isfinite(lower), lower, np.minimum(values, upper) - reach)
         self._upper = np.where(np.isfinite(upper), upper, np.maximum(values, lower) + reach)
-        self.stated = (values - self._lower) / (self._upper - self._lower)
+        self.stated = ((values - self._lower) / (self._upper - self._lower)).clip(0, 1)
         self._orbit_bounds = np.reshape([form.statics[positions[name]] for name in self._periodic], (-1, 2, 1))
 
         samples = spec.scenarios.samples if spec.scenarios else ({},)
@@ -107,21 +109,26 @@ class Box:
         policy = np.zeros(shares.shape[1], dtype=int)
         self._simulator.timing.probe(self._members(shares, policy, np.repeat(self._first_orbits, len(policy), axis=2)))
 
-    def work_of_a_point(self, shares: Array, policy: Array, tol: float) -> float:
-        """Return the work that each further point will take, as some first ones show."""
-        members = self._members(shares, policy, np.repeat(self._first_orbits, len(policy), axis=2))
-        each = self._simulator.work(self._run(members, tol), overhead=False) / len(policy)
-        self.work = 0.0
-        return each * (TYPICAL_PERIODS if self._periodic else 1)
+    def work_of_a_point(self) -> float:
+        """Return the work that each further point will take, as the first run that was judged shows."""
+        return self._first_work * (TYPICAL_PERIODS if self._periodic else 1)
 
     def orbit_error(self, tol: float) -> float:
         """Return the relative error in the objective that comes of stopping short of the orbit."""
         return ORBIT_ERROR * tol if self._periodic else 0.0
 
-    def judge(self, shares: Array, policy: Array, tol: float, orbits: Array | None = None, margin: float = 0) -> Points:
+    def judge(
+        self,
+        shares: Array,
+        policy: Array,
+        tol: float,
+        orbits: Array | None = None,
+        margin: float = 0,
+        periods: int | None = None,
+    ) -> Points:
         """Simulate some points. Periodic states start from `orbits`, and repeat the horizon until they settle.
 
-        The stated path constraints are tightened by a relative `margin`.
+        The stated path constraints are tightened by a relative `margin`. At most so many `periods` are run.
         """
         form, count = self._form, len(policy)
         orbits = np.repeat(self._first_orbits, count, axis=2) if orbits is None else orbits
@@ -130,7 +137,7 @@ class Box:
         objective, violation, running = np.empty(len(members)), np.empty(len(members)), np.arange(len(members))
         starts = members.initial[places]
         margins = margin * np.array([[row in form.stated_path] for row in self._simulator.rows]).reshape(-1, 1)
-        for left in reversed(range(int(PERIODS_A_DIGIT * -np.log10(tol)))):
+        for left in reversed(range(periods or int(PERIODS_A_DIGIT * -np.log10(tol)))):
             runs = self._run(members[running], tol)
             ends, began = runs.final[places], starts[:, running]
             moving = (np.abs(ends - began) > tol * np.abs(ends)).any(axis=0)
@@ -173,5 +180,8 @@ class Box:
 
     def _run(self, members: Members, tol: float) -> Runs:
         parts = [self._simulator.run(members[chunk], tol) for chunk in self._simulator.chunks(len(members))]
+        if not self.work:
+            alone = sum(self._simulator.work(part, overhead=False) for part in parts)
+            self._first_work = alone * self._samples.shape[1] / len(members)
         self.work += sum(self._simulator.work(part) for part in parts)
         return Runs.joined(parts)

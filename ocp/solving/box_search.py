@@ -1,8 +1,9 @@
 """Search the box of the decided values by simulation, with the true objective and constraints.
 
-A Sobol sequence covers the box. Points with no better one near them lead the basins (nearest-better clustering: Preuss,
-Multimodal Optimization by Means of Evolutionary Algorithms, 2015). Each leader is then improved by rounds of normal
-samples about it, whose covariance follows the best steps ``d`` of the round before::
+A Sobol sequence covers the box. If the values are several, the best points are then recombined for some generations.
+Points with no better one near them lead the basins (nearest-better clustering: Preuss, Multimodal Optimization by Means
+of Evolutionary Algorithms, 2015). Each leader is improved by rounds of normal samples about it, whose covariance
+follows the best steps ``d`` of the round before::
 
     C <- (1 - LEARNING) C + LEARNING mean(d d')
 
@@ -26,11 +27,16 @@ from ocp.solving.box import Box, Points
 from ocp.solving.lifting import Lifting
 
 SEARCH_TOL = 1e-4  # of the simulations
-PILOT_POINTS, LEAST_POINTS, MOST_POINTS = 16, 32, 4096
+PILOT_POINTS, MOST_POINTS = 12, 4096  # the first show what a point costs
 FIRST_POINTS, MORE_POINTS = 256, 4  # for one decided value, and the factor for each further one
 COVER_WORK = ROUNDS_WORK = 3e8  # see `Simulator.work`; each is a second or two
 OVERHANG = 0.02  # of each range: points are drawn so far beyond a bound and put on it, since optima often lie there
 PENALTY = 30  # on the relative breaches, beside the relative objective
+
+SEVERAL_VALUES = 3  # from so many on, the best points are recombined
+GENERATION, PARENTS, GENERATIONS_A_VALUE, MOST_GENERATIONS, RECOMBINING_WORK = 800, 40, 2, 30, 8e8
+JITTER = 0.02  # the least noise on a value, over its spread among the parents; the most is that spread
+ANYWHERE = 0.3  # values of a point, on average, that are drawn from their whole range
 
 RANKED = 512  # the best points, among which leaders are sought
 LEADERS = 8
@@ -54,12 +60,16 @@ class BoxSearch:
         shares, policy = ((1 + 2 * OVERHANG) * drawn[1:] - OVERHANG).clip(0, 1), (drawn[0] * len(policies)).astype(int)
         shares[:, 0] = box.stated
         wanted = min(FIRST_POINTS * len(policies) * MORE_POINTS ** min(dimensions - 1, FEW_VALUES), MOST_POINTS)
-        box.probe(shares[:, :PILOT_POINTS])
-        each = box.work_of_a_point(shares[:, :PILOT_POINTS], policy[:PILOT_POINTS], SEARCH_TOL)
-        count = int(np.clip(COVER_WORK / each, LEAST_POINTS, wanted))
-        self._points = box.judge(shares[:, :count], policy[:count], SEARCH_TOL)
-        self._spacing = count ** (-1 / dimensions)
+        box.probe(shares[:, :FIRST_POINTS])
+        pilot = box.judge(shares[:, :PILOT_POINTS], policy[:PILOT_POINTS], SEARCH_TOL, periods=1)
+        self._each = box.work_of_a_point()
+        count = int(np.clip(COVER_WORK / self._each, PILOT_POINTS, wanted))
+        enough = count < 2 * PILOT_POINTS and not lifting.stated.problem.spec.periodic
+        self._points = pilot if enough else box.judge(shares[:, :count], policy[:count], SEARCH_TOL)
+        self._spacing = len(self._points) ** (-1 / dimensions)
         self._size = self._points.size()
+        if dimensions >= SEVERAL_VALUES:
+            self._recombine()
 
     def starts(self) -> list[Start]:
         """Return the best point of each basin or, if the policies are several, one for each of those."""
@@ -90,6 +100,28 @@ class BoxSearch:
 
     def _merits(self, points: Points) -> Array:
         return np.asarray(points.objective / self._size + PENALTY * points.violation)
+
+    def _recombine(self) -> None:
+        """Draw generations of points about the best so far, each value from any of those or, rarely, from anywhere.
+
+        With several values, the covering points hardly ever have all of them in good places at once.
+        """
+        box, random, limit = self._box, self._random, self._box.work + RECOMBINING_WORK
+        shape = box.dimensions, GENERATION
+        for _ in range(min(GENERATIONS_A_VALUE * box.dimensions, MOST_GENERATIONS)):
+            if box.work + self._each * GENERATION > limit:
+                break
+            best = self._points[np.argsort(self._merits(self._points), kind="stable")[:PARENTS]]
+            parents = best[random.integers(len(best), size=GENERATION)]
+            others = np.take_along_axis(best.shares, random.integers(len(best), size=shape), axis=1)
+            shares = np.where(random.uniform(size=shape) < random.uniform(size=GENERATION) ** 2, others, parents.shares)
+            spreads = best.shares.std(axis=1, keepdims=True) * JITTER ** random.uniform(size=GENERATION)
+            shares += spreads * random.normal(size=shape)
+            shares = np.where(
+                random.uniform(size=shape) < ANYWHERE / box.dimensions, random.uniform(size=shape), shares
+            )
+            found = box.judge(shares.clip(0, 1), parents.policy, SEARCH_TOL, parents.orbits)
+            self._points = self._points.joined(found)
 
     def _one_for_each_policy(self) -> list[int]:
         """Give each policy its best point in a part of the box of its own, the best of all first.
@@ -127,10 +159,9 @@ class BoxSearch:
         box, dimensions, best = self._box, self._box.dimensions, np.array(leaders)
         covariances = np.tile(np.eye(dimensions) * (self._spacing / 2) ** 2, (len(best), 1, 1))
         limit = box.work + ROUNDS_WORK
-        each = box.work / len(self._points)
         for _ in range(ROUNDS if dimensions <= FEW_VALUES else 0):
             active = np.flatnonzero(np.einsum("kii->k", covariances) > SETTLED**2)
-            if not active.size or box.work + each * SAMPLES * len(active) > limit:
+            if not active.size or box.work + self._each * SAMPLES * len(active) > limit:
                 break
             centres = self._points[np.repeat(best[active], SAMPLES)]
             steps = [self._random.multivariate_normal(np.zeros(dimensions), covariances[k], SAMPLES) for k in active]

@@ -134,7 +134,7 @@ class Failures:
         found, known = (self._form.sign * item.objective for item in (answer.trajectory, better))
         return self._error(
             f"The optimum that was found, J = {found:.7g}, is worse than a feasible policy with J = {known:.7g}, and "
-            "the solver could not converge from that one. It is this error's solution. Try a looser tol.",
+            "the solver could not converge from that one. Try a looser tol.",
             better,
         )
 

@@ -21,6 +21,7 @@ from ocp.canonical.decisions import deciding, values_with, with_parameters
 from ocp.canonical.form import Canonical
 from ocp.canonical.lowering import INITIAL, with_values
 from ocp.canonical.scenarios import copy_name, scenario_forms, stacked
+from ocp.canonical.time_ranges import with_time_ranges
 from ocp.canonical.transforms import with_controls
 from ocp.errors import SolveError
 from ocp.modeling.transmission import infected_names
@@ -75,7 +76,7 @@ class Lifting:
         self.is_plain = not needs_lifting(stated)
         if self.is_plain:
             return
-        values, statics = stated.values.copy(), dict(stated.statics)
+        values, statics = stated.values.copy(), dict(with_time_ranges(stated).statics)
         for position in stated.decided:
             values[position] = np.clip(values[position], *statics[position])
             if statics[position][0] == statics[position][1]:

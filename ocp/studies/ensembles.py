@@ -85,7 +85,7 @@ class Ensemble(Tabular):
 
     def to_dataframe(self) -> pd.DataFrame:
         """Return a row for each member, with the columns of `evaluate`."""
-        return results_table(self._futures.form, self._rows, self._records, RESULTS)[0]
+        return results_table(self._futures.form, self._rows, self._records, RESULTS, self._futures.policies)[0]
 
     def plot(self, names: Sequence[str] | None = None, *, axes: Sequence[Axes] | None = None) -> Figure:
         """Plot the median over the members, with its 50% and 90% bands. Members that failed are left out.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import cycle
 from typing import Any
 
 import casadi as ca
@@ -25,6 +26,7 @@ from ocp.modeling.samples import value_table
 from ocp.modeling.spec import Expression
 from ocp.modeling.transmission import infected_names
 from ocp.numerics.arrays import Array
+from ocp.numerics.batch import column
 from ocp.numerics.curves import Curve
 from ocp.results.simulation import Policy, given_policy, policy_of
 from ocp.results.solution import Solution
@@ -52,7 +54,9 @@ class Followed:
         if isinstance(policy, Solution):
             known = form.problem.model.values
             decided = {name: policy.values[name] for name in policy.decided if name in known}
-            return cls(policy_of(form, policy), False, decided, max(policy.stats["tol"], tuning.DEFAULT_TOL))
+            return cls(
+                policy_of(form, policy), bool(form.windows_from), decided, max(policy.stats["tol"], tuning.DEFAULT_TOL)
+            )
         unrestricted = form.with_numbers(windows=np.tile([-np.inf, np.inf], (form.nu, 1)))
         unrestricted = unrestricted.with_numbers(phases=find_phases(unrestricted))
         return cls(given_policy(unrestricted, policy), True, {}, tuning.DEFAULT_TOL)
@@ -78,7 +82,7 @@ class Futures:
     def __init__(
         self, problem: Problem, policies: Sequence[Followed], names: Sequence[str], peak: str, tol: float
     ) -> None:
-        self._followed, self._tol, model = policies, tol, problem.model
+        self.policies, self._tol, model = policies, tol, problem.model
         given = [*names, *(name for item in policies for name in item.decided)]
         own = model.values
         self._names = list(dict.fromkeys(item for name in given for item in model.spec.elements(name) if item in own))
@@ -97,12 +101,30 @@ class Futures:
         given, reasons = value_table(self.form.problem.model, rows)
         table = np.empty((len(self._names), len(rows)))
         for values, name in zip(table, self._names, strict=True):
-            values[:] = np.array([item.decided.get(name, np.nan) for item in self._followed])[policy]
+            values[:] = np.array([item.decided.get(name, np.nan) for item in self.policies])[policy]
             if name in given:
                 np.copyto(values, given[name], where=~np.isnan(given[name]))
         members = self.simulator.members(table, policy)
         self.simulator.timing.probe(members)
-        return members, reasons
+        return members, self._impossible_pulses(members) | reasons
+
+    def _impossible_pulses(self, members: Members) -> dict[int, str]:
+        """Return what `simulate` would refuse of each member's pulses."""
+        form, reasons = self.form, {}
+        model, spec = form.problem.model.spec, form.problem.spec
+        stated = [
+            (jump, pulse.label) for jump, pulse in zip(form.jumps, model.pulses, strict=True) if jump.share is not None
+        ]
+        parts = column([part for jump, _ in stated for part in (jump.time + form.start, jump.share)])
+        values = self.simulator.equations.of_parameters(parts)(members.values).reshape(-1, 2, len(members))
+        for (_, label), (times, shares) in zip(stated, values, strict=True):
+            possible = (min(spec.start, 0) <= times) & (times <= spec.horizon[1]) & (shares >= 0) & (shares <= 1)
+            for number in np.flatnonzero(~possible).tolist():
+                reasons[number] = (
+                    f"The pulse {label!r} moves a share of {shares[number]:g} at t = {times[number]:g}. It needs a "
+                    "share from 0 to 1, and a time within the horizon."
+                )
+        return reasons
 
     def run(self, members: Members, reasons: Mapping[int, str], times: Array, out: Array) -> tuple[list[Record], float]:
         """Return each member's record, and the largest error that was measured. See `Simulator.run` for `out`."""
@@ -126,7 +148,7 @@ class Futures:
 
     def _records(self, runs: Runs, policy: Array, note: str) -> list[Record]:
         relative = runs.excess / runs.sizes
-        breached = relative > BREACH_ROOM * np.array([item.tol for item in self._followed])[policy]
+        breached = relative > BREACH_ROOM * np.array([item.tol for item in self.policies])[policy]
         numbers = np.array([self.form.sign * runs.objective + 0.0, runs.effort, runs.shown]).T.tolist()
         records: list[Record] = []
         for number, count in enumerate(breached.sum(axis=0).tolist()):
@@ -143,12 +165,22 @@ class Futures:
 
 
 def results_table(
-    form: Canonical, rows: list[dict[str, Any]], records: list[Record], results: Sequence[str]
+    form: Canonical,
+    rows: list[dict[str, Any]],
+    records: list[Record],
+    results: Sequence[str],
+    policies: Sequence[Followed] = (),
 ) -> tuple[pd.DataFrame, list[str]]:
-    """Return the rows' values beside their `results`, and the headings of those values."""
+    """Return the rows' values beside their `results`, and the headings of those values.
+
+    A value that a row leaves out is as its policy decided it, or else as stated. The rows take the `policies` in turn.
+    """
     own, names = form.problem.model.values, dict.fromkeys(name for row in rows for name in row)
+    defaults = [own | dict(item.decided) for item in policies] or [own]
     columns = {
-        f"{name}_value" if name in results else name: [row.get(name, own.get(name, np.nan)) for row in rows]
+        f"{name}_value" if name in results else name: [
+            row.get(name, default.get(name, np.nan)) for row, default in zip(rows, cycle(defaults), strict=False)
+        ]
         for name in names
     }
     found = {name: [record.get(name, np.nan) for record in records] for name in results}

@@ -18,6 +18,7 @@ from ocp import tuning
 from ocp.canonical.lowering import to_canonical
 from ocp.errors import ModelError, ModelWarning, SolveError
 from ocp.modeling import checks, groups, slips
+from ocp.modeling.decided_times import decided_events
 from ocp.modeling.problem import Problem, as_problem
 from ocp.numerics.arrays import merge_times
 from ocp.numerics.curves import Curve
@@ -111,7 +112,7 @@ def replan(
     for name, value in history.controls.items() if current else ():
         limits = model.controls[name]
         checks.within(value, limits.lower, limits.upper, f"The current value of {name!r}")
-    kept = []
+    kept, stated = [], problem
     if has_past and spec.periodic:
         raise ModelError("A periodic problem has no given initial state to plan from.")
     if has_past and spec.decided:
@@ -121,7 +122,7 @@ def replan(
         problem = _with_decisions(problem, previous)
         kept.append(f"The decided values are kept from the previous plan: {listed}.")
     plan = _plan(problem, history, _checked_lookahead(lookahead), previous, options)
-    plan = replace(plan, notes=(*kept, *plan.notes))
+    plan = replace(plan, notes=(*kept, *plan.notes), events=_events(stated, plan))
     if plan.method == "closest":
         slips.warn(plan.notes[-1])
     return plan
@@ -167,7 +168,7 @@ def mpc(
         raise ModelError("A periodic problem has no given initial state to plan from.")
     if (count := math.ceil((spec.horizon[1] - spec.start) / every - tuning.NEGLIGIBLE_TIME)) > MOST_PLANS:
         raise ModelError(f"{count:,} plans are too many: the limit is {MOST_PLANS:,}. Plan less often.")
-    plan, stated = None, truth
+    plan, stated, planned = None, truth, problem
     if spec.decided:
         plan = optimum(problem, **options)
         problem, truth = _with_decisions(problem, plan), _with_decisions(truth, plan)
@@ -197,10 +198,16 @@ def mpc(
         optimiser=optimisers.pop() if len(optimisers) == 1 else None,
         plans=tuple(plans),
         decided=decided,
+        events=_events(planned, result),
         notes=(*result.notes, *notes),
         stats=dict(result.stats)
         | {"seconds": clock.perf_counter() - began, "plans": len(plans), "closest_plans": len(notes)},
     )
+
+
+def _events(problem: Problem, plan: Solution) -> tuple[tuple[float, str], ...]:
+    """Return the times that a problem leaves to decide, for a plan that took them as given."""
+    return decided_events(problem.model.spec, problem.spec, plan.values, (plan.t[0], plan.t[-1]))
 
 
 def _checked_lookahead(lookahead: float | None) -> float:

@@ -16,7 +16,7 @@ import pandas as pd
 from ocp.canonical.lowering import to_canonical
 from ocp.errors import ModelError
 from ocp.io.tables import Table, Tabular
-from ocp.modeling import policies
+from ocp.modeling import policies, slips
 from ocp.modeling.problem import Problem, as_problem
 from ocp.modeling.samples import sample_rows
 from ocp.modeling.spec import Expression, Scenarios
@@ -68,13 +68,18 @@ def evaluate(
         constraints, the amount of the ``worst_breach``, ``status`` and ``reason``.
     """
     problem = without_scenarios(problem)
-    solution = policy if isinstance(policy, Solution) else simulate(problem, policy)  # by which a checkpoint knows it
+    slips.warn_of_states_without_equation(problem.model.spec)
+    if not isinstance(policy, Solution):
+        policies.require_possible_pulses(problem.model.spec, problem.spec)
+    # A checkpoint knows a policy by its solution.
+    solution = simulate(problem, policy) if checkpoint is not None and not isinstance(policy, Solution) else policy
     name = name_peak(problem, peak)
     form, rows = to_canonical(problem), sample_rows(problem.model, samples)
     names = list(dict.fromkeys(key for row in rows for key in row))
-    job = partial(simulate_rows, pickle.dumps((problem, [Followed.of(form, policy)], names, name, _TOL)))
+    followed = [Followed.of(form, policy)]
+    job = partial(simulate_rows, pickle.dumps((problem, followed, names, name, _TOL)))
     records = run_rows(form, {"policy": solution, "peak": name}, job, rows, executor, checkpoint, workers, progress)
-    return results_table(form, rows, records, RESULTS)[0]
+    return results_table(form, rows, records, RESULTS, followed)[0]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,5 +1,6 @@
 """Decided values, against grids that SciPy simulates."""
 
+import math
 from dataclasses import replace
 
 import casadi as ca
@@ -151,3 +152,40 @@ def test_the_schedule_lists_every_decided_time(tmp_path):
     rows = ocp.load(tmp_path / "times.json").schedule().query("note == 'a decided time'")
     assert rows["measure"].tolist() == ["start", "opens", "start + 2", "ramp"]
     assert rows["start"].tolist() == pytest.approx([13, 14, 15, 25], abs=2e-3)
+
+
+def with_lockdowns(count, upper, horizon=100):
+    model = ocp.Model("lockdowns")
+    S, I = model.compartments(S=0.99, I=0.01)
+    starts = [model.parameter(f"start_{number}", 0) for number in range(count)]
+    locked = [(model.t >= start) * (model.t < start + 10) for start in starts]
+    model.infection(S, I, 0.5 * math.prod(1 - 0.6 * item for item in locked) * S * I)
+    model.flow(I, None, 0.2 * I)
+    problem = ocp.Problem(model, horizon)
+    for start in starts:
+        problem.decide(start, 0, upper)
+    return problem, I, sum(locked)
+
+
+@pytest.mark.parametrize("upper", [None, 1e6])
+def test_a_time_with_no_useful_bound_is_sought_near_the_horizon(upper):
+    problem, I, locked = with_lockdowns(1, upper)
+    problem.minimize(I + locked)  # too dear, so it had best not happen
+    solution = ocp.solve(problem)
+    assert solution.objective == pytest.approx(4.470510884, rel=1e-6)  # SciPy's, with no lockdown
+    assert 100 <= solution.values["start_0"] < 200
+
+
+def test_all_of_several_like_events_are_put_to_use():
+    problem, I, _ = with_lockdowns(4, 200, 200)
+    problem.minimize(peak=I)
+    assert ocp.solve(problem).objective < 0.04953  # SciPy gives that for days 5.67, 16.77, 29.26 and 44.35
+
+
+def test_later_plans_list_the_decided_times():
+    problem, I, _ = with_lockdowns(1, 60)
+    problem.minimize(peak=I)
+    loop = ocp.mpc(problem, 50)
+    later = ocp.replan(problem, 2, {"S": 0.97, "I": 0.02}, previous=loop)
+    start = loop.values["start_0"]
+    assert loop.schedule()["start"].tolist() == later.schedule()["start"].tolist() == [start, start + 10]

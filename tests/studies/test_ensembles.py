@@ -91,3 +91,27 @@ def test_evaluate_sends_chunks_to_an_executor_and_resumes_them(tmp_path, monkeyp
     assert sizes == [40, 320, 90, 40, 10] and again[:450].equals(first)
     monkeypatch.setattr(scans, "_SECONDS_WORTH_A_PROCESS", 0)
     pd.testing.assert_frame_equal(ocp.evaluate(distancing(), {"u": 0.2}, samples), again, rtol=1e-9)
+
+
+def test_a_sample_that_moves_a_decided_window_cuts_the_solution_and_the_table_shows_what_was_used():
+    model = ocp.Model()
+    x, opens = model.state("x", 0), model.parameter("opens", 0)
+    model.ode(x, model.t * model.control("u", 0, 1, window=(opens, opens + 2)))
+    problem = ocp.Problem(model, 10)
+    problem.maximize(terminal=x)
+    problem.decide(opens, 0, 6)
+    solution, samples = ocp.solve(problem, starts=2), [{"x": 0}, {"opens": 5}]
+    for table in (ocp.evaluate(problem, solution, samples), ocp.ensemble(problem, solution, samples).to_dataframe()):
+        assert table["opens"].tolist() == pytest.approx([6, 5])
+        assert table["objective"].tolist() == pytest.approx([14, 6.5], rel=1e-5)
+
+
+def test_impossible_pulses_fail_and_the_stated_values_need_not_run():
+    model = ocp.Model()
+    y, (growth, day, share) = model.state("y", 1), model.parameters(growth=1, day=5, share=0)
+    model.ode(y, growth * y**2)
+    model.pulse(day, y, None, share)
+    samples = [{"growth": 0.05} | row for row in ({}, {"share": 1.5}, {"day": 11}, {"day": -1})]
+    table = ocp.evaluate(ocp.Problem(model, 10), None, samples, peak="y")
+    assert table["status"].tolist() == ["ok", "failed", "failed", "failed"] and table["peak"][0] == pytest.approx(2)
+    assert "a share of 1.5 at t = 5" in table["reason"][1]

@@ -18,7 +18,7 @@ from ocp.canonical.decisions import (
 )
 from ocp.canonical.form import Canonical, built_once
 from ocp.canonical.free_horizon import with_fixed_horizon
-from ocp.canonical.moving_times import Timeline, events
+from ocp.canonical.moving_times import PRESSED, Timeline, events
 from ocp.direct.method import DirectAttempt, DirectMethod
 from ocp.direct.single.descent import Descent
 from ocp.numerics.arrays import Array
@@ -153,7 +153,12 @@ class DecidingDescent:
             view, descent, own = self._prepared([start])
             descent.least_size, outward = self.least_size, view.outward
         found = descent(own, lambda item: joins(outward(item)))
-        return found and outward(found)
+        if found is None or self._shared or view.keeps_order(found):
+            return found and outward(found)
+        # A phase then runs backwards, so the descent's account is false.
+        reached = replace(start, controls=(found := outward(found)).controls, statics=found.statics)
+        simulated = [self._simulated(item, self.least_size) for item in (start, reached)]
+        return min(filter(None, simulated), key=lambda item: item.rank, default=None)
 
 
 class _View:
@@ -177,6 +182,10 @@ class _View:
         return replace(
             _without_static_states(self._form, found, partial(self.timeline.true_times, statics)), statics=statics
         )
+
+    def keeps_order(self, found: Candidate) -> bool:
+        gaps = numbers_at(self._form, _statics(self._form, found.states), self.timeline.gaps)
+        return bool((gaps > -PRESSED * self._form.horizon[1]).all())
 
     def gain_by_snapping(self, states: Curve, multipliers: Multipliers) -> float:
         """Return the change in J, to first order, as decided times give up their least gaps for their bounds."""
