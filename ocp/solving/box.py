@@ -80,7 +80,8 @@ class Box:
     """
 
     def __init__(self, lifting: Lifting, policies: Sequence[Curve]) -> None:
-        self._lifting, self._policies, self.work = lifting, policies, 0.0
+        self._lifting, self._policies = lifting, policies
+        self.work = self._first_work = 0.0
         self._form = form = lifting.unlifted
         spec, positions = form.problem.spec, {form.parameters.names[k].removeprefix(INITIAL): k for k in form.statics}
         self._names = [name for name in positions if name not in spec.periodic]
@@ -141,9 +142,8 @@ class Box:
             runs = self._run(members[running], tol)
             ends, began = runs.final[places], starts[:, running]
             moving = (np.abs(ends - began) > tol * np.abs(ends)).any(axis=0)
-            breaches = (runs.excess / runs.sizes + margins - tuning.NOISE_SHARE).clip(0) * (
-                moving | ~self._repeats[:, None]
-            )
+            breaches = (runs.excess / runs.sizes + margins - tuning.NOISE_SHARE).clip(0)
+            breaches[self._repeats] *= moving  # states that have settled repeat
             objective[running], violation[running] = runs.objective, breaches.sum(axis=0)
             if not (left and moving.any()):
                 break
@@ -181,7 +181,7 @@ class Box:
     def _run(self, members: Members, tol: float) -> Runs:
         parts = [self._simulator.run(members[chunk], tol) for chunk in self._simulator.chunks(len(members))]
         if not self.work:
-            alone = sum(self._simulator.work(part, overhead=False) for part in parts)
-            self._first_work = alone * self._samples.shape[1] / len(members)
+            without_overhead = sum(self._simulator.work(part, overhead=False) for part in parts)
+            self._first_work = without_overhead * self._samples.shape[1] / len(members)
         self.work += sum(self._simulator.work(part) for part in parts)
         return Runs.joined(parts)

@@ -117,9 +117,8 @@ class BoxSearch:
             shares = np.where(random.uniform(size=shape) < random.uniform(size=GENERATION) ** 2, others, parents.shares)
             spreads = best.shares.std(axis=1, keepdims=True) * JITTER ** random.uniform(size=GENERATION)
             shares += spreads * random.normal(size=shape)
-            shares = np.where(
-                random.uniform(size=shape) < ANYWHERE / box.dimensions, random.uniform(size=shape), shares
-            )
+            is_drawn_anew = random.uniform(size=shape) < ANYWHERE / box.dimensions
+            shares = np.where(is_drawn_anew, random.uniform(size=shape), shares)
             found = box.judge(shares.clip(0, 1), parents.policy, SEARCH_TOL, parents.orbits)
             self._points = self._points.joined(found)
 

@@ -139,7 +139,7 @@ class Run:
             self._finish([replace(standing_still(form), least_size=descend.least_size)])
         if self.answer is None:
             raise self._failure(listed)
-        if self._boxes and lifting.has_free_controls:
+        if self._boxes and lifting.has_free_controls and not form.is_free:
             self._search_box_again(descend)
         self._require_best([start.controls for start in own if not form.decided])
         return self.answer
@@ -154,11 +154,8 @@ class Run:
         lifting, seed = self._lifting, self._options.seed
         if not lifting.has_box:
             return starts(lifting, number, seed)
-        self._boxes.append(
-            BoxSearch(
-                lifting, policies(lifting, number if lifting.has_free_controls else 1, seed), self._recorder, seed
-            )
-        )
+        tried = policies(lifting, number if lifting.has_free_controls else 1, seed)
+        self._boxes.append(BoxSearch(lifting, tried, self._recorder, seed))
         return self._boxes[-1].starts()
 
     def _search_box_again(self, descend: Descend) -> None:
@@ -166,10 +163,9 @@ class Run:
         assert self.answer is not None
         answer, found = self.answer, self.answer.trajectory
         controls = self._lifting.stated_controls(answer.statics, found.states, found.controls)
-        if not self.form.is_free:
-            self._boxes.append(box := BoxSearch(self._lifting, [controls], self._recorder, self._options.seed))
-            if better := box.best_feasible(found.objective - tuning.ROUGH_ERROR * answer.size, tuning.DEFAULT_TOL):
-                self._search(descend, [better], exhaustive=True, retry=False)
+        self._boxes.append(box := BoxSearch(self._lifting, [controls], self._recorder, self._options.seed))
+        if better := box.best_feasible(found.objective - tuning.ROUGH_ERROR * answer.size, tuning.DEFAULT_TOL):
+            self._search(descend, [better], exhaustive=True, retry=False)
 
     def _best_points(self, below: float = np.inf) -> list[Candidate]:
         """Return the best feasible point of each search of the box, if its objective is `below` that."""
@@ -178,7 +174,8 @@ class Run:
             if start := box.best_feasible(below, CONFIRMING_SHARE * self._options.feasibility):
                 with suppress(BreakdownError):  # it is then no policy to fall back on
                     found.append(simulated_start(self.form, start, self._options.rtol, self._least_size))
-        return found
+        # The box knows no limit on a control's rate, so a point may lose its feasibility in keeping to one.
+        return [item for item in found if item.violation <= self._options.feasibility]
 
     def _failure(self, listed: Sequence[Start]) -> SolveError:
         breakdown = self._breakdown(listed)
