@@ -79,22 +79,9 @@ class PolicyCheck:
         self._findings["bounds and constraints"] = Finding(float(max(breaches)), 2 * max(self._tol, 1e-8))
 
     def _restrictions(self) -> None:
-        """Measure by how much the controls and the decided values break their limits, relative to those."""
-        form, solution, spec = self._form, self._solution, self._form.problem.spec
-        decided = with_decisions_of(form, solution)
-        values = decided.problem.model.values
-        beyond = [
-            max(low - values[name], values[name] - high) / (abs(values[name]) or 1.0)
-            for name, (low, high) in spec.decided.items()
-        ]
-        policy = policy_of(decided, solution)
-        times = inside(policy.nodes, np.array([0.01, 0.5, 0.99]))
-        lower, upper = decided.control_bounds(times)
-        beyond += (np.maximum(lower - policy(times), policy(times) - upper) / control_sizes(form)).ravel().tolist()
-        for index, item in restricted(form).items():
-            beyond += _breaches(decided, index, item, policy.select([index]))
-        if beyond:
-            self._findings["restrictions and windows"] = Finding(max(0, *beyond), 10 * max(self._tol, 1e-8))
+        form, solution = self._form, self._solution
+        if (finding := kept_restrictions(form, solution, self._tol)) is not None:
+            self._findings["restrictions and windows"] = finding
         if solution.relaxed:
             gain = form.sign * (solution.relaxed.objective - solution.objective) / self.size
             tolerance = 2 * solution.relaxed.stats["tol"]
@@ -121,6 +108,24 @@ class PolicyCheck:
         options = Options(self._solution.method, self._tol)
         lifted = assemble(form, known.trajectory, options, 0, Recorder(), known.multipliers)
         return Check(form, lifted, self._ledger, lambda: lifted)
+
+
+def kept_restrictions(form: Canonical, solution: Solution, tol: float) -> Finding | None:
+    """Measure by how much the controls and the decided values break their limits, relative to those, if any."""
+    spec = form.problem.spec
+    decided = with_decisions_of(form, solution)
+    values = decided.problem.model.values
+    beyond = [
+        max(low - values[name], values[name] - high) / (abs(values[name]) or 1.0)
+        for name, (low, high) in spec.decided.items()
+    ]
+    policy = policy_of(decided, solution)
+    times = inside(policy.nodes, np.array([0.01, 0.5, 0.99]))
+    lower, upper = decided.control_bounds(times)
+    beyond += (np.maximum(lower - policy(times), policy(times) - upper) / control_sizes(form)).ravel().tolist()
+    for index, item in restricted(form).items():
+        beyond += _breaches(decided, index, item, policy.select([index]))
+    return Finding(max(0, *beyond), 10 * max(tol, 1e-8)) if beyond else None
 
 
 def _breaches(form: Canonical, index: int, rules: Restriction, control: Curve) -> list[float]:

@@ -28,6 +28,7 @@ from ocp.verify import evolution
 from ocp.verify.enumeration import try_levels
 from ocp.verify.findings import INAPPLICABLE, UNCONFIRMED, UNCONVERGED
 from ocp.verify.ledger import Ledger
+from ocp.verify.policies import kept_restrictions
 
 LEAST_SECONDS, TIMES_THE_SOLVE = 3.0, 3  # the whole check takes at most the first, plus so many times the solve's
 RESERVED_SECONDS, RESERVED_SHARE = 0.5, 0.05  # of that, for a method to stop in and for its answer to be compared
@@ -205,8 +206,8 @@ class SecondOpinion:
             other = self._solved(options, seconds)
         except SolveError as error:
             # The best policy that it met is evidence all the same, if that is as good.
-            met: Solution | None = error.solution
-            if met is None or met.violations or not self._gain(met) > -2 * max(tol, tuning.CHATTERING_TOL):
+            met = self._admissible(error.solution)
+            if met is None or not self._gain(met) > -2 * max(tol, tuning.CHATTERING_TOL):
                 raise
             other = replace(met, method=scheme, stats=dict(met.stats) | {"tol": max(tol, tuning.CHATTERING_TOL)})
         shows = _SHOWS["large" if other.method == self._solution.method == "single-shooting" else "direct"]
@@ -238,10 +239,17 @@ class SecondOpinion:
             other = self._solved(self._options("auto", self._tol), HINT_SHARE * self._seconds_left(), self._solution)
         except SolveError as error:
             self._hints_outcome = "a solve from this policy, which did not finish, met none that is better"
-            met = None if self._levels else error.solution  # which might not keep to the levels
+            met = self._admissible(error.solution)
             other = met and replace(met, method="single-shooting", optimiser="search")
         if other is not None and not other.violations:
             self._refute(other, "that of a solve from it")
+
+    def _admissible(self, met: Solution | None) -> Solution | None:
+        """Return the policy of an unfinished solve only if it keeps to every limit; its levels and rates may not."""
+        if met is None or met.violations:
+            return None
+        kept = kept_restrictions(self._form, met, self._tol) if restricted(self._form) else None
+        return met if kept is None or kept.passed else None
 
     def _gain(self, other: Solution) -> float:
         """Return by how much another policy is better, relatively."""

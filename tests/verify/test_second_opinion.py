@@ -165,3 +165,23 @@ def test_the_neighbours_of_daily_levels_come_in_chunks():
 
 def test_a_check_without_controls_plots_the_states():
     assert [axes.get_ylabel() for axes in ocp.crosscheck(dips(), time_limit=1e-9).plot().axes] == ["x"]
+
+
+def test_an_unfinished_solve_that_breaks_a_limit_on_a_rate_refutes_nothing(monkeypatch):
+    model = ocp.Model("tracking")
+    x, u = model.state("x", 0), model.control("u", 0, 1)
+    model.ode(x, u)
+    problem = ocp.Problem(model, 2)
+    problem.minimize((u - 1) ** 2)
+    too_fast = ocp.simulate(problem, {"u": lambda t: min(10 * t, 1)})
+    problem.restrict("u", max_rate=1, initial=0)
+    solution = ocp.solve(problem)
+    assert too_fast.objective < solution.objective == pytest.approx(1 / 3, rel=1e-5)
+
+    def unfinished(*_):
+        error = ocp.SolveError("the time ran out.")
+        error.solution = too_fast
+        raise error
+
+    monkeypatch.setattr("ocp.verify.second_opinion.solved_with", unfinished)
+    assert ocp.crosscheck(problem, solution).verdict == "partial"
