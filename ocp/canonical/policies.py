@@ -22,7 +22,7 @@ from ocp.canonical.transforms import with_static, with_substitution
 from ocp.modeling.spec import Restriction
 from ocp.numerics.arrays import Array
 
-PEAK = " peak"
+PEAK, RATE = " peak", " rate of "
 # A state cannot jump. In a direction without a limit, a control crosses its range in this share of the horizon.
 JUMP_SHARE = 1e-3
 AS_GOOD_AS_FREE = 100  # a limit that is so many times faster still is treated as none, since no mesh could follow it
@@ -215,7 +215,7 @@ def _with_rate_control(form: Canonical, index: int, item: Restriction) -> tuple[
     then decided, and its last need not be the baseline.
     """
     name, low, high = form.controls.names[index], float(form.controls.lower[index]), float(form.controls.upper[index])
-    state, rate = ca.SX.sym(name), ca.SX.sym(f" rate of {name}")
+    state, rate = ca.SX.sym(name), ca.SX.sym(RATE + name)
     rest, hold, size = form.baseline[index], form.holds[index], float(control_sizes(form)[index])
     opens, closes = (form.windows_from.get((index, side), form.windows[index, side]) for side in (0, 1))
     opens_later = isinstance(opens, ca.SX) or opens > 0

@@ -10,6 +10,7 @@ import pytest
 from scipy.optimize import LinearConstraint, minimize
 
 import ocp
+from ocp.direct.multiple.nlp import Nlp
 from tests.examples import by_age
 
 
@@ -191,3 +192,19 @@ def test_a_list_for_two_groups_is_not_taken_for_a_pair():
     model.control("u", [0, 0], [1, 1])
     with pytest.raises(ocp.ModelError, match="differ by group"):
         ocp.Problem(model, 1).restrict("u", max_rate=[0.1, 0.2])
+
+
+def test_a_held_control_that_rests_on_its_bound_is_not_bounded_at_every_check(monkeypatch):
+    # Such rows are degenerate. Their arbitrary multipliers drove refinement on, until IPOPT's factorisation stalled.
+    solve, inequalities = Nlp.solve, []
+
+    def counting(self, options, start, multipliers, bounds, row_bounds, newton_bounds):
+        inequalities.append(np.count_nonzero(row_bounds[0] < row_bounds[1]))
+        return solve(self, options, start, multipliers, bounds, row_bounds, newton_bounds)
+
+    monkeypatch.setattr(Nlp, "solve", counting)
+    problem = tracking(lambda t: t - 2, end=4, max_rate=2, hold=1, initial=0)
+    solution = ocp.solve(problem, starts=1, intervals=40)
+    # It takes 0, 0, 1/2 and 1: the target's means, within the bounds.
+    assert solution.objective == pytest.approx(4 / 12 + 1.5**2 + 0.5**2 + 0.5**2, rel=1e-6)
+    assert set(inequalities) == {3}  # one for each hold in which it can move

@@ -17,6 +17,7 @@ import numpy as np
 from ocp import tuning
 from ocp.canonical.evaluation import integral_bounds
 from ocp.canonical.form import Canonical, limits, residuals
+from ocp.canonical.policies import RATE
 from ocp.canonical.structure import linear_controls
 from ocp.direct.features.switches import SWITCH_RADIUS, rest_beside_switches, switching_controls
 from ocp.direct.mesh import Mesh, Node
@@ -159,7 +160,27 @@ class Transcription:
                 imposed[0, 0, index] |= ca.depends_on(value, form.x[np.flatnonzero(form.free_initial).tolist()])
             if row.lower == row.upper or row.defines_slack:  # a quadratic can meet these at three points only
                 imposed[:, 1:-1, index] = np.arange(1, checks - 1) == checks // 2
+            if row.state in form.control_states:
+                imposed[..., index] &= self._where_control_may_turn(row.state, checks)
         return imposed
+
+    def _where_control_may_turn(self, state: int, checks: int) -> Array:
+        """Choose the checks (intervals, checks) at which a control that is a state may be at its highest or lowest.
+
+        It is straight while its rate is held, and constant while that is fixed at 0. Bounds imposed in between would
+        all be active together, and their multipliers would be arbitrary.
+        """
+        form, mesh = self.setup.form, self.setup.mesh
+        rate = form.controls.index[RATE + form.states.names[state]]
+        lower, upper = (bound[:, rate] for bound in form.control_bounds(mesh.middles))
+        moves = (lower != 0) | (upper != 0)
+        chosen = np.tile(moves[:, None], (1, checks))
+        if form.holds[rate]:
+            slots = self._controls[:, 0, rate]
+            goes_on = np.append((slots[1:] == slots[:-1]) & moves[1:], False)
+            chosen[:, :-1] = False
+            chosen[goes_on] = False
+        return chosen
 
     def stage_points(self) -> Array:
         """Return the points at which the equations were last evaluated, in order of time."""
