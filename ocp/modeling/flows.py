@@ -7,8 +7,9 @@ loss covers it, whatever the parameters' values. Any other gain is made from not
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import casadi as ca
@@ -22,13 +23,20 @@ from ocp.numerics.graphs import fold, reapplied
 _DRAWS, _SPREAD = 12, 1e-3  # parameter values at which a loss must cover a gain; each down to this share of its own
 _MOST_TERMS = 20_000  # in one product, beyond which it is not multiplied out
 _SAME = 1e-9
+_VANISHING = 1e-12  # the factor by which a rate is taken towards zero
+_MOST_RIVALS = 8  # gains among like terms, up to which each is also tried last
 
 
 @dataclass(frozen=True, eq=False)
 class Flow(Term):
-    """A term with its quantities written out. A recovered one is `certain` unless it only happens to fit a loss."""
+    """A term with its quantities written out.
+
+    A recovered one is `certain` unless it may only happen to fit a loss. `rivals` are the states whose gain would fit
+    that loss in its place.
+    """
 
     certain: bool = True
+    rivals: tuple[str, ...] = ()
 
 
 @dataclass(eq=False)
@@ -38,6 +46,14 @@ class _Part:
     state: str
     expression: ca.SX
     amounts: Array
+
+    def covers(self, other: _Part) -> bool:
+        """Tell whether this is at least the `other`, at each draw."""
+        return bool((other.amounts <= self.amounts + _SAME * np.abs(other.amounts)).all())
+
+    def less(self, other: _Part) -> _Part:
+        """Return this with the `other` taken off."""
+        return _Part(self.state, self.expression - other.expression, self.amounts - other.amounts)
 
 
 def flows(model: ModelSpec) -> list[Flow]:
@@ -50,7 +66,8 @@ def flows(model: ModelSpec) -> list[Flow]:
     if not loose:
         return stated
     used = {symbol.name() for symbol in ca.symvar(column(rates))}
-    recovered = [flow for parts in _like_terms(model, loose) for flow in _matched(parts, used)]
+    point = _some_point(model)
+    recovered = [flow for parts in _like_terms(model, loose) for flow in _matched(parts, used, point)]
     return [flow for flow in stated if flow not in loose] + _merged(model, recovered)
 
 
@@ -73,28 +90,65 @@ def _multiplied_out(model: ModelSpec, expressions: ca.SX) -> list[list[ca.SX]]:
     return [items for items, _ in fold(expressions, terms)]
 
 
+def _typical(model: ModelSpec, name: str) -> float:
+    """Return a value other than 0 for a parameter, a control, an input or time."""
+    if name in model.parameters:
+        return model.parameters[name].value or 0.1
+    if name in model.controls:
+        control = model.controls[name]
+        return float(np.mean(np.clip([control.lower, control.upper], control.baseline - 1, control.baseline + 1)))
+    return float(model.inputs[name].values.mean()) if name in model.inputs else 1.0
+
+
+def _drawn_values(model: ModelSpec, draws: int) -> tuple[list[str], ca.SX, Array]:
+    """Return the names and symbols of all but the states, and draws of their values, the first near the stated ones."""
+    names = dict.fromkeys([*model.parameters, *model.controls, *model.inputs])
+    # A large matrix is far quicker to take whole than an entry at a time.
+    groups = [group for group in model.groups.values() if all(element in names for element in group.elements)]
+    grouped = dict.fromkeys(element for group in groups for element in group.elements)
+    single = [name for name in names if name not in grouped]
+    symbols = [*(ca.vec(group.symbol.nz[:]) for group in groups), *(model.symbols[name] for name in single), model.t]
+    ordered = [*grouped, *single, model.t.name()]
+    exponents = np.random.default_rng(0).uniform(size=(draws, len(ordered)))
+    exponents[0] *= 0.01
+    return ordered, column(symbols), np.array([_typical(model, name) for name in ordered]) * _SPREAD**exponents
+
+
 def at_drawn_values(model: ModelSpec, expressions: ca.SX, draws: int = _DRAWS) -> Callable[[Array], Array]:
     """Return a function from states (cases, states) to values (cases, draws of everything else, expressions)."""
-    random, symbols = np.random.default_rng(0), [item.symbol for item in model.states.values()]
-    others = [symbol for symbol in ca.symvar(expressions) if symbol.name() not in model.states]
-
-    def typical(name: str) -> float:
-        if name in model.controls:
-            control = model.controls[name]
-            return float(np.mean(np.clip([control.lower, control.upper], control.baseline - 1, control.baseline + 1)))
-        if name in model.inputs:
-            return float(model.inputs[name].values.mean())
-        return (model.parameters[name].value or 0.1) if name in model.parameters else 1.0
-
-    # The first draw is near the stated values, so that it shows each term's sign.
-    shares = _SPREAD ** (random.uniform(size=(_DRAWS, len(others))) * np.append(0.01, np.ones(_DRAWS - 1))[:, None])
-    values = np.array([typical(symbol.name()) for symbol in others]) * shares[:draws]
-    batch = Batch([column(symbols)], column(others), [expressions])
+    _, others, values = _drawn_values(model, draws)
+    batch = Batch([column([item.symbol for item in model.states.values()])], others, [expressions])
 
     def evaluate(states: Array) -> Array:
         return finite(np.stack([batch(states, draw)[0] for draw in values], axis=1))
 
     return evaluate
+
+
+@dataclass(frozen=True)
+class _Point:
+    """A value for each state, and for each other symbol."""
+
+    states: dict[str, float]
+    others: dict[str, float]
+
+    def constants(self, expression: ca.SX) -> set[str]:
+        """Return the names in an expression that are not states."""
+        return {symbol.name() for symbol in ca.symvar(expression)} - self.states.keys()
+
+    def value(self, expression: ca.SX, factors: Mapping[str, float]) -> float:
+        """Evaluate an expression, with some symbols multiplied by `factors`."""
+        symbols = ca.symvar(expression)
+        names = [symbol.name() for symbol in symbols]
+        numbers = [self.states[name] if name in self.states else self.others[name] for name in names]
+        scaled = [number * factors.get(name, 1) for name, number in zip(names, numbers, strict=True)]
+        return float(ca.Function("term", [column(symbols)], [expression])(scaled))
+
+
+def _some_point(model: ModelSpec) -> _Point:
+    names, _, values = _drawn_values(model, 1)
+    states = dict(zip(model.states, some_states(model, 1)[0].tolist(), strict=True))
+    return _Point(states, dict(zip(names, values[0].tolist(), strict=True)))
 
 
 def some_states(model: ModelSpec, count: int) -> Array:
@@ -115,44 +169,74 @@ def _like_terms(model: ModelSpec, loose: list[Flow]) -> list[list[_Part]]:
     return list(groups.values())
 
 
-def _matched(parts: list[_Part], used: set[str]) -> list[Flow]:
+def _matched(parts: list[_Part], used: set[str], point: _Point) -> list[Flow]:
     """Pair the gains among like terms with losses, in the order that accounts for most of the losses.
 
     A state that nothing depends on may only count, so in a tie it comes last.
     """
-    gains = sorted((part for part in parts if part.amounts[0] > 0), key=lambda part: -part.amounts[0])
-    orders = (sorted(gains, key=lambda part: part.state not in used), gains)
-    (first, left_first), (second, left_second) = (_paired(order, parts) for order in orders)
-    return second if left_second < left_first - _SAME * abs(parts[0].amounts[0]) else first
-
-
-def _paired(gains: list[_Part], parts: list[_Part]) -> tuple[list[Flow], float]:
-    """Give each gain in turn the smallest loss that covers it. Return the flows, and the loss that is left over."""
-    symbols = {symbol.name() for symbol in ca.symvar(parts[0].expression)}
     losses: dict[str, _Part] = {}
     for part in (part for part in parts if part.amounts[0] < 0):
-        total = losses.setdefault(part.state, _Part(part.state, ca.SX(0), np.zeros(_DRAWS)))
-        total.expression, total.amounts = total.expression - part.expression, total.amounts - part.amounts
-    found, pairs = [], []
+        total = losses.get(part.state, _Part(part.state, ca.SX(0), np.zeros(_DRAWS)))
+        losses[part.state] = total.less(part)
+    symbols = {symbol.name() for symbol in ca.symvar(parts[0].expression)}
+    gains = sorted((part for part in parts if part.amounts[0] > 0), key=lambda part: -part.amounts[0])
+    sources = {
+        gain: [name for name, loss in losses.items() if name in symbols and _can_come_from(gain, loss, point)]
+        for gain in gains
+    }
+    fitting = sorted((gain for gain in gains if sources[gain]), key=lambda gain: gain.state not in used)
+    orders = [fitting, [gain for gain in gains if sources[gain]]]
+    if len(fitting) <= _MOST_RIVALS:
+        orders += [[*(gain for gain in fitting if gain is not last), last] for last in fitting]
+    noise = _SAME * abs(parts[0].amounts[0])
+    pairings = [_paired(order, losses, sources) for order in orders]
+    leftovers = np.array([sum(loss.amounts[0] for loss in left.values()) for _, left in pairings])
+    pairs, left = pairings[np.argmax(leftovers <= leftovers.min() + noise)]
+    left = {name: loss for name, loss in left.items() if np.abs(loss.amounts).max() > noise}
+
+    unpaired = [gain for gain in gains if gain not in pairs]
+    found = [Flow(None, gain.state, gain.expression) for gain in unpaired]
+    for gain, source in pairs.items():
+        certain = source not in left or _is_whole_term(gain, left[source], point)
+        rivals = tuple(other.state for other in unpaired if source in sources[other])
+        found.append(Flow(source, gain.state, gain.expression, certain=certain, rivals=rivals))
+    return found + [Flow(name, None, loss.expression) for name, loss in left.items()]
+
+
+def _can_come_from(gain: _Part, loss: _Part, point: _Point) -> bool:
+    """Tell whether a loss covers a gain, even when the rates that only the loss has are next to nothing.
+
+    So shedding at a rate of its own is no part of recovery, however small it is.
+    """
+    if loss.state == gain.state or not loss.covers(gain):
+        return False
+    own = point.constants(loss.expression) - point.constants(gain.expression)
+    if not own:
+        return True
+    whole, factors = point.value(loss.expression, {}), {}
+    for name in own:
+        is_duration = point.value(loss.expression, {name: _VANISHING}) > whole / math.sqrt(_VANISHING)
+        factors[name] = 1 / _VANISHING if is_duration else _VANISHING
+    return point.value(gain.expression, {}) <= (1 + _SAME) * point.value(loss.expression, factors)
+
+
+def _is_whole_term(gain: _Part, left: _Part, point: _Point) -> bool:
+    """Tell whether a gain has named rates, on which what is `left` of its loss does not depend."""
+    halved = dict.fromkeys(point.constants(gain.expression), 0.5)
+    change = point.value(left.expression, halved) - point.value(left.expression, {})
+    return bool(halved) and abs(change) <= _SAME * point.value(gain.expression, {})
+
+
+def _paired(
+    gains: list[_Part], losses: dict[str, _Part], sources: dict[_Part, list[str]]
+) -> tuple[dict[_Part, str], dict[str, _Part]]:
+    """Give each gain in turn the smallest loss that still covers it. Return their sources, and the losses left."""
+    pairs, left = {}, dict(losses)
     for gain in gains:
-        slop = _SAME * np.abs(gain.amounts)
-        covering = [
-            loss
-            for loss in losses.values()
-            if loss.state != gain.state and loss.state in symbols and (gain.amounts <= loss.amounts + slop).all()
-        ]
-        if not covering:
-            found.append(Flow(None, gain.state, gain.expression))
-            continue
-        loss = min(covering, key=lambda loss: loss.amounts[0])
-        loss.expression, loss.amounts = loss.expression - gain.expression, loss.amounts - gain.amounts
-        pairs.append((loss, gain))
-    left = [name for name, loss in losses.items() if np.abs(loss.amounts).max() > _SAME * abs(parts[0].amounts[0])]
-    for loss, gain in pairs:
-        certain = loss.state not in left or np.ptp(gain.amounts) > _SAME * gain.amounts[0]
-        found.append(Flow(loss.state, gain.state, gain.expression, certain=bool(certain)))
-    found += [Flow(name, None, losses[name].expression) for name in left]
-    return found, sum(losses[name].amounts[0] for name in left)
+        if covering := [left[name] for name in sources[gain] if left[name].covers(gain)]:
+            loss = min(covering, key=lambda loss: loss.amounts[0])
+            pairs[gain], left[loss.state] = loss.state, loss.less(gain)
+    return pairs, left
 
 
 def _merged(model: ModelSpec, found: list[Flow]) -> list[Flow]:
@@ -163,7 +247,11 @@ def _merged(model: ModelSpec, found: list[Flow]) -> list[Flow]:
         groups[flow.source, flow.target, others <= {flow.target} if flow.source is None else not others].append(flow)
     return [
         Flow(
-            source, target, ca.sum1(column([flow.rate for flow in group])), certain=all(flow.certain for flow in group)
+            source,
+            target,
+            ca.sum1(column([flow.rate for flow in group])),
+            certain=all(flow.certain for flow in group),
+            rivals=tuple(name for flow in group for name in flow.rivals),
         )
         for (source, target, _), group in groups.items()
     ]

@@ -68,26 +68,26 @@ def infected_names(model: ModelSpec) -> list[str]:
 
 def _drivers(model: ModelSpec, found: list[Flow]) -> list[list[str]]:
     """Return for each flow the states, other than its source, that raise its rate."""
-    names, rates = list(model.states), column([flow.rate for flow in found])
+    names, rates = np.array(list(model.states)), column([flow.rate for flow in found])
     used, raised = np.zeros((2, len(found), len(names)), dtype=bool)
-    used[ca.jacobian_sparsity(rates, column([model.symbols[name] for name in names])).get_triplet()] = True
+    used[ca.jacobian_sparsity(rates, column([model.symbols[name] for name in model.states])).get_triplet()] = True
+    for row, flow in zip(used, found, strict=True):
+        row &= names != flow.source
     (typical,), evaluate = some_states(model, 1), at_drawn_values(model, rates, draws=1)
     # A rate may saturate, or be diluted by the class that drives it. So it is also tried where all classes are small,
     # and where all are but those that may be susceptible.
-    exposed = [flow.source for flow, row in zip(found, used, strict=True) if row.sum() > 1 and flow.target]
+    exposed = [flow.source for flow, row in zip(found, used, strict=True) if row.any() and flow.source and flow.target]
     for states in (
         typical,
         typical * _RARE,
         typical * np.where(np.isin(names, np.array(exposed, dtype=str)), 1, _RARE),
     ):
-        before = evaluate(states[None])[0, 0]
-        for first in range(0, len(names), _AT_ONCE):
-            doubled = states * (1 + np.eye(min(_AT_ONCE, len(names) - first), len(names), first))
-            raised[:, first : first + _AT_ONCE] |= ((evaluate(doubled)[:, 0] > _RISE * before) & (before > 0)).T
-    return [
-        [names[index] for index in np.flatnonzero(row) if names[index] != flow.source]
-        for flow, row in zip(found, used & raised, strict=True)
-    ]
+        before, candidates = evaluate(states[None])[0, 0], np.flatnonzero((used & ~raised).any(axis=0))
+        for first in range(0, len(candidates), _AT_ONCE):
+            chosen = candidates[first : first + _AT_ONCE]
+            doubled = states * (1 + (np.arange(len(names)) == chosen[:, None]))
+            raised[:, chosen] |= ((evaluate(doubled)[:, 0] > _RISE * before) & (before > 0)).T
+    return [names[row].tolist() for row in used & raised]
 
 
 def _cycles(model: ModelSpec, found: list[Flow], drivers: list[list[str]]) -> Array:
