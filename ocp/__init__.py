@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from ocp.analysis.formula import r0_formula
     from ocp.analysis.linearisation import NextGeneration
     from ocp.analysis.plots import plot_bifurcation, plot_effective_r, plot_phase, plot_r0_sensitivity
-    from ocp.analysis.reproduction import next_generation, r0, r0_sensitivity
+    from ocp.analysis.r0_plot import plot_r0
+    from ocp.analysis.reproduction import next_generation, r0, r0_components, r0_sensitivity
+    from ocp.analysis.thresholds import Threshold, threshold
     from ocp.derivation.conditions import Conditions, pontryagin
     from ocp.fitting.estimation import fit
     from ocp.fitting.observed import Observed
@@ -34,13 +36,15 @@ if TYPE_CHECKING:
     from ocp.sbml.writing import write_sbml
     from ocp.solving.solver import Solver, solve
     from ocp.studies.claims import Claim
+    from ocp.studies.correlations import prcc
     from ocp.studies.ensembles import Ensemble, ensemble
+    from ocp.studies.global_sensitivity import global_sensitivity, plot_tornado
     from ocp.studies.replanning import mpc, replan
     from ocp.studies.robustness import UncertaintyCost, cost_of_uncertainty, evaluate
     from ocp.studies.sampling import grid, latin_hypercube
     from ocp.studies.scans import scan
     from ocp.studies.strategies import compare_strategies, plot_frontier
-    from ocp.studies.uncertainty import control_bands, plot_bands, prcc
+    from ocp.studies.uncertainty import control_bands, plot_bands
     from ocp.verify.auditing import Audit, audit
     from ocp.verify.crosschecking import crosscheck
     from ocp.verify.findings import CrossCheck
@@ -52,9 +56,11 @@ _EXPORTS = {
     "analysis.equilibria": ["Equilibrium", "equilibria"],
     "analysis.formula": ["r0_formula"],
     "analysis.plots": ["plot_bifurcation", "plot_effective_r", "plot_phase", "plot_r0_sensitivity"],
+    "analysis.r0_plot": ["plot_r0"],
     "analysis.effective": ["effective_r"],
     "analysis.linearisation": ["NextGeneration"],
-    "analysis.reproduction": ["next_generation", "r0", "r0_sensitivity"],
+    "analysis.reproduction": ["next_generation", "r0", "r0_components", "r0_sensitivity"],
+    "analysis.thresholds": ["Threshold", "threshold"],
     "derivation.conditions": ["Conditions", "pontryagin"],
     "results.plots": ["plot_comparison"],
     "readers.matrices": ["read_matrix"],
@@ -81,7 +87,9 @@ _EXPORTS = {
     "studies.sampling": ["grid", "latin_hypercube"],
     "studies.scans": ["scan"],
     "studies.strategies": ["compare_strategies", "plot_frontier"],
-    "studies.uncertainty": ["control_bands", "plot_bands", "prcc"],
+    "studies.uncertainty": ["control_bands", "plot_bands"],
+    "studies.correlations": ["prcc"],
+    "studies.global_sensitivity": ["global_sensitivity", "plot_tornado"],
     "verify.auditing": ["Audit", "audit"],
     "verify.crosschecking": ["crosscheck"],
     "verify.findings": ["CrossCheck"],
@@ -110,6 +118,7 @@ __all__ = [
     "Solution",
     "SolveError",
     "Solver",
+    "Threshold",
     "Transfer",
     "UncertaintyCost",
     "audit",
@@ -122,6 +131,7 @@ __all__ = [
     "equilibria",
     "evaluate",
     "fit",
+    "global_sensitivity",
     "grid",
     "latin_hypercube",
     "load",
@@ -134,10 +144,13 @@ __all__ = [
     "plot_flows",
     "plot_frontier",
     "plot_phase",
+    "plot_r0",
     "plot_r0_sensitivity",
+    "plot_tornado",
     "pontryagin",
     "prcc",
     "r0",
+    "r0_components",
     "r0_formula",
     "r0_sensitivity",
     "read_matrix",
@@ -149,6 +162,7 @@ __all__ = [
     "scan",
     "simulate",
     "solve",
+    "threshold",
     "write_report",
     "write_sbml",
 ]

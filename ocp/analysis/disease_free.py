@@ -1,26 +1,31 @@
-"""Find the disease-free state that an epidemiologist means."""
+"""Find the disease-free state that an epidemiologist means, and check it."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
 from ocp.analysis import growth
-from ocp.analysis.field import Field, null_rows, reachable
+from ocp.analysis.field import Field, downstream
+from ocp.analysis.settling import growth_rate, kept_totals, polish, settle, solve_balanced
+from ocp.analysis.susceptible import everyone_susceptible, passages
 from ocp.errors import ModelError
 from ocp.modeling import checks
 from ocp.modeling.spec import Expression
 from ocp.numerics.arrays import Array, finite
 from ocp.numerics.batch import Batch, column
-from ocp.numerics.curves import Curve
-from ocp.numerics.integrator import IntegrationError, Integrator
 
 Given = Mapping[str, Expression] | None
 
-_GIVE_IT = "If you know the state to use, pass it as disease_free={...}."
+GIVE_IT = "If you know the state to use, pass it as disease_free={...}."
+
+_FOUNDERS = 1e-6  # of the largest initial value: those who are added to a population that began extinct
+_GIVEN_DIGITS = 1e-2  # relative: a given state that is this near an equilibrium stands for it
+_SMALL_CLASS = 1e-3  # of the largest: the least by which a given value is measured
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,66 +34,110 @@ class DiseaseFree:
 
     Attributes
     ----------
-    start : casadi.SX
-        Where the search began, as a function of the parameters.
-    free : array of int
-        The uninfected states that were solved for.
-    totals : array
-        Weights on those of the totals that keep their value at `start`.
+    state : array
+        The states that only count are as at the `start`; see `with_counters`.
+    start : array
+        Where the search began.
     field : Field
-        The field in which the state is at rest: the model's own, or the one in which `held` populations do not grow.
+        The model's own.
+    held : list of array
+        The populations that were kept from growing.
     at_rest : bool
         False for a state that the user gave and that is no equilibrium. It then depends on `start` alone.
-    warnings : list of str
-        Why this may not be the state that the user means.
+    absent : tuple of int
+        The states that die out and are nobody's class, and so were left out of the `start`.
     """
 
     state: Array
-    start: ca.SX
-    start_values: Array
-    free: Array
-    totals: Array
+    start: Array
     field: Field
     held: list[Array]
-    at_rest: bool
-    warnings: list[str]
+    given: Given = None
+    at_rest: bool = True
+    absent: tuple[int, ...] = ()
+
+    @property
+    def steady(self) -> Field:
+        """The field in which the state is at rest: without infection, and with the `held` populations constant."""
+        return growth.holding(self.field.without_infection(), self.held)
+
+    @cached_property
+    def totals(self) -> Array:
+        """Weights, on the uninfected states, of the totals that keep their value at the `start`."""
+        free = self.field.uninfected
+        return kept_totals(self.steady(self.state)[1][np.ix_(free, free)]) if self.at_rest else np.eye(len(free))
+
+    @cached_property
+    def start_expression(self) -> ca.SX:
+        """The `start` as a function of the parameters."""
+        if self.given is not None:
+            return _given_start(self.field, self.given)
+        form = self.field.form
+        initial = [form.initial_from.get(index, value) for index, value in enumerate(form.initial.tolist())]
+        return column(everyone_susceptible(self.field, initial, self.absent))
+
+    def with_counters(self) -> Array:
+        """Return the state with those that only count filled in; NaN if they grow for ever."""
+        return self.field.without_infection().with_counters(self.state, self.start) if self.at_rest else self.state
+
+    def gradient(self, slopes: Array) -> Array:
+        """Return how a number moves with each parameter through the state, given its `slopes` in the states.
+
+        By the implicit function theorem, ``J dx = -df/dp``, while each total moves as it does at the start.
+        """
+        steady, form, free = self.steady, self.field.form, self.field.uninfected.tolist()
+        if not self.at_rest:
+            followed = ca.dot(ca.DM(slopes[free]), self.start_expression[free, 0])
+            return self.field.evaluate(ca.gradient(followed, form.p), self.state)
+        jacobian = steady(self.state)[1][np.ix_(free, free)]
+        matrix = np.vstack([jacobian, self.totals])
+        weights = slopes[free] @ solve_balanced(matrix, np.eye(len(matrix)))
+        # The totals can themselves depend on parameters, which matters if the state moved from its start.
+        travelled = np.zeros(form.nx)
+        travelled[free] = solve_balanced(jacobian, (self.start - self.state)[free])
+        kept = self.start_expression - ca.jtimes(steady.rates, form.x, column(travelled.tolist()))
+        followed = ca.dot(ca.DM(weights[len(free) :] @ self.totals), kept[free, 0])
+        followed -= ca.dot(ca.DM(weights[: len(free)]), steady.rates[free, 0])
+        return self.field.evaluate(ca.gradient(followed, form.p), self.state)
 
 
-def _passages(field: Field) -> Array:
-    """Return who can pass from one state (row) to another (column)."""
-    moves, index = np.zeros((len(field.names),) * 2, dtype=bool), field.form.states.index
-    for flow in field.transmission.flows:
-        if flow.source is not None and flow.target is not None:
-            moves[index[flow.source], index[flow.target]] = True
-    return moves
+def find(field: Field, given: Given = None) -> DiseaseFree:
+    """Return the disease-free state once it is checked, or refuse with the reason why there is none."""
+    start = start_of(field, given)
+    _refuse_inflow(field, start)
+    found = locate(field, given, start)
+    if found.state is not start:
+        _refuse_inflow(field, found.state)
+    if negative := field.negative(found.state):
+        value = found.state[field.form.states.index[negative[0]]]
+        raise ModelError(
+            f"There is no disease-free state, so R0 is not defined: without infection, {negative[0]!r} would be "
+            f"{value:.4g}, which is negative. Check the signs in its equation."
+        )
+    return found
 
 
-def everyone_susceptible(field: Field) -> ca.SX:
-    """Return the initial state with the infected and the recovered put back where they were infected from."""
-    moves, count = _passages(field), len(field.names)
-    infected = np.isin(np.arange(count), field.infected)
-    later = reachable(moves)[infected].any(axis=0) | infected
-    sources = moves[:, infected].any(axis=1) & ~infected
-    initial = [ca.SX(state.initial) for state in field.model.spec.states.values()]
-    start = list(initial)
-    for index in np.flatnonzero(later).tolist():
-        # A class that is open to reinfection is a home only if there is no class of the never infected.
-        homes = _nearest(moves, index, sources & ~later)
-        homes = homes if homes.size or sources[index] else _nearest(moves, index, sources)
-        if homes.size or infected[index]:
-            start[index] = start[index] - initial[index]
-        weights = [initial[home] if field.form.initial[homes].sum() else 1 for home in homes]
-        for home, weight in zip(homes, weights, strict=True):
-            start[home] = start[home] + initial[index] * (weight / sum(weights) if len(homes) > 1 else 1)
-    return column(start)
+def locate(field: Field, given: Given = None, start: Array | None = None) -> DiseaseFree:
+    """Return the state at which the uninfected are at rest, whether or not it makes sense."""
+    start = start_of(field, given) if start is None else start
+    if given is not None:
+        return _near(field, start, given)
+    found = from_start(field, start)
+    has_died = (start != 0) & (found.state == 0)
+    died = np.flatnonzero(has_died & ~passages(field).joined_to(found.state != 0)).tolist() if has_died.any() else []
+    if not died:
+        return found
+    # While it lasted, such a state may have moved people for good, as a scare does.
+    return replace(from_start(field, start_of(field, None, tuple(died))), absent=tuple(died))
 
 
-def _nearest(moves: Array, index: int, wanted: Array) -> Array:
-    """Return the `wanted` states that are the fewest moves upstream."""
-    upstream = moves[:, index].copy()
-    while not (upstream & wanted).any() and (wider := upstream | moves[:, upstream].any(axis=1)).sum() > upstream.sum():
-        upstream = wider
-    return np.flatnonzero(upstream & wanted)
+def start_of(field: Field, given: Given, absent: tuple[int, ...] = ()) -> Array:
+    """Return where the search begins."""
+    if given is None:
+        return np.array(everyone_susceptible(field, field.form.initial.tolist(), absent))
+    form = field.form
+    batch = field.built("given start", lambda: Batch([form.t], form.p, [_given_start(field, given)]))
+    return batch(np.zeros((1, 1)), form.values)[0][0]
 
 
 def _given_start(field: Field, given: Mapping[str, Expression]) -> ca.SX:
@@ -103,154 +152,82 @@ def _given_start(field: Field, given: Mapping[str, Expression]) -> ca.SX:
     return start
 
 
-def polish(field: Field, state: Array, free: Array, scale: Array) -> tuple[Array, Array] | None:
-    """Finish by Newton's method, without moving along a line of equilibria. Return the state and the totals kept."""
-    state = state.copy()
-    for _ in range(30):
-        rates, jacobian = field(state)
-        rates, jacobian = rates[free], jacobian[np.ix_(free, free)]
-        if not (np.isfinite(jacobian).all() and np.isfinite(rates).all()):
-            return None
-        totals = null_rows(jacobian, 1e-12)
-        matrix = np.vstack([jacobian, totals]) * scale[free]
-        heights = np.maximum(np.abs(matrix).max(axis=1, initial=0), 1e-300)
-        step = np.linalg.lstsq(matrix / heights[:, None], np.append(-rates, np.zeros(len(totals))) / heights)[0]
-        state[free] += step * scale[free]
-        if np.abs(step).max(initial=0) < 1e-14:
-            break
-    state[np.abs(state) < 1e-13 * scale] = 0
-    return (state, totals) if field.at_rest(state, free, scale) else None
-
-
-def _relax(field: Field, start: Array, free: Array) -> tuple[Array, Array] | None:
-    """Follow the uninfected states until they settle, which finds the populated state rather than the extinct one."""
-    form, block = field.form, np.ix_(free, free)
-    found, slopes = polish(field, start, free, field.typical), field(start)[1][block]
-    if (
-        found
-        and np.allclose(field(found[0])[1][block], slopes, rtol=1e-12, atol=0)
-        and (np.linalg.eigvals(slopes).real <= 0).all()
-    ):
-        return found  # linear and stable, as most are: it can end nowhere else
-    moving = ca.SX.zeros(form.nx)
-    moving[free.tolist()] = field.rates[free.tolist(), 0]
-    integrator = Integrator(ca.SX.sym("t"), form.x, ca.SX(0, 1), form.p, moving)
-    speed = np.abs(finite(field(start)[1])).max() or 1.0
-    grid = np.append(0, 10.0 ** np.arange(-1, 10.5, 0.5) / speed)
-    try:
-        path = integrator(start, Curve.steps(grid[[0, -1]], np.empty((1, 0))), grid, form.values, field.typical, 1e-9)
-    except IntegrationError as failure:
-        path = failure.values
-    path[:, field.infected] = 0
-    for state in path:
-        scale = np.maximum(np.abs(state), max(1e-3 * np.abs(state).max(), 1e-6 * field.typical.min()))
-        if (found := polish(field, state, free, scale)) and (np.abs(found[0] - state) <= 1e-6 * scale).all():
-            return found
-    return None
-
-
-def _settle(field: Field, start: Array, free: Array) -> tuple[Array, Array] | None:
-    """Return the populated state that the uninfected end at, and the totals that they keep."""
-    found = _relax(field, start, free)
-    if found and free.size:
-        jacobian = field(found[0])[1][np.ix_(free, free)]
-        if np.linalg.eigvals(jacobian).real.max() > 1e-10 * np.abs(jacobian).max():
-            nudged = found[0].copy()  # it began extinct, which is unstable
-            nudged[free] += 1e-3 * field.typical[free] * (nudged[free] == 0)
-            found = _relax(field, nudged, free)
-    if found and free.size and not field.with_counters(found[0], start, field.typical).any():
-        return None
-    return found
-
-
-def find(field: Field, given: Given = None) -> DiseaseFree:
-    """Return the disease-free state, or refuse with the reason why there is none."""
-    form = field.form
-    start = everyone_susceptible(field) if given is None else _given_start(field, given)
-    values = Batch([form.t], form.p, [start])(np.zeros((1, 1)), form.values)[0][0]
-    free = np.setdiff1d(field.active, field.infected)
-    _refuse_inflow(field, values)
-    by_head, growing = growth.unregulated(field, values, free)
-    for populations in [by_head] + [by_head + growing] * bool(growing and given is None):
-        steady = field.with_rates(growth.held(field.rates, form.x, populations)) if populations else field
-        found = _settle(steady, values, free) if given is None else _nearby(steady, values, free)
-        if found:
-            break
-    if found:
-        (state, totals), warnings = found, _emptied(field, values, *found, free)
-        _refuse_inflow(field, state)
-        if given is None and totals.size:
-            _refuse_doubtful_members(field)
-        state = field.with_counters(state, values, field.typical)
-        return DiseaseFree(state, start, values, free, totals, steady, populations, True, warnings)
-    if given is None:
+def from_start(field: Field, start: Array) -> DiseaseFree:
+    """Follow the uninfected until they settle. A population that has no size to settle at keeps the one that it has."""
+    healthy = field.without_infection()
+    populations = growth.populations(healthy, start)
+    held = [members for members, by_head in populations if by_head]
+    state = _populated(growth.holding(healthy, held), start)
+    if state is None:
+        growing = [group for group, by_head in populations if not by_head and growth.is_growing(healthy, start, group)]
+        held = held + growing
+        state = _populated(growth.holding(healthy, held), start) if growing else None
+    if state is None:
         raise ModelError(
             f"No disease-free state was found: without infection, the population of {field.model.name!r} "
-            f"dies out or never settles. {_GIVE_IT}"
+            f"dies out or never settles. {GIVE_IT}"
         )
-    rates = np.nan_to_num(field(values)[0], nan=np.inf)
-    worst = free[np.abs(rates / _scale(values))[free].argmax()]
-    warning = (
-        f"The given disease-free state is not an equilibrium: {field.names[worst]!r} changes at the rate "
-        f"{rates[worst]:.4g}. R0 is taken at that state, and holds only while the population stays near it."
-    )
-    return DiseaseFree(values, start, values, free, np.eye(len(free)), field, [], False, [warning])
+    return DiseaseFree(state, start, field, held)
 
 
-def _scale(state: Array) -> Array:
-    return np.maximum(np.abs(state), 1e-3 * np.abs(state).max() or 1.0)
+def _populated(steady: Field, start: Array) -> Array | None:
+    """Return the state that the uninfected settle at, rather than an extinct one that a few founders would leave."""
+    free = steady.uninfected
+    state = settle(steady, start, free)
+    if state is None or not free.size:
+        return state
+    empty = free[state[free] == 0]
+    if empty.size and growth_rate(jacobian := finite(steady(state)[1][np.ix_(empty, empty)])):
+        values, vectors = np.linalg.eig(jacobian)
+        state = state.copy()
+        state[empty] = _FOUNDERS * steady.typical.max() * np.abs(vectors[:, values.real.argmax()])
+        state = settle(steady, state, free)
+    if state is None or not (state[free].any() or steady.with_counters(state, start).any()):
+        return None
+    return state
 
 
-def _nearby(field: Field, state: Array, free: Array) -> tuple[Array, Array] | None:
-    """Return the equilibrium that a state is, to the few digits with which users give it."""
-    found = polish(field, state, free, _scale(state))
-    return found if found and (np.abs(found[0] - state) <= 1e-2 * _scale(state)).all() else None
+def _near(field: Field, start: Array, given: Given) -> DiseaseFree:
+    """Return the equilibrium that a state is, to the few digits with which users give it; or else that state."""
+    healthy = field.without_infection()
+    held = [members for members, by_head in growth.populations(healthy, start) if by_head]
+    state = polish(growth.holding(healthy, held), start, field.uninfected, scale := given_scale(start))
+    if state is not None and (np.abs(state - start) <= _GIVEN_DIGITS * scale).all():
+        return DiseaseFree(state, start, field, held, given)
+    return DiseaseFree(start, start, field, [], given, at_rest=False)
 
 
-def _emptied(field: Field, start: Array, state: Array, totals: Array, free: Array) -> list[str]:
-    """Warn of a class that is open to infection and drains for good in a closed population, however slowly."""
-    closed = free[totals.any(axis=0)]
-    at_risk = closed[_passages(field)[np.ix_(closed, field.infected)].any(axis=1)]
-    return [
-        f"Even without infection everyone leaves {field.names[index]!r} for good, as by vaccination in a closed "
-        "population, so this is the R0 of a fully vaccinated one. For R0 at the start, pass disease_free={...}."
-        for index in at_risk
-        if state[index] < 1e-9 * start[index]
-    ][:1]
-
-
-def _refuse_doubtful_members(field: Field) -> None:
-    """Refuse where an infected class may hold either people, who count towards the total, or bacteria, which do not."""
-    moves, index = _passages(field), field.form.states.index
-    for flow in field.transmission.flows:
-        target = index.get(str(flow.target))
-        if not flow.certain and target in field.infected and field.form.initial[target] and not moves[target].any():
-            raise ModelError(
-                f"The equations do not show whether those who leave {flow.source!r} become {flow.target!r} or only "
-                "produce it, so the size of the population is unclear. State that term with model.flow(...), or "
-                "pass disease_free={...}."
-            )
+def given_scale(state: Array) -> Array:
+    """Return what each value of a given state is measured by."""
+    return np.maximum(np.abs(state), _SMALL_CLASS * np.abs(state).max() or 1.0)
 
 
 def _refuse_inflow(field: Field, state: Array) -> None:
     """Refuse infected classes that are fed from outside, or by a class that carries the infection unmarked."""
-    inflow, jacobian = (finite(item) for item in field(state))
-    if inflow[field.infected].any():
-        worst = field.infected[np.abs(inflow[field.infected]).argmax()]
-        feeding = np.setdiff1d(np.flatnonzero(jacobian[worst] > 0), field.infected)
+    healthy = field.without_infection()
+    if healthy.built("never fed", lambda: healthy.rates[field.infected.tolist()].is_zero()):
+        return
+    inflow, jacobian = (item[field.infected] for item in healthy(state))
+    if not (inflow.any() or jacobian.any()):
+        return
+    inflow, jacobian = finite(inflow), finite(jacobian)
+    if inflow.any():
+        worst = np.abs(inflow).argmax()
+        feeding = np.flatnonzero(jacobian[worst] > 0)
         suspect = repr(field.names[feeding[0]]) if feeding.size else "a reservoir or another state"
         raise ModelError(
-            f"There is no disease-free state, so R0 is not defined: the infected class {field.names[worst]!r} is fed "
-            f"from outside, as by infected immigrants, at the rate {abs(inflow[worst]):.4g}. If {suspect} feeds it "
-            "and carries the infection, mark that state as infected too."
+            "There is no disease-free state, so R0 is not defined: the infected class "
+            f"{field.names[field.infected[worst]]!r} is fed from outside, as by infected immigrants, at the rate "
+            f"{abs(inflow[worst]):.4g}. If {suspect} feeds it and carries the infection, mark that state as "
+            "infected too."
         )
-    refuse_unmarked(field.names, field.infected, jacobian)
+    refuse_unmarked(field.names, field.infected, finite(field(state)[1]))
 
 
 def refuse_unmarked(names: list[str], infected: Array, jacobian: Array) -> None:
     """Name the other classes that the infected feed and are fed by, from the Jacobian in the absence of infection."""
     feeding = np.setdiff1d(np.flatnonzero((jacobian[infected] > 0).any(axis=0)), infected)
-    if feeding.size and (fed := feeding[reachable(jacobian.T > 0)[np.ix_(infected, feeding)].any(axis=0)]).size:
+    if feeding.size and (fed := feeding[downstream(jacobian.T > 0, infected)[feeding]]).size:
         raise ModelError(
             f"The infection comes back, by transmission or relapse, through {', '.join(repr(names[i]) for i in fed)}, "
             "which is not marked as infected: add it to mark_infected."

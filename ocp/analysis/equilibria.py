@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from ocp.analysis import disease_free
-from ocp.analysis.field import Controls, Field, as_model, implied_equations, reachable
+from ocp.analysis.endemic import Search, is_same
+from ocp.analysis.field import TRANSMISSION, Controls, Field, as_model
+from ocp.analysis.settling import polish
 from ocp.errors import ModelError
 from ocp.modeling import slips
 from ocp.modeling.model import Model
 from ocp.modeling.problem import Problem
-from ocp.numerics.arrays import Array, finite
+from ocp.numerics.arrays import Array
 
-_NEWTON_STEPS = 70
 _MOST_STATES = 1000
 
 
@@ -43,84 +42,11 @@ class Equilibrium:
     dimension: int
 
 
-def _solve_all(matrices: Array, right: Array) -> Array:
-    """Solve a stack of linear systems, of which some may be singular."""
-    try:
-        return np.nan_to_num(np.linalg.solve(matrices, right[..., None])[..., 0])
-    except np.linalg.LinAlgError:
-        return np.nan_to_num((np.linalg.pinv(matrices) @ right[..., None])[..., 0])
+class _Judge:
+    """Tells what kind of equilibrium a state is, within the conserved `totals` of the active states."""
 
-
-class _Search:
-    """Newton's method from many seeded starts, on the active states and within their conserved totals."""
-
-    def __init__(self, field: Field) -> None:
-        self.field, self.active = field, field.active
-        self.totals = field.conserved(field.active)
-        self.start, self.scale = field.form.initial, field.typical
-        self.infected = np.isin(field.active, field.infected)
-        self.disease_free: Array | None = None
-        with suppress(ModelError):
-            found = disease_free.find(field)
-            if not found.held or field.at_rest(np.nan_to_num(found.state), field.active, self.scale):
-                self.disease_free = found.state
-
-    def _seeds(self, count: int) -> tuple[Array, Array]:
-        """Return starting states, and which infected states each holds at zero."""
-        field, random = self.field, np.random.default_rng(0)
-        references = [field.typical, np.full(len(field.names), np.abs(self.start).sum() or 1.0)]
-        if self.disease_free is not None and (resting := np.nan_to_num(self.disease_free)).any():
-            references += [np.where(resting > 0, resting, size) for size in (resting.max(), resting[resting > 0].min())]
-        depth = np.where(np.isin(np.arange(len(field.names)), field.infected), 5.0, 1.5) * random.uniform(
-            0.1, 1, (count, 1)
-        )
-        states = np.array(references)[np.arange(count) % len(references)] * 10 ** (
-            -depth * random.uniform(0.5, 1, depth.shape)
-        )
-        # Strains that do not feed one another can be absent, so some starts leave whole strains out.
-        feeds = reachable(
-            field.pattern.mask()[np.ix_(field.infected, field.infected)] | np.eye(len(field.infected), dtype=bool)
-        )
-        present = (
-            random.uniform(size=(count, len(feeds))) < random.choice([1.0, 1.0, 1.0, 1.2 / len(feeds)], (count, 1))
-        ) @ feeds.T
-        absent = np.zeros(states.shape, dtype=bool)
-        absent[:, field.infected] = ~present
-        return np.where(absent, 0, np.clip(states, field.form.states.lower, field.form.states.upper)), absent[
-            :, self.active
-        ]
-
-    def candidates(self) -> Array:
-        """Return the states that Newton's method ends at. Infected classes are solved per head, to steer clear of 0."""
-        field, active, size = self.field, self.active, len(self.active)
-        states, absent = self._seeds(int(np.clip(2e6 / size**3, 24, 240)))
-        per_head, identity = self.infected & ~absent, np.eye(size)
-        signed = field.form.states.lower[active] < 0 if (self.start < 0).any() else np.zeros(size, dtype=bool)
-        implied = implied_equations(self.totals)
-        wanted = self.totals @ self.start[active]
-        for _ in range(_NEWTON_STEPS):
-            rates, jacobians = field(states)
-            x, rates, jacobians = states[:, active], rates[:, active], jacobians[:, active][:, :, active]
-            jacobians = jacobians - identity * np.where(per_head, rates / x, 0)[:, None]
-            rates, jacobians = np.where(absent, 0, rates), np.where(absent[..., None], identity, jacobians)
-            rates[:, implied], jacobians[:, implied] = x @ self.totals.T - wanted, self.totals
-            units = np.where(per_head, x, np.maximum(np.abs(x), 1e-9 * self.scale[active]))
-            matrices = finite(jacobians * units[:, None])
-            heights = np.maximum(np.abs(matrices).max(axis=2, keepdims=True), 1e-300)
-            steps = _solve_all(matrices / heights + 1e-14 * identity, -rates / heights[..., 0])
-            moved = x + units * np.clip(steps, -1e3, 1e3)
-            states[:, active] = np.where(
-                absent, 0, np.where(signed, moved, np.clip(moved, 0.1 * x, 10 * x + 1e-9 * self.scale[active]))
-            )
-        settled = ((np.abs(steps) < 1e-6) | ~per_head).all(axis=1) & np.isclose(
-            states[:, active] @ self.totals.T, wanted, rtol=1e-8
-        ).all(axis=1)
-        states = states[settled]
-        states[np.abs(states) < 1e-25 * self.scale] = 0
-        admissible = (
-            (states >= field.form.states.lower) & (states <= field.form.states.upper) & (states < 1e15 * self.scale)
-        )[:, active].all(axis=1)
-        return states[admissible & field.at_rest(states, active, 1e-6 * self.scale)]
+    def __init__(self, field: Field, totals: Array) -> None:
+        self.field, self.active, self.totals = field, field.active, totals
 
     def describe(self, state: Array) -> Equilibrium | None:
         """Judge an equilibrium; ``None`` if the equations have no derivative there."""
@@ -151,23 +77,23 @@ class _Search:
         if not (first.dimension and second.dimension and first.kind == second.kind):
             return False
         middle = np.nan_to_num(np.mean([list(point.state.values()) for point in (first, second)], axis=0))
-        return bool(self.field.at_rest(middle, self.active, 1e-6 * self.scale))
+        return bool(self.field.at_rest(middle, self.active))
 
     def _continues(self, state: Array, direction: Array, units: Array) -> bool:
         """Tell a line of equilibria from a bifurcation point, by looking for another one a short way along it."""
         moved = state.copy()
         moved[self.active] += 1e-2 * direction * units[self.active]
-        if self.field.at_rest(moved, self.active, units):
+        if self.field.at_rest(moved, self.active):
             return True
-        found = disease_free.polish(self.field, moved, self.active, units)
-        return found is not None and bool(np.abs((found[0] - state) / units).max() > 1e-3)
+        found = polish(self.field, moved, self.active, units)
+        return found is not None and bool(np.abs((found - state) / units).max() > 1e-3)
 
 
 def equilibria(model: Model | Problem, controls: Controls = None) -> list[Equilibrium]:
     """Find the equilibria that share the initial state's conserved totals.
 
-    The search is a seeded Newton iteration from many starts. It can miss an equilibrium, but each one that it
-    returns has been verified.
+    Newton's method starts from many seeded states, and from each strain's branch of endemic states. Each equilibrium
+    that it returns has been verified. It can miss one, and warns if R0 shows that it may have.
 
     Parameters
     ----------
@@ -182,28 +108,44 @@ def equilibria(model: Model | Problem, controls: Controls = None) -> list[Equili
         First the disease-free state that R0 is taken at, then any others, then the endemic ones by rising infection.
         A line of equilibria appears once.
     """
+    found, missing = search_equilibria(model, controls)
+    slips.warn_of_states_without_equation(as_model(model).spec)
+    for message in missing:
+        slips.warn(message)
+    return found
+
+
+def search_equilibria(model: Model | Problem, controls: Controls = None) -> tuple[list[Equilibrium], list[str]]:
+    """Return the `equilibria`, and a sentence if one is missing."""
     if (count := len(as_model(model).state_names)) > _MOST_STATES:
         raise ModelError(f"Equilibria are sought for at most {_MOST_STATES} states, and this model has {count:,}.")
-    field = Field(model, controls)
-    slips.warn_of_states_without_equation(field.model.spec)
     with np.errstate(all="ignore"):
-        search = _Search(field)
-        first = None if search.disease_free is None else search.describe(search.disease_free)
-        found = [first] if first else []
-        seen = [search.disease_free] if first and search.disease_free is not None else []
-        lines = {(False,) * len(field.infected)} if first and first.dimension else set()
-        candidates = search.candidates()
-        for state in candidates[np.argsort(candidates[:, field.infected].sum(axis=1), kind="stable")]:
-            support = tuple(state[field.infected] > 0)
-            known = any(
-                np.allclose(state[field.active], other[field.active], rtol=1e-5, atol=1e-10 * np.nanmax(np.abs(other)))
-                for other in seen
-            )
-            if known or support in lines:
-                continue
-            seen.append(state)
-            if described := search.describe(field.with_counters(state, search.start, search.scale)):
-                lines |= {support} if described.dimension else set()
-                if not any(search.on_one_line(described, other) for other in found):
-                    found.append(described)
+        search = Search(Field(model, controls, varied=[TRANSMISSION]))
+        found = _distinct(search)
+    if any(item.kind == "endemic" for item in found) or not (r0 := search.r0_with_births()) > 1:
+        return found, []
+    return found, [
+        f"An endemic equilibrium is missing: R0 is {r0:.6g} and the population renews itself, but none was found. "
+        "There may be none if the disease wipes the population out, or if some state grows for ever."
+    ]
+
+
+def _distinct(search: Search) -> list[Equilibrium]:
+    """Describe each equilibrium that a search ends at, once."""
+    field, judge = search.field, _Judge(search.field, search.totals)
+    first = None if search.disease_free is None else judge.describe(search.disease_free)
+    found = [first] if first else []
+    seen = [search.disease_free] if first and search.disease_free is not None else []
+    lines = {(False,) * len(field.infected)} if first and first.dimension else set()
+    candidates = search.candidates()
+    for state in candidates[np.argsort(candidates[:, field.infected].sum(axis=1), kind="stable")]:
+        support = tuple(state[field.infected] > 0)
+        if support in lines or any(is_same(state[field.active], other[field.active]) for other in seen):
+            continue
+        seen.append(state)
+        whole = field.with_counters(state, field.form.initial)
+        if not field.negative(whole) and (described := judge.describe(whole)):
+            lines |= {support} if described.dimension else set()
+            if not any(judge.on_one_line(described, other) for other in found):
+                found.append(described)
     return found

@@ -4,23 +4,29 @@ from __future__ import annotations
 
 from typing import NoReturn
 
+import casadi as ca
 import numpy as np
 import sympy as sp
 
 from ocp.analysis.disease_free import Given
-from ocp.analysis.field import Controls, implied_equations, reachable
+from ocp.analysis.field import Controls, implied_equations, strong_components
 from ocp.analysis.linearisation import Linearisation, NewInfections
 from ocp.analysis.reproduction import announced, linearise
+from ocp.analysis.strains import classes_of, generic_matrices
 from ocp.errors import ModelError
 from ocp.modeling.formulas import to_sympy
 from ocp.modeling.model import Model
 from ocp.modeling.problem import Problem
-from ocp.numerics.batch import Batch, dense
+from ocp.numerics.arrays import Array
+from ocp.numerics.batch import dense
 
 # Beyond these, computer algebra takes minutes and gives pages.
 _LARGEST_LOOP = 4
-_MOST_INFECTED = 24
+_MOST_INFECTED, _MOST_STRAINS = 24, 4
 _MOST_OPERATIONS = 300
+
+_LARGEST_DENOMINATOR = 10**7
+_NEARBY = 1e-3  # relative: how far the values are moved for a second check
 
 
 def _refuse(reason: str) -> NoReturn:
@@ -36,53 +42,95 @@ def r0_formula(
 ) -> sp.Expr:
     """Return R0 as a SymPy expression in plain symbols named like the parameters. The arguments are those of `r0`.
 
+    With several strains or diseases, it is the ``Max`` of their formulas.
+
     Raises
     ------
     ModelError
-        Unless the next-generation matrix, reduced to the states that new infections enter, is at most 2 by 2 or
+        Unless each one's next-generation matrix, reduced to the states that new infections enter, is at most 2 by 2 or
         has rank one.
     """
-    return closed_form(announced(linearise(model, controls, disease_free, new_infections)))
+    return largest(closed_forms(announced(linearise(model, controls, disease_free, new_infections))))
 
 
-def closed_form(found: Linearisation) -> sp.Expr:
-    """Return the R0 of a linearisation as a formula, or refuse with the reason."""
-    form, count = found.field.form, len(found.names)
+def largest(formulas: dict[tuple[str, ...], sp.Expr]) -> sp.Expr:
+    """Return R0 from the formula of each strain."""
+    distinct = set(formulas.values()) or {sp.Integer(0)}
+    # SymPy would take long to find that it cannot order them.
+    return distinct.pop() if len(distinct) == 1 else sp.Max(*distinct, evaluate=all(x.is_number for x in distinct))
+
+
+def closed_forms(found: Linearisation) -> dict[tuple[str, ...], sp.Expr]:
+    """Return each strain's number as a formula, by its classes, or refuse with the reason."""
     if found.field.period:
         _refuse("the model is seasonal")
-    entered = sorted(set(found.gains.sparsity().get_triplet()[0]))
-    linked = reachable(np.abs(found.V) > 1e-12 * np.abs(found.V).max())
-    if len(entered) > 2 and _generic_rank(found) > 1:
-        _refuse(f"new infections enter {len(entered)} states, and the next-generation matrix has a rank above one")
-    if count > _MOST_INFECTED or (linked & linked.T).sum(axis=1).max() > _LARGEST_LOOP:
+    if len(found.names) > _MOST_INFECTED * _MOST_STRAINS:
+        _refuse("the infected classes are too many")
+    gains, losses = generic_matrices(found)
+    blocks = found.blocks(gains, losses)
+    for block in blocks:
+        _refuse_if_involved(gains[np.ix_(block, block)], losses[np.ix_(block, block)])
+    symbolic, (zeros, rates) = found.symbolic_matrices(), _empty_states(found)
+    values = _by_symbol(found, found.field.form.values)
+    formulas = []
+    for block in blocks:
+        own = gains[np.ix_(block, block)]
+        reduced = _reduced([matrix[block.tolist(), block.tolist()] for matrix in symbolic], own.any(axis=1), zeros)
+        reduced = reduced.subs(_solve_state(found, reduced.free_symbols, zeros, rates, values)).applyfunc(_tidy)
+        formulas.append(_with_decimals(_spectral_radius(reduced, _rank(own))))
+        _check(found, block, formulas[-1])
+    return dict(zip(classes_of(found, blocks, gains, losses), formulas, strict=True))
+
+
+def _refuse_if_involved(gains: Array, losses: Array) -> None:
+    if (entered := gains.any(axis=1).sum()) > 2 and _rank(gains) > 1:
+        _refuse(f"new infections enter {entered} states, and the next-generation matrix has a rank above one")
+    loops = strong_components(np.abs(losses) > 1e-12 * np.abs(losses).max())
+    if len(gains) > _MOST_INFECTED or max(map(len, loops)) > _LARGEST_LOOP:
         _refuse("the infected classes are too many, or too interlinked")
 
-    values = {
-        sp.Symbol(name): value for name, value in zip(found.field.model.parameter_names, form.values, strict=True)
-    }
-    zeros, rates = _empty_states(found)
+
+def _rank(gains: Array) -> int:
+    return int(np.linalg.matrix_rank(gains / np.maximum(np.abs(gains).max(axis=0), 1e-300), 1e-10))
+
+
+def _reduced(matrices: list[ca.SX], is_entered: Array, zeros: dict[sp.Symbol, int]) -> sp.Matrix:
+    """Return the next-generation matrix of F and V, for the states that new infections enter."""
+    count, entered = len(is_entered), np.flatnonzero(is_entered).tolist()
     gains, losses = (
         sp.Matrix(count, count, lambda i, j, m=matrix: to_sympy(m[int(i), int(j)], exact=True).subs(zeros))
-        for matrix in (found.gains, found.losses)
+        for matrix in matrices
     )
     losses = losses.applyfunc(lambda entry: min(sp.expand(entry), entry, key=sp.count_ops))  # the infections cancel
-    reduced = gains[entered, :] * losses.LUsolve(sp.eye(count)[:, entered])
-    reduced = reduced.applyfunc(_tidy)
-    reduced = reduced.subs(_solve_state(found, reduced.free_symbols, zeros, rates, values)).applyfunc(_tidy)
-    formula = sp.Add(*reduced.diagonal())
-    if len(entered) == 2 and _generic_rank(found) > 1:
-        a, b, c, d = reduced
-        formula = (
-            sp.Max(a, d)
-            if b * c == 0
-            else sp.sqrt(b * c)
-            if a == d == 0
-            else (a + d) / 2 + sp.sqrt((a - d) ** 2 + 4 * b * c) / 2
-        )
-    value = formula.subs(values)
-    if not (value.is_real and value.is_number and np.isclose(float(value), found.r0, rtol=1e-8)):
-        _refuse("the disease-free state could not be written in closed form")
-    return formula
+    return (gains[entered, :] * losses.LUsolve(sp.eye(count)[:, entered])).applyfunc(_tidy)
+
+
+def _spectral_radius(matrix: sp.Matrix, rank: int) -> sp.Expr:
+    if rank == 1:
+        return sp.Add(*matrix.diagonal())
+    a, b, c, d = matrix
+    if b * c == 0:
+        return sp.Max(a, d)
+    return sp.sqrt(b * c) if a == d == 0 else (a + d) / 2 + sp.sqrt((a - d) ** 2 + 4 * b * c) / 2
+
+
+def _with_decimals(formula: sp.Expr) -> sp.Expr:
+    """Write a fraction that stands for a long decimal, such as a sum of initial values, as that decimal."""
+    long = [number for number in formula.atoms(sp.Rational) if number.q > _LARGEST_DENOMINATOR]
+    return formula.xreplace({number: sp.Float(number) for number in long})
+
+
+def _by_symbol(found: Linearisation, values: Array) -> dict[sp.Symbol, float]:
+    return dict(zip(map(sp.Symbol, found.field.form.parameters.names), values.tolist(), strict=True))
+
+
+def _check(found: Linearisation, block: Array, formula: sp.Expr) -> None:
+    """Compare a formula with the strain's number, at the stated values and at others nearby if it has one there."""
+    stated = found.field.form.values
+    for values in (stated, stated * np.random.default_rng(0).uniform(1 - _NEARBY, 1, len(stated))):
+        value, number = formula.subs(_by_symbol(found, values)), found.number_at(values, block)
+        if not np.isnan(number) and not (value.is_real and value.is_number and np.isclose(float(value), number, 1e-8)):
+            _refuse("the disease-free state could not be written in closed form")
 
 
 def _tidy(entry: sp.Expr) -> sp.Expr:
@@ -92,24 +140,13 @@ def _tidy(entry: sp.Expr) -> sp.Expr:
     return min(options, key=sp.count_ops)
 
 
-def _generic_rank(found: Linearisation) -> int:
-    """Return the rank of F at slightly random values, so that a coincidence among them does not count."""
-    form, random = found.field.form, np.random.default_rng(0)
-    state = found.state * random.uniform(0.9, 1.1, form.nx)
-    values = (form.values + 0.01 * (form.values == 0)) * random.uniform(0.9, 1.1, len(form.values))
-    gains = Batch([form.x], form.p, [dense(found.gains)])(state[None], values)[0].reshape(found.F.shape)
-    gains /= np.maximum(np.abs(gains).max(axis=0), 1e-300)
-    return int(np.linalg.matrix_rank(gains, 1e-10))
-
-
 def _empty_states(found: Linearisation) -> tuple[dict[sp.Symbol, int], list[sp.Expr]]:
     """Return the states that are 0 whatever the parameters, and the derivatives with those put in."""
     field, free = found.field, found.free
     # A state that the user gave, and that is no equilibrium, is treated as one that does not move.
-    rates = [to_sympy(rate, exact=True) for rate in dense(free.field.rates * free.at_rest).nonzeros()]
-    infected = {sp.Symbol(name): 0 for name in found.names}
+    rates = [to_sympy(rate, exact=True) for rate in dense(free.steady.rates * free.at_rest).nonzeros()]
     for index in (index for members in free.held for index in members):
-        rates[index] = sp.cancel(rates[index].subs(infected))
+        rates[index] = sp.cancel(rates[index])
     empty = {index for index in range(len(rates)) if found.state[index] == 0}
     while True:
         zeros = {sp.Symbol(field.names[index]): 0 for index in empty}
@@ -123,7 +160,7 @@ def _solve_state(
     found: Linearisation, needed: set[sp.Symbol], zeros: dict, rates: list[sp.Expr], values: dict
 ) -> dict[sp.Symbol, sp.Expr]:
     """Solve for the `needed` disease-free values, one independent population at a time."""
-    free = found.free.free
+    free = found.field.uninfected
     symbols = [sp.Symbol(found.field.names[index]) for index in free]
     unknown = set(symbols) - set(zeros)
     implied = implied_equations(found.free.totals)
@@ -131,7 +168,7 @@ def _solve_state(
     for weights in found.free.totals:
         kept = (
             sp.nsimplify(weight, tolerance=1e-9, rational=True)
-            * (symbol - to_sympy(found.free.start[int(index)], exact=True))
+            * (symbol - to_sympy(found.free.start_expression[int(index)], exact=True))
             for weight, symbol, index in zip(weights, symbols, free, strict=True)
         )
         equations.append(sp.Add(*kept).subs(zeros))

@@ -5,37 +5,54 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from ocp.analysis.field import Field, reachable
+from ocp.analysis.field import Field, strong_components
 from ocp.numerics.arrays import Array, finite
 
 _SAME = 1e-10
 
 
-def unregulated(field: Field, start: Array, free: Array) -> tuple[list[Array], list[Array]]:
-    """Return the populations whose births and deaths go by head, and the others that are growing at the start.
+def populations(field: Field, start: Array) -> list[tuple[Array, bool]]:
+    """Return each population that has births, and whether those and its deaths go by head.
 
-    The first kind is constant only where rates happen to be equal, so it is tested at slightly random ones.
+    One of that kind is constant only where rates happen to be equal, so it is tested at slightly random ones.
     """
-    form, random = field.form, np.random.default_rng(0)
+    key = "populations", (field.form.values == 0).tobytes()
+    found = field.built(key, lambda: _populations(field))
+    return [(members, by_head) for members, by_head in found if start[members].sum() > 0]
+
+
+def _populations(field: Field) -> list[tuple[Array, bool]]:
+    form, free, random = field.form, field.uninfected, np.random.default_rng(0)
+    born_into = [form.states.index[str(flow.target)] for flow in field.transmission.flows if flow.source is None]
+    if not born_into:
+        return []
     state = np.zeros(form.nx)
-    state[free] = np.abs(start).max() * random.uniform(0.2, 1, len(free))
+    state[free] = field.typical.max() * random.uniform(0.2, 1, len(free))
     links = finite(field(state)[1])[np.ix_(free, free)] != 0
-    together = reachable(links | links.T | np.eye(len(free), dtype=bool))
     values = form.values * random.uniform(0.9, 1.1, len(form.values))
-    born_into = [field.names.index(str(flow.target)) for flow in field.transmission.flows if flow.source is None]
-    by_head, growing = [], []
-    for members in (free[row] for row in np.unique(together, axis=0)):
-        if start[members].sum() <= 0 or not np.isin(members, born_into).any():
-            continue
-        doubled = state.copy()
-        doubled[members] *= 2
-        rates, twice = field.rates_at(np.stack([state, doubled]), values)[:, members]
-        noise = _SAME * np.abs(rates).sum()
-        if np.abs(twice - 2 * rates).sum() <= noise < abs(rates.sum()):
-            by_head.append(members)
-        elif field(start)[0][members].sum() > noise:
-            growing.append(members)
-    return by_head, growing
+    found = []
+    for members in (free[block] for block in strong_components(links | links.T)):
+        if np.isin(members, born_into).any():
+            doubled = state.copy()
+            doubled[members] *= 2
+            rates, twice = field.rates_at(np.stack([state, doubled]), values)[:, members]
+            noise = _SAME * np.abs(rates).sum()
+            found.append((members, bool(np.abs(twice - 2 * rates).sum() <= noise < abs(rates.sum()))))
+    return found
+
+
+def is_growing(field: Field, state: Array, members: Array) -> bool:
+    """Tell whether a population grows at a state."""
+    rates = field.rates_at(state)[members]
+    return bool(rates.sum() > _SAME * np.abs(rates).sum())
+
+
+def holding(field: Field, chosen: list[Array]) -> Field:
+    """Return the field in which the `chosen` populations keep their size."""
+    if not chosen:
+        return field
+    key = "held", *(members.tobytes() for members in chosen)
+    return field.with_rates(key, lambda: held(field.rates, field.form.x, chosen))
 
 
 def held(rates: ca.SX, states: ca.SX, populations: list[Array]) -> ca.SX:

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ocp.analysis import disease_free as finding
+from ocp.analysis.assumptions import checked_assumptions
 from ocp.analysis.disease_free import Given
-from ocp.analysis.field import Field
+from ocp.analysis.field import Field, strong_components
 from ocp.canonical.form import Canonical
 from ocp.canonical.lowering import lowered
 from ocp.errors import ModelError
@@ -20,9 +23,12 @@ from ocp.modeling import checks
 from ocp.modeling.spec import Expression
 from ocp.modeling.transmission import Transmission
 from ocp.numerics.arrays import Array
-from ocp.numerics.batch import Batch, column, dense
+from ocp.numerics.batch import Batch, column
 
 NewInfections = Mapping[str, Expression] | None
+
+_ROUNDING = 1e-13  # of the largest rate
+_AT_THRESHOLD = 1e-7  # so near 1, the sign of the growth rate may be rounding error
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,21 +100,31 @@ def spectral_radius(gains: Array, losses: Array) -> Array:
 
 
 class Linearisation:
-    """F and V at the disease-free state, as expressions and as numbers."""
+    """F and V at the disease-free state, and R0 once it has been checked.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The infected states, in the order of F and V.
+    strains : list of (array, float)
+        The positions in `names` of each set of classes that all infect one another, and its own number.
+    warnings : list of str
+        What R0 rests on.
+    """
 
     def __init__(self, field: Field, disease_free: Given, new_infections: NewInfections) -> None:
-        self.field = field
+        self.field, self._given = field, disease_free
         form, infected = field.form, field.infected.tolist()
-        self.incidence = incidence(form, field.transmission, new_infections)
-        new = field.fixed(self.incidence)
-        self.gains = ca.jacobian(new[infected], form.x[infected])
-        self.losses = ca.jacobian((new - field.rates)[infected], form.x[infected])
+        self.incidence = field.factor * incidence(form, field.transmission, new_infections)
         self.names = tuple(field.names[index] for index in infected)
-        self._matrices = Batch([form.x], form.p, [dense(self.gains.T), dense(self.losses.T)])
-        self._given = disease_free
+        self._rates = ca.vertcat(field.fixed(self.incidence)[infected], field.rates[infected])
+        # Products with one direction at a time are far quicker to build than the Jacobians of a large model.
+        self._direction = ca.SX.sym("direction", len(infected))
+        self._products = field.uninfected_part(ca.jtimes(self._rates, form.x[infected], self._direction))
+        self._columns = Batch([self._direction], ca.vertcat(form.x, form.p), [self._products])
         self.evaluate()
 
-    def with_values(self, values: Mapping[str, float]) -> Linearisation:
+    def with_values(self, values: Mapping[str, Any]) -> Linearisation:
         """Return this for other values, without building it again."""
         twin = copy.copy(self)
         twin.field = self.field.with_values(values)
@@ -116,92 +132,102 @@ class Linearisation:
         return twin
 
     def evaluate(self) -> None:
-        """Work out the disease-free state, F, V and R0 at the field's values."""
-        names = self.names
+        """Work out the disease-free state, F, V and R0 at the field's values, and check them."""
         self.free = finding.find(self.field, self._given)
-        self.state = np.nan_to_num(self.free.state)
-        self.F, self.V = self._matrices_at(self.state)
+        self.state = self.free.state
+        self.F, self.V = self.matrices_at(self.state, self.field.form.values)
+        self._check_matrices()
+        self.strains = [(block, strain_number(self.F, self.V, block)) for block in self.blocks(self.F, self.V)]
+        self.r0 = max((number for _, number in self.strains), default=0.0)
+        self._check_threshold()
+        self.warnings = checked_assumptions(self.free, self.r0, self._r0_at)
+
+    def matrices_at(self, state: Array, values: Array) -> tuple[Array, Array]:
+        """Return F and V at any state without infection, and any parameter values."""
+        count = len(self.names)
+        both = self._columns(np.eye(count), np.concatenate([state, values]))[0].T
+        with np.errstate(invalid="ignore"):
+            return both[:count], both[:count] - both[count:]
+
+    def blocks(self, gains: Array, losses: Array) -> list[Array]:
+        """Return the sets of classes that all infect one another. The matrices are triangular in those blocks."""
+        infects, links = gains != 0, (gains != 0) | (losses != 0)
+
+        def find() -> list[Array]:
+            return [block for block in strong_components(links) if infects[np.ix_(block, block)].any()]
+
+        return self.field.built(("blocks", infects.tobytes(), links.tobytes()), find)
+
+    def _r0_at(self, state: Array) -> float:
+        gains, losses = self.matrices_at(state, self.field.form.values)
+        return max((strain_number(gains, losses, block) for block in self.blocks(gains, losses)), default=0.0)
+
+    def number_at(self, values: Array, block: Array) -> float:
+        """Return one strain's number at other parameter values, unchecked. It is NaN if there is none."""
+        try:
+            state = finding.locate(self.field.with_numbers(values), self._given).state
+        except ModelError:
+            return math.nan
+        return strain_number(*self.matrices_at(state, values), block)
+
+    def _check_matrices(self) -> None:
         if not (np.isfinite(self.F).all() and np.isfinite(self.V).all()):
             raise ModelError("R0 is not defined: the equations have no finite derivative at the disease-free state.")
-        if (-1e-12 * np.abs(self.F).max() > self.F).any():
-            raise ModelError(
-                f"R0 is not defined: the new infections of {names[self.F.min(axis=1).argmin()]!r} are negative."
-            )
-        values, vectors = np.linalg.eig(self.V)
-        if values.real.min() <= 1e-13 * np.abs(self.V).max():
-            name = names[np.abs(vectors[:, values.real.argmin()]).argmax()]
+        if self.F.min() < -_ROUNDING * np.abs(self.F).max():
+            name = self.names[self.F.min(axis=1).argmin()]
+            raise ModelError(f"R0 is not defined: the new infections of {name!r} are negative.")
+        if np.linalg.eigvals(self.V).real.min() <= _ROUNDING * np.abs(np.diag(self.V)).max():
+            values, vectors = np.linalg.eig(self.V)
+            name = self.names[np.abs(vectors[:, values.real.argmin()]).argmax()]
             raise ModelError(
                 f"R0 is not defined: even without new infections, {name!r} never empties. "
                 "Is a recovery missing, or an infection stated as a plain flow?"
             )
-        self.r0 = float(spectral_radius(self.F, self.V))
-        self.warnings = self.free.warnings + self._depends_on_size()
 
-    def _matrices_at(self, state: Array) -> list[Array]:
-        return [item.reshape(len(self.names), -1) for item in self._matrices(state[None], self.field.form.values)]
-
-    def _depends_on_size(self) -> list[str]:
-        """Warn where R0 was taken at the initial size of a population that does not keep it."""
-        rates = self.field(self.state)[0] if self.free.held else np.empty(0)
-        for members in self.free.held:
-            larger = self.state.copy()
-            larger[members] *= 2
-            changes = abs(rates[members].sum()) > 1e-12 * np.abs(self.V).max() * self.state[members].sum()
-            same = np.isclose(spectral_radius(*self._matrices_at(larger)), self.r0, rtol=1e-9)
-            if changes and not (same and self.free.field.at_rest(larger, members, self.field.typical)):
-                return [
-                    f"The population with {self.field.names[members[0]]!r} does not keep its size, and R0 depends on "
-                    "it. This is R0 at the initial size; for another, pass disease_free={...}."
-                ]
-        return []
+    def _check_threshold(self) -> None:
+        """Refuse an R0 that is on the wrong side of 1, by the growth rate of a small outbreak."""
+        jacobian = self.F - self.V
+        rates = [np.linalg.eigvals(jacobian[block[:, None], block]).real.max() for block, _ in self.strains]
+        rate = max(rates, default=-math.inf)
+        if abs(self.r0 - 1) > _AT_THRESHOLD and (rate > 0) != (self.r0 > 1):
+            hindering = self.V - np.diag(np.diag(self.V))
+            victim, culprit = (self.names[i] for i in np.unravel_index(hindering.argmax(), hindering.shape))
+            cause = f" It needs every gain to be positive, but {culprit!r} lowers {victim!r}."
+            raise ModelError(
+                f"R0 is no threshold here: the next-generation matrix gives {self.r0:.6g}, yet a small outbreak "
+                f"{'grows' if rate > 0 else 'dies out'}, at the rate {abs(rate):.4g}."
+                + (cause if hindering.max() > 0 else "")
+            )
 
     def working(self) -> NextGeneration:
         """Return R0 with F, V and the disease-free state."""
-        state = dict(zip(self.field.names, self.free.state.tolist(), strict=True))
+        state = dict(zip(self.field.names, self.free.with_counters().tolist(), strict=True))
         return NextGeneration(self.r0, self.F, self.V, self.names, state, self.field.period)
 
-    def sensitivity(self) -> dict[str, float]:
-        """Return the normalised index of every parameter."""
-        form, matrix = self.field.form, np.linalg.solve(self.V, self.F)
-        if self.r0 == 0:
-            raise ModelError("R0 is 0, so its relative sensitivity is not defined.")
-        values, vectors = np.linalg.eig(matrix)
-        if np.isclose(values, self.r0, rtol=1e-9, atol=0).sum() > 1:
-            raise ModelError("R0 has no derivative here: two separate routes of infection give the same value.")
-        right = vectors[:, values.real.argmax()].real
-        values, vectors = np.linalg.eig(np.linalg.solve(self.V.T, self.F.T))
-        left = vectors[:, values.real.argmax()].real
-        change = ca.bilin(dense(self.gains - self.r0 * self.losses), ca.DM(left), ca.DM(right)) / float(
-            left @ self.V @ right
-        )
-        direct, through_state = self.at_state([ca.jacobian(change, form.p), ca.jacobian(change, form.x)])
-        through_state[:, self.field.infected] = 0
-        indices = (direct + through_state @ self.state_derivative())[0] * form.values / self.r0
-        return dict(
-            zip(self.field.model.parameter_names, np.where(np.abs(indices) > 1e-13, indices, 0).tolist(), strict=True)
-        )
+    def symbolic_matrices(self) -> tuple[ca.SX, ca.SX]:
+        """Return F and V as expressions."""
+        count, states = len(self.names), self.field.form.x[self.field.infected.tolist()]
+        new, net = self._rates[:count], self._rates[count:]
+        return ca.jacobian(new, states), ca.jacobian(new - net, states)
 
-    def at_state(self, matrices: list[ca.SX]) -> list[Array]:
-        """Evaluate matrices at the disease-free state."""
+    def applied_to(self, direction: Array) -> tuple[ca.SX, ca.SX]:
+        """Return ``F @ direction`` and ``(F - V) @ direction``, in the uninfected states and the parameters."""
+        both = ca.substitute(self._products, self._direction, column(direction.tolist()))
+        return both[: len(self.names)], both[len(self.names) :]
+
+    def total_derivative(self, number: ca.SX) -> Array:
+        """Return the derivative of an expression in each parameter, as the disease-free state moves with that."""
         form = self.field.form
-        values = Batch([form.x], form.p, [dense(item) for item in matrices])(self.state[None], form.values)
-        return [value.reshape(item.shape, order="F") for value, item in zip(values, matrices, strict=True)]
+        slopes = self.field.evaluate(ca.gradient(number, ca.vertcat(form.x, form.p)), self.state)
+        return slopes[form.nx :] + self.free.gradient(slopes[: form.nx])
 
-    def state_derivative(self) -> Array:
-        """Return how the disease-free state moves with each parameter, by the implicit function theorem."""
-        found, field, free = self.free, self.free.field, self.free.free
-        if not found.at_rest:
-            return self.at_state([ca.jacobian(found.start, field.form.p)])[0]
-        p, jacobian = field.form.p, field(self.state)[1][np.ix_(free, free)]
-        # The kept totals can themselves depend on parameters, which matters if the state moved from its start.
-        travelled = np.zeros(len(self.state))
-        travelled[free] = np.linalg.lstsq(jacobian, (found.start_values - self.state)[free])[0]
-        along = ca.jtimes(field.rates, field.form.x, column(travelled.tolist()))
-        forcing, start, turning = self.at_state([ca.jacobian(item, p) for item in (field.rates, found.start, along)])
-        matrix = np.vstack([jacobian, found.totals])
-        heights = np.maximum(np.abs(matrix).max(axis=1, initial=0, keepdims=True), 1e-300)
-        moves = np.zeros_like(start)
-        moves[free] = np.linalg.lstsq(
-            matrix / heights, np.vstack([-forcing[free], found.totals @ (start - turning)[free]]) / heights
-        )[0]
-        return moves
+
+def strain_number(gains: Array, losses: Array, block: Array) -> float:
+    """Return the spectral radius of one block of the next-generation matrix, or NaN."""
+    gains, losses = gains[block[:, None], block], losses[block[:, None], block]
+    entered = gains.any(axis=1)
+    try:  # only the classes that new infections enter add to the spectrum (Diekmann, Heesterbeek and Roberts 2010)
+        reduced = np.linalg.solve(losses.T, gains[entered].T)[entered]
+        return float(np.abs(np.linalg.eigvals(reduced)).max(initial=0))
+    except np.linalg.LinAlgError:
+        return math.nan

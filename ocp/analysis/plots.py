@@ -28,24 +28,31 @@ from ocp.simulation.trajectory import BreakdownError, constant_policy, integrate
 _MOST_BARS = 25
 
 
+def tornado(
+    values: Mapping[str, float], label: str, axes: Axes | None, parts: Mapping[str, float] | None = None
+) -> Figure:
+    """Draw the largest values as bars. `parts` are what each causes alone, drawn within its bar."""
+    names = sorted((name for name in values if values[name]), key=lambda name: abs(values[name]))
+    shown = names[-_MOST_BARS:]
+    figure, (panel,) = figures.panels(1, axes, height=(1.2 if parts else 0.9) + 0.19 * len(shown))
+    places, lengths = range(len(shown)), [values[name] for name in shown]
+    if parts is None:
+        panel.barh(places, lengths, color=[figures.VERMILION if length > 0 else figures.BLUE for length in lengths])
+    else:
+        entries = {"with others (total)": panel.barh(places, lengths, color=figures.SKY)}
+        entries["alone (first order)"] = panel.barh(places, [parts[name] for name in shown], 0.4, color=figures.BLUE)
+        figures.legend(figure, [panel], entries, axes is None)
+    panel.set_yticks(places, [figures.literal(name) for name in shown])
+    panel.axvline(0, color="black", linewidth=0.8)
+    panel.margins(y=0.02)
+    figures.finish(panel, label, "Parameter", "" if names == shown else f"The largest {len(shown)} of {len(names)}")
+    return figure
+
+
 def plot_r0_sensitivity(model: Model | Problem | Mapping[str, float], *, axes: Axes | None = None) -> Figure:
     """Draw a tornado plot of the largest sensitivity indices of R0, given a model or the indices themselves."""
     indices = model if isinstance(model, Mapping) else r0_sensitivity(model)
-    names = sorted((name for name in indices if indices[name]), key=lambda name: abs(indices[name]))
-    shown = names[-_MOST_BARS:]
-    figure, (panel,) = figures.panels(1, axes, height=0.9 + 0.19 * len(shown))
-    values = [indices[name] for name in shown]
-    panel.barh(range(len(shown)), values, color=[figures.VERMILION if value > 0 else figures.BLUE for value in values])
-    panel.set_yticks(range(len(shown)), [figures.literal(name) for name in shown])
-    panel.axvline(0, color="black", linewidth=0.8)
-    panel.margins(y=0.02)
-    figures.finish(
-        panel,
-        "Sensitivity index of R0 (% per %)",
-        "Parameter",
-        f"The largest {len(shown)} of {len(names)}" * (names != shown),
-    )
-    return figure
+    return tornado(indices, "Sensitivity index of R0 (% per %)", axes)
 
 
 def plot_effective_r(solution: Solution, *, axes: Axes | None = None, **options: Any) -> Figure:

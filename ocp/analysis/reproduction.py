@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from ocp.analysis.disease_free import Given
 from ocp.analysis.field import Controls, Field, TimeVaryingError, as_model
+from ocp.analysis.indices import sensitivity_indices
 from ocp.analysis.linearisation import Linearisation, NewInfections, NextGeneration
 from ocp.analysis.seasonal import Seasonal, find_period
+from ocp.analysis.strains import components
 from ocp.modeling import checks, slips
 from ocp.modeling.model import Model
 from ocp.modeling.problem import Problem
@@ -17,11 +21,15 @@ def linearise(
     disease_free: Given = None,
     new_infections: NewInfections = None,
     period: float | None = None,
+    varied: Sequence[str] = (),
 ) -> Linearisation:
-    """Linearise about the disease-free state, or about the disease-free cycle of a seasonal model."""
+    """Linearise about the disease-free state, or about the disease-free cycle of a seasonal model.
+
+    Its `with_values` can change parameters, initial values, and the controls that are among `varied`.
+    """
     period = None if period is None else checks.positive(period, "period")
     try:
-        return Linearisation(Field(model, controls), disease_free, new_infections)
+        return Linearisation(Field(model, controls, varied=varied), disease_free, new_infections)
     except TimeVaryingError:
         if not (period or find_period(as_model(model))):
             raise
@@ -80,6 +88,22 @@ def r0(
     return announced(linearise(model, controls, disease_free, new_infections, period)).r0
 
 
+def r0_components(
+    model: Model | Problem,
+    controls: Controls = None,
+    *,
+    disease_free: Given = None,
+    new_infections: NewInfections = None,
+    period: float | None = None,
+) -> dict[tuple[str, ...], float]:
+    """Return the reproduction number of each strain or disease, by its infected classes. R0 is the largest.
+
+    Classes belong together if, in a small outbreak, each leads to infections in all the others. So two patches that are
+    linked one way only have a number each. The arguments are those of `r0`.
+    """
+    return components(announced(linearise(model, controls, disease_free, new_infections, period)))
+
+
 def r0_sensitivity(
     model: Model | Problem,
     controls: Controls = None,
@@ -92,5 +116,10 @@ def r0_sensitivity(
 
     The disease-free state moves with the parameter. Derivatives are exact, except for a seasonal model, where they are
     central differences. The arguments are those of `r0`.
+
+    Raises
+    ------
+    ModelError
+        If R0 has no derivative in some parameter, which it names.
     """
-    return announced(linearise(model, controls, disease_free, new_infections, period)).sensitivity()
+    return sensitivity_indices(announced(linearise(model, controls, disease_free, new_infections, period)))

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from fractions import Fraction
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -30,6 +31,7 @@ from ocp.numerics.integrator import IntegrationError, Integrator
 _FIRST_CELLS, _MOST_CELLS = 64, 40_000
 _TOL = 1e-8  # on R0, between two grids
 _STEP = 1e-4  # relative, in central differences
+_CORNER = 1e-2  # a larger relative difference between the slopes on the two sides
 _MOST_CYCLES = 400  # of the shortest term, in a common period: a week and a year share 365
 # The weights on two Gauss points of the fourth-order commutator-free Magnus method (Blanes and Moan 2006).
 _MAGNUS = 0.25 + np.array([[1, -1], [-1, 1]]) * math.sqrt(3) / 6
@@ -76,9 +78,12 @@ class Seasonal(Linearisation):
         self._arguments = controls, disease_free, new_infections, period
         super().__init__(Field(model, controls, period or find_period(model)), disease_free, new_infections)
 
-    def with_values(self, values: Mapping[str, float]) -> Seasonal:
-        """Return this for other values."""
-        return Seasonal(self.field.model.with_values(**values), *self._arguments)
+    def with_values(self, values: Mapping[str, Any]) -> Seasonal:
+        """Return this for other values, of controls too."""
+        model, (controls, disease_free, new_infections, period) = self.field.model, self._arguments
+        acting = {name: value for name, value in values.items() if model.spec.elements(name)[0] in model.spec.controls}
+        rest = {name: value for name, value in values.items() if name not in acting}
+        return Seasonal(model.with_values(**rest), {**(controls or {}), **acting}, disease_free, new_infections, period)
 
     def evaluate(self) -> None:
         """Work out R0 on finer and finer grids, until two agree."""
@@ -90,20 +95,26 @@ class Seasonal(Linearisation):
         matrices = [ca.jacobian(item, form.x[infected]).T for item in (new, new - form.rates[infected])]
         batch = Batch([form.point], form.p, [dense(item) for item in matrices])
         nodes = np.union1d(np.linspace(0, period, _FIRST_CELLS + 1), form.phases.breakpoints)
-        cycle, before = self._cycle(subdivide(nodes, 8)), math.nan
-        while not abs(self.r0 - before) <= _TOL * self.r0:
+        cycle, before = self._cycle(subdivide(nodes, 8)), None
+        guesses = {block.tobytes(): number for block, number in self.strains}
+        while before is None or any(abs(n - before.get(key, math.inf)) > _TOL * n for key, n in guesses.items()):
             if len(nodes) > _MOST_CELLS:
                 raise ModelError("R0 could not be worked out: the rates change too quickly within a period.")
             nodes = subdivide(nodes, 2)
             times, widths = inside(nodes, gauss_rule(2)[0]), np.diff(nodes)
             values = batch(form.points(times, cycle(times), field.controls), form.values)
             gains, losses = (item.reshape(*times.shape, len(infected), -1) for item in values)
-            before, self.r0 = self.r0, _threshold(gains, losses, widths, self.r0 or 1.0)
+            self.strains = []
+            for block in self.blocks(*(np.abs(item).max(axis=(0, 1)) for item in (gains, losses))):
+                own, guess = (..., block[:, None], block), guesses.get(block.tobytes()) or 1.0
+                self.strains.append((block, _threshold(gains[own], losses[own], widths, guess)))
+            before, guesses = guesses, {block.tobytes(): number for block, number in self.strains}
+        self.r0 = max(guesses.values(), default=0.0)
         self.F, self.V = (np.einsum("c,cgij->ij", widths / (2 * period), item) for item in (gains, losses))
 
     def _cycle(self, nodes: Array) -> Curve:
         """Return the uninfected population over a period, by Newton's method on its return to where it began."""
-        field, form, free = self.field, self.field.form, self.free.free
+        field, form, free = self.field, self.field.form, self.field.uninfected
         rates = ca.SX.zeros(form.nx)
         rates[free.tolist()] = growth.held(field.controlled(form.rates), form.x, self.free.held)[free.tolist(), 0]
         rates = ca.substitute(rates, form.x[field.infected.tolist()], ca.SX.zeros(len(field.infected)))
@@ -133,13 +144,13 @@ class Seasonal(Linearisation):
             pass
         raise ModelError("R0 is not defined: without infection, the population does not settle into a cycle.")
 
-    def sensitivity(self) -> dict[str, float]:
+    def differenced_indices(self) -> dict[str, float]:
         """Return the normalised index of every parameter, by central differences."""
-        if self.r0 == 0:
-            raise ModelError("R0 is 0, so its relative sensitivity is not defined.")
         indices = {}
         for name, value in zip(self.field.model.parameter_names, self.field.form.values.tolist(), strict=True):
             above, below = (self.with_values({name: value * (1 + step)}).r0 for step in (_STEP, -_STEP))
+            if abs(above - 2 * self.r0 + below) > _CORNER * _STEP * max(self.r0, abs(above - below) / _STEP):
+                raise ModelError(f"R0 has no derivative in {name!r} here: its slopes on the two sides differ.")
             indices[name] = round((above - below) / (2 * _STEP * self.r0), 7) + 0.0
         return indices
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import base64
 import platform
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
@@ -18,6 +18,7 @@ from matplotlib.figure import Figure
 from ocp.analysis.diagram import plot_flows
 from ocp.analysis.plots import plot_effective_r, plot_r0_sensitivity
 from ocp.analysis.summary import Summary
+from ocp.analysis.typesetting import numeric_equations, threshold_equations
 from ocp.derivation.conditions import pontryagin
 from ocp.errors import AccuracyWarning, Error, ModelError, ModelWarning, SolveError
 from ocp.io import figures
@@ -27,15 +28,16 @@ from ocp.io.tables import Table, write_csv
 from ocp.modeling import vector_equations
 from ocp.modeling.problem import Problem, as_problem, changed
 from ocp.modeling.transmission import infected_names
-from ocp.report import answer
+from ocp.report import answer, thresholds
 from ocp.report.mathematics import Symbols, mathml
 from ocp.report.pdfs import PdfWriter
-from ocp.report.sections import r0_equations, value_columns, value_tables
+from ocp.report.sections import value_columns, value_tables
 from ocp.results.plots import plot_policy
 from ocp.results.schedule import is_stepped
 from ocp.results.simulation import simulate
 from ocp.results.solution import Solution
 from ocp.solving.solver import Solver
+from ocp.studies.global_sensitivity import checked_ranges, plot_tornado, ranked_table, sensitivity_table
 from ocp.studies.measures import measures
 from ocp.studies.strategies import compare_strategies, plot_frontier, strategies_table
 from ocp.verify.crosschecking import crosscheck
@@ -64,7 +66,12 @@ class Report:
     """Builds the page. `failures` lists the solves and checks that failed."""
 
     def __init__(
-        self, problem: Problem, folder: str | PathLike[str], options: dict[str, Any], fit: Fit | None = None
+        self,
+        problem: Problem,
+        folder: str | PathLike[str],
+        options: dict[str, Any],
+        fit: Fit | None = None,
+        ranges: Mapping[str, Any] | None = None,
     ) -> None:
         if fit is not None:
             if not hasattr(fit, "log_likelihood"):
@@ -73,7 +80,9 @@ class Report:
             for name in fit.values:
                 problem.model.describe(name, source="fitted")
         self._problem, self._folder, self._options, self._fit = as_problem(problem), Path(folder), options, fit
-        self._model = problem.model.spec
+        self._model, self._ranges = problem.model.spec, ranges
+        if ranges is not None:
+            checked_ranges(self._model, ranges)
         solvable = (problem.model.control_names or problem.spec.decided) and (
             problem.spec.has_objective or problem.spec.constraints
         )
@@ -190,13 +199,36 @@ class Report:
         self._figure("fit", "The data, the fitted model and its residuals.", self._fit.plot())
 
     def _analysis(self) -> None:
-        summary = Summary.of(self._problem.model)
-        if summary.formula is not None:
-            self._equations(r0_equations(self._model, summary.formula))
+        model = self._problem.model
+        summary = Summary.of(model)
+        self._equations(threshold_equations(self._model, summary))
+        if summary.backward:
+            self._add("warning", summary.backward)
+            self._cautions.append(summary.backward)
         for table in summary.tables(with_formula=False):
-            self._add("table", table)
+            self._add("table", replace(table, notes=[note for note in table.notes if note != summary.backward]))
+        if curve := thresholds.r0_curve(model, summary):
+            self._figure("r0", "R0 on either side of its threshold.", curve)
         if summary.indices and any(summary.indices.values()):
             self._figure("r0-sensitivity", "Sensitivity of R0 to each parameter.", plot_r0_sensitivity(summary.indices))
+        self._latex.append(numeric_equations(self._model, summary, self._global_sensitivity(summary)).latex())
+
+    def _global_sensitivity(self, summary: Summary) -> dict[str, dict[str, float]]:
+        """Add the partial rank correlations of R0 where they apply, and return their columns."""
+        model = self._problem.model
+        if not (summary.generation and (ranges := self._ranges or thresholds.usual_ranges(model, summary))):
+            return {}
+        try:
+            table, notes = sensitivity_table(model, ranges, count=thresholds.SAMPLES)
+        except ModelError as error:
+            self._add("warning" if self._ranges else "note", f"No global sensitivity of R0. {error}")
+            return {}
+        within = "the given ranges" if self._ranges else f"{thresholds.SPREAD:.0%} of each value"
+        notes = [f"From a Latin hypercube of {thresholds.SAMPLES} samples, within {within}.", *notes]
+        self._add("table", ranked_table(table, notes))
+        write_csv(self._folder / "r0-prcc.csv", table.reset_index())
+        self._figure("r0-prcc", "Partial rank correlations of R0.", plot_tornado(table))
+        return {str(key): table[key].to_dict() for key in table}
 
     def _policy(self) -> None:
         if self._solver is None:
@@ -250,15 +282,23 @@ class Report:
         self._add("table", Table("Software", ("package", "version"), rows))
 
 
-def write_report(problem: Problem, folder: str | PathLike[str], *, fit: Fit | None = None, **options: Any) -> Path:
+def write_report(
+    problem: Problem,
+    folder: str | PathLike[str],
+    *,
+    fit: Fit | None = None,
+    ranges: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Path:
     """Write ``report.html`` into `folder`, with the figures as SVG and PDF, the LaTeX and the CSV beside it.
 
     A section that does not apply, or whose solve fails, says why. `options` go to `solve`. With a `fit`, the
-    page shows it, and the problem takes its estimates.
+    page shows it, and the problem takes its estimates. `ranges` are for the `global_sensitivity` of R0; by default
+    each parameter is within 10% of its value.
 
     Returns
     -------
     pathlib.Path
         The page.
     """
-    return Report(problem, folder, options, fit).write()
+    return Report(problem, folder, options, fit, ranges).write()

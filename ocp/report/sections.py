@@ -5,17 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from ocp.io.equations import Equation, Equations
 from ocp.io.tables import Table
-from ocp.modeling.formulas import Printer
 from ocp.modeling.model import Model
-from ocp.modeling.spec import ModelSpec
 from ocp.modeling.text import expression_text
-
-
-def r0_equations(model: ModelSpec, formula: Any) -> Equations:
-    """Typeset the formula for R0."""
-    return Equations({"Basic reproduction number": [Equation("R_0", Printer(model).pieces([formula]))]})
 
 
 def _summary(values: list[float]) -> float | str:

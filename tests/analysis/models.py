@@ -80,3 +80,57 @@ def as_equations(model, marked=True):
     if not marked:
         twin.spec.infected = []
     return twin
+
+
+def typed(initial, equations, marked="", **values):
+    """Return a model from a function of the states and then the parameters."""
+    model = ocp.Model()
+    states = model.compartments(**initial)
+    parameters = [model.parameter(name, value) for name, value in values.items()]
+    for state, rate in zip(states, equations(*states, *parameters), strict=True):
+        model.ode(state, rate)
+    if marked:
+        model.mark_infected(*marked)
+    return model
+
+
+def saturated_treatment(k, size=1.0, beta=0.01):
+    """SIS with births, in which treatment slows as more are ill. It is backward from k = 0.098."""
+
+    def equations(S, I, beta, k):
+        new = beta * S * I / size
+        return 10 * size - new - 0.1 * S, new - 0.2 * I - 0.5 * I / (1 + k * I / size)
+
+    return typed({"S": 90 * size, "I": 10 * size}, equations, beta=beta, k=k)
+
+
+def two_diseases(first=0.3, second=0.36):
+    """Two diseases in raw counts, with slow births and a class for those who have both."""
+
+    def equations(S, E, I, J, B, R, first, second, sigma, gamma, delta, mu):
+        N = S + E + I + J + B + R
+        a, b = first * (I + B) / N, second * (J + B) / N
+        return (
+            8e5 * 4e-5 - (a + b + mu) * S,
+            a * S - (sigma + mu) * E,
+            sigma * E - (gamma + delta + mu) * I - b * I,
+            b * S - (gamma + mu) * J - a * J,
+            b * I + a * J - (2 * gamma + mu) * B,
+            gamma * (I + J + 2 * B) - mu * R,
+        )
+
+    initial = {"S": 7e5, "E": 300, "I": 200, "J": 400, "B": 10, "R": 50}
+    return typed(initial, equations, "EIJB", first=first, second=second, sigma=0.2, gamma=0.2, delta=0.03, mu=4e-5)
+
+
+def river(first=2e-6, second=2e-6, marked=("I1", "I2", "W1", "W2")):
+    """Two closed towns, of which the first pollutes the water of the second."""
+
+    def equations(S1, S2, I1, I2, W1, W2, b1, b2, w, g, xi, nu, m):
+        new1, new2 = (b1 * I1 + w * W1) * S1, (b2 * I2 + w * W2) * S2
+        moving = m * (S1 - S2)
+        water = xi * I1 - nu * W1, xi * I2 - nu * W2 + nu * W1 / 2
+        return -new1 - moving, moving - new2, new1 - g * I1, new2 - g * I2, *water
+
+    initial = {"S1": 9e4, "S2": 1.08e5, "I1": 1500, "I2": 500, "W1": 400, "W2": 100}
+    return typed(initial, equations, marked, b1=first, b2=second, w=1e-5, g=0.25, xi=0.01, nu=0.02, m=1e-3)

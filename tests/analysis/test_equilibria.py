@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 import ocp
+from ocp.analysis.endemic import Search
 from problems import avian_influenza, sir_immigration, zika, zika_host_vector
-from tests.analysis.models import groups, leaky_vaccine, malaria
+from tests.analysis.models import groups, leaky_vaccine, malaria, river, two_diseases, typed
 from tests.examples import sir_model
 
 
@@ -112,3 +113,35 @@ def test_two_equal_strains_give_one_line():
     (line,) = (point for point in ocp.equilibria(model) if point.kind == "endemic")
     assert line.dimension == 1
     assert (line.state["S"], line.state["I"] + line.state["J"]) == pytest.approx((400, 30))
+
+
+@pytest.mark.parametrize("marked", [("I1", "I2", "W1", "W2"), ""])
+def test_a_trace_of_infection_in_a_closed_population_is_not_endemic(marked):
+    (free,) = ocp.equilibria(river(marked=marked))
+    assert (free.kind, free.stable) == ("disease-free", False)
+    assert values(free) == pytest.approx([1e5, 1e5, 0, 0, 0, 0])
+
+
+def test_each_disease_alone_is_found_in_raw_counts():
+    mu, leaving = 4e-5, 0.20004
+    alone = {
+        tuple(name for name in "EIJB" if point.state[name]): point.state for point in ocp.equilibria(two_diseases())
+    }
+    # The second does not kill, so the population stays at 8e5.
+    assert alone["J",]["J"] == pytest.approx(mu * 8e5 * (1 - leaving / 0.36) / leaving)
+    first = alone["E", "I"]
+    assert first["S"] / sum(first.values()) == pytest.approx(0.20004 * 0.23004 / (0.3 * 0.2))
+
+
+def test_the_branch_finds_what_the_drawn_starts_miss(monkeypatch):
+    monkeypatch.setattr(Search, "_drawn_starts", lambda self: np.empty((0, len(self.field.names))))
+    assert [point.stable for point in ocp.equilibria(leaky_vaccine())] == [True, False, True]
+
+
+def test_an_endemic_state_that_r0_calls_for_is_said_to_be_missing():
+    def equations(S, I):  # the disease kills faster than the hosts breed, at any density
+        new = 2 * S * I / (S + I)
+        return 0.05 * S * (1 - (S + I) / 1000) - new, new - 0.5 * I
+
+    with pytest.warns(ocp.ModelWarning, match="An endemic equilibrium is missing: R0 is 4"):
+        assert {point.kind for point in ocp.equilibria(typed({"S": 990, "I": 10}, equations))} == {"disease-free"}

@@ -68,6 +68,7 @@ def split_by_vaccination():
     return model
 
 
+@pytest.mark.filterwarnings("ignore:Even without infection")
 @pytest.mark.parametrize("model", [zika.problem().model, leaky_vaccine(), split_by_vaccination()])
 def test_indices_equal_finite_differences(model):
     for name, index in ocp.r0_sensitivity(model).items():

@@ -3,19 +3,8 @@ import sympy as sp
 
 import ocp
 from problems import avian_influenza, sir_immigration, zika, zika_host_vector
-from tests.analysis.models import as_equations, groups, leaky_vaccine, malaria
+from tests.analysis.models import as_equations, groups, leaky_vaccine, malaria, typed
 from tests.examples import sir_model
-
-
-def typed(initial, equations, marked="", **values):
-    model = ocp.Model()
-    states = model.compartments(**initial)
-    parameters = [model.parameter(name, value) for name, value in values.items()]
-    for state, rate in zip(states, equations(*states, *parameters), strict=True):
-        model.ode(state, rate)
-    if marked:
-        model.mark_infected(*marked)
-    return model
 
 
 @pytest.mark.parametrize("marked", [True, False])
