@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from ocp import __version__
-from ocp.cli import fitting, planning, solving, studying
+from ocp.cli import analysing, fitting, planning, solving, studying
 
 app = typer.Typer(
     help="Optimal control of epidemic models.",
@@ -22,7 +22,7 @@ for _command in (
     solving.simulate,
     solving.check,
     solving.derive,
-    studying.analyze,
+    analysing.analyze,
     studying.reproduce,
     studying.strategies,
     studying.scan,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,6 +15,7 @@ from ocp.io.numbers import parse_number
 if TYPE_CHECKING:
     import pandas as pd
 
+    from ocp.modeling.model import Model
     from ocp.modeling.problem import Problem
 
 ROWS_SHOWN = 20
@@ -66,6 +67,13 @@ def _sampled(
                 for name, text in axes.items()
             }
         )
+    return ocp.latin_hypercube(ranges_from(model, ranges, spread, model.values), count, seed=seed)
+
+
+def ranges_from(
+    model: Model, ranges: list[str] | None, spread: str | None, names: Iterable[str]
+) -> dict[str, list[float]]:
+    """Read ``--spread``, and each ``--range`` of one of the `names`."""
     spans, share = {}, parse_number(spread) if spread else None
     if share is not None:
         if not 0 < share <= 1:
@@ -77,9 +85,9 @@ def _sampled(
         }
     spans |= {
         name: span("--range", text, False)
-        for name, text in targets.pairs(ranges, targets.with_groups(model, model.values), "--range").items()
+        for name, text in targets.pairs(ranges, targets.with_groups(model, names), "--range").items()
     }
-    return ocp.latin_hypercube(spans, count, seed=seed)
+    return spans
 
 
 def samples_from(

@@ -1,4 +1,4 @@
-"""The commands that study a model or many solutions: analyze, reproduce, strategies, scan and report."""
+"""The commands that study many solutions: reproduce, strategies, scan and report."""
 
 from __future__ import annotations
 
@@ -12,75 +12,12 @@ from ocp.cli import options as o
 from ocp.cli import targets
 from ocp.cli.output import Output, command
 from ocp.cli.progress import live_progress
-from ocp.cli.sampling import ROWS_SHOWN, cluster, failure_notes, quantiles, samples_from, span
+from ocp.cli.sampling import ROWS_SHOWN, cluster, failure_notes, quantiles, samples_from
 from ocp.errors import ModelError, unknown_name
 from ocp.io.tables import Table
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-def analyze(
-    target: o.Target,
-    control: o.Control = None,
-    infected: o.Infected = None,
-    at: Annotated[
-        float | None, Option(metavar="TIME", help="Hold equations that vary in time as they are then.")
-    ] = None,
-    phase: Annotated[
-        tuple[str, str] | None, Option(metavar="X Y", help="Draw a phase portrait of two states into --out.")
-    ] = None,
-    bifurcation: Annotated[
-        str | None, Option(metavar="NAME=LOW:HIGH:COUNT", help="Draw the equilibria over a parameter into --out.")
-    ] = None,
-    settings: o.Set = None,
-    values: o.Values = None,
-    decimal: o.Decimal = None,
-    sheet: o.Sheet = None,
-    horizon: o.Horizon = None,
-    out: o.Out = None,
-    json: o.Json = False,
-) -> None:
-    """Compute R0, its formula and sensitivity, and the equilibria with their stability."""
-    with command(json, out) as output:
-        from ocp.analysis.summary import Summary
-
-        if (phase or bifurcation) and out is None:
-            raise ModelError("--phase and --bifurcation draw figures, so they need --out DIR.")
-        problem = targets.load(
-            target, settings, values, decimal, sheet, horizon, model_will_do=True, infected=infected
-        ).problem
-        model = problem.model if at is None else problem.model.frozen(at)
-        controls = targets.numbers(control, targets.with_groups(model, model.control_names), "--control", "control")
-        summary = Summary.of(model, controls)
-        if (
-            summary.generation is None
-            and at is None
-            and targets.is_sbml(target)
-            and "time-varying" in summary.refused["R0"]
-        ):
-            output.text(
-                "The equations vary in time, so they are held as they are at t = 0. --at chooses another time.\n"
-            )
-            summary = Summary.of(model := model.frozen(), controls)
-        if summary.generation is None and summary.equilibria is None:
-            raise ModelError(summary.refused["R0"])
-        for table in summary.tables():
-            output.table(table)
-        output.data = summary.as_data()
-        if indices := summary.indices:
-            output.csv("r0-sensitivity.csv", lambda: {"parameter": indices.keys(), "index": indices.values()})
-            output.figure("r0-sensitivity.png", lambda: ocp.plot_r0_sensitivity(indices))
-        if summary.generation:
-            output.figure("effective-r.png", lambda: ocp.plot_effective_r(ocp.simulate(problem, controls)))
-        if phase:
-            output.figure("phase.png", lambda: ocp.plot_phase(problem, *phase, controls=controls))
-        if bifurcation:
-            ((name, text),) = targets.pairs([bifurcation], model.parameter_names, "--bifurcation", "parameter").items()
-            output.figure(
-                "bifurcation.png",
-                lambda: ocp.plot_bifurcation(model, name, span("--bifurcation", text, True), controls=controls),
-            )
 
 
 def reproduce(

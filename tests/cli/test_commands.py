@@ -99,6 +99,17 @@ def test_the_other_commands(tmp_path):
     assert len(list(tmp_path.glob("sir-immigration/figure-*.png"))) == 4
 
 
+def test_analyze_gives_thresholds_and_ranks_ranges(tmp_path):
+    options = ["--plot-r0", "u1=0:0.05", "--range", "beta_3=0.03:0.06", "--range", "mu_b=0.01:0.03", "-n", 20]
+    found = data("analyze", "avian-influenza", "--threshold", "u1", *options, "--out", tmp_path)
+    assert [(item["parameter"], item["value"]) for item in found["thresholds"]] == [("u1", pytest.approx(0.025))]
+    assert [item["r0"] for item in found["components"]] == [pytest.approx(2.25)]
+    assert found["global_sensitivity"]["prcc"]["beta_3"] > 0.8 > -0.8 > found["global_sensitivity"]["prcc"]["mu_b"]
+    assert "^{*} &= 0.025" in (tmp_path / "analysis.tex").read_text()
+    assert {"r0.png", "global-sensitivity.png", "global-sensitivity.csv"} <= {path.name for path in tmp_path.iterdir()}
+    assert "needs --range or --spread" in run("analyze", "avian-influenza", "--sobol").output
+
+
 def test_a_failed_solve_exits_with_1(own):
     result = run("solve", own("problem.path_constraint(x, upper=0, name='low')"), "--json")
     assert result.exit_code == 1

@@ -4,6 +4,7 @@ import casadi as ca
 
 import ocp
 from problems import sir_immigration
+from tests.analysis.models import saturated_treatment
 from tests.examples import capped
 
 
@@ -56,3 +57,20 @@ def test_users_text_stays_text_and_sections_say_why_they_do_not_apply(tmp_path):
 def test_a_failed_solve_is_shown_as_a_failure(tmp_path):
     page = ocp.write_report(capped(cap=5), tmp_path).read_text()
     assert '<p class="warning">The problem is infeasible' in page
+
+
+def test_a_backward_bifurcation_is_on_the_first_screen_and_in_the_latex(tmp_path):
+    ranges = {"beta": (0.005, 0.02), "k": (0.1, 0.3)}
+    page = ocp.write_report(ocp.Problem(saturated_treatment(0.2), 10), tmp_path, ranges=ranges).read_text()
+    assert page.index("is backward, so bringing") < page.rindex("Policy in detail")
+    assert "<code>" not in page
+    assert "within the given ranges" in page
+    latex = (tmp_path / "equations.tex").read_text()
+    for text in (
+        r"{\beta}^{*} &= 0.007",
+        "a &= 0.102",
+        r"{\beta}^{\mathrm{fold}} &= 0.00571429",
+        r"PRCC}_{\beta} &= 1",
+    ):
+        assert text in latex
+    assert {"r0.pdf", "r0-prcc.pdf", "r0-prcc.csv"} <= {path.name for path in tmp_path.iterdir()}
