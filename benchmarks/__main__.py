@@ -8,7 +8,7 @@ import os
 import sys
 from pathlib import Path
 
-from benchmarks import checks, fits, futures, ordinary, planning, plots, reporting, studies
+from benchmarks import analysis, checks, fits, futures, ordinary, planning, plots, reporting, studies
 from benchmarks.cases import CASES
 from benchmarks.processes import PEERS
 from benchmarks.studies import METHODS, Plan
@@ -23,6 +23,7 @@ STUDIES = {
     "epidemics": ordinary.study,
     "checks": checks.study,
     "groups": studies.grouped,
+    "analysis": analysis.study,
     "fits": fits.speed,
     "coverage": fits.coverage,
     "ensembles": futures.study,

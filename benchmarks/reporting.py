@@ -144,6 +144,7 @@ def tables(results: dict[str, list[Row]]) -> list[Table]:
         "scaling": lambda rows: _sizes("Growth with size", rows, ("size", "intervals", "iterations")),
         "groups": lambda rows: _sizes("Age groups and regions", rows, ("size", "objective", "error_estimate")),
         "scan": lambda rows: _sizes("Scans of zika", rows, ("samples", "workers", "failures")),
+        "analysis": partial(_plain, "R0 and its sensitivity", {"problem": "", "seconds": ".2f", "error": ".0e"}),
         "fits": partial(_plain, "Fits", {"problem": "", "tool": "", "log_likelihood": ".4f", "seconds": ".3f"}),
         "coverage": partial(_plain, "Coverage of 95% intervals", {"problem": "", "parameter": "", "covered": ".1%"}),
         "checks": partial(
