@@ -11,10 +11,13 @@ from ocp.errors import ModelError
 _SUPERSCRIPTS = str.maketrans("⁻⁺⁰¹²³⁴⁵⁶⁷⁸⁹", "-+0123456789")
 _SIGNS = str.maketrans({"−": "-", "–": "-", "‐": "-", "‑": "-", "⁄": "/", "’": "'"})
 _SHAPE = re.compile(r"([+-]?) ?([0-9.,' ]*[0-9][.,]?)(?:(?:[eE]| ?[x×*·] ?10\^)\(?([+-]?[0-9]{1,3})\)?)? ?(%?)")
+_PLAIN = re.compile(r"[-0-9.,]*")  # as most cells are, which need no tidying
 _THREE_DECIMALS = re.compile(r"[1-9][0-9]{0,2}([.,])[0-9]{3}")
 
 
 def _tidy(text: str) -> str:
+    if _PLAIN.fullmatch(text):
+        return text
     text = re.sub("[⁻⁺⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda match: "^" + match[0].translate(_SUPERSCRIPTS), text)
     text = re.sub("(?<=[0-9])(?=[¼-¾⅐-⅞])", "+", text)  # one and a half must not become 11/2
     return " ".join(unicodedata.normalize("NFKC", text).translate(_SIGNS).split()).lstrip("'=")
@@ -60,9 +63,10 @@ def _single(part: str, text: str, decimal: str | None, doubtful: str) -> float:
     if mark is None and (three := _THREE_DECIMALS.fullmatch(digits)):
         if decimal is None and three[1] in doubtful:
             whole, fraction = digits.replace(three[1], ""), float(digits.replace(",", "."))
+            other = "," if three[1] == "." else "."
             raise ModelError(
                 f"{text!r} is ambiguous: it could be {whole} or {fraction:g}. Write {whole} or {digits}0, "
-                "or say which decimal mark the file uses."
+                f"or say which decimal mark the file uses: decimal={other!r} for {whole}, or decimal={three[1]!r}."
             )
         mark = decimal or three[1]
     whole, _, fraction_digits = digits.partition(mark) if mark else (digits, "", "")

@@ -46,7 +46,10 @@ def read_matrix(
         raise ModelError(f"{path} has no row with two numbers or more.")
     width = max(sorted(widths), key=widths.__getitem__)
     places = [index for index, row in enumerate(table.rows) if len(row.numbers()) > 1]
-    body, above = table.rows[places[0] : places[-1] + 1], table.rows[: places[0]]
+    first = places[0]
+    if first > 1 and table.rows[first - 1].numbers() and len(table.rows[first - 2].cells) > 1:
+        first -= 1  # a row under the heading that has a bad cell, which must not pass for the heading
+    body, above = table.rows[first : places[-1] + 1], table.rows[:first]
     body += [row for row in table.rows[places[-1] + 1 :] if row.numbers()]
     margin = min(next(index for index, cell in enumerate(row.cells) if cell != "") for row in body)
     header = above[-1] if above and sum(cell != "" for cell in above[-1].cells) > 1 else None

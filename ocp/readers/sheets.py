@@ -1,17 +1,14 @@
-"""Open a CSV, TSV or xlsx file as rows of cells, whatever its encoding and separator."""
+"""Open a CSV, TSV or xlsx file as rows of cells, and read the numbers in them."""
 
 from __future__ import annotations
 
-import codecs
-import csv
-import io
 import re
-import warnings
-import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import date, time, timedelta
+from functools import cache, cached_property
+from itertools import islice
 from os import PathLike
 from typing import Any
 
@@ -19,38 +16,29 @@ from ocp.errors import ModelError, unknown_name
 from ocp.io.names import Matcher
 from ocp.io.numbers import decimal_mark, looks_numeric, parse_number
 from ocp.io.storage import read_bytes
+from ocp.readers.delimited import SAMPLE_LINES, DelimitedText, Record
+from ocp.readers.workbooks import Uncalculated, read_workbook
 
-MOST_BYTES = 10 * 2**20
-_MOST_UNPACKED_BYTES = 100 * 2**20
-_MOST_CELLS = 2_000_000
-_SAMPLE_LINES = 200
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-# Digits are the same in all of these, so the choice can only decide whether a name is recognised.
-_CODE_PAGES = ("cp1252", "cp1253", "cp1250", "cp1251", "mac_roman")
+MOST_BYTES = 10 * 2**20  # of a file whose rows are all held
+HEAD_CELLS = 20_000  # that are held of a larger one
+
+_PLAIN_DIGITS = 20  # a whole number with fewer needs no checks
+
+NumberReader = Callable[[Any, int, str], float]  # of a cell, its line, and what to call it
 
 
-@dataclass(frozen=True)
-class Uncalculated:
-    """A workbook's formula that holds no value, because no spreadsheet program has opened the file."""
-
-    cell: str
-    formula: str
-
-    def __str__(self) -> str:
-        return self.formula
+def is_number(cell: Any) -> bool:
+    """Tell whether a cell is meant as a number. Dates count, since spreadsheets make them out of ``1/14``."""
+    return looks_numeric(cell) if isinstance(cell, str) else not isinstance(cell, bool)
 
 
 @dataclass(frozen=True)
 class Row:
-    """The cells on one line of a file. Text is stripped; a workbook's cells keep their types."""
+    """The cells on one line of a file, of `width` fields. Text is stripped; a workbook's cells keep their types."""
 
     line: int
     cells: list[Any]
+    width: int = 0
 
     def __getitem__(self, column: int) -> Any:
         return self.cells[column] if column < len(self.cells) else ""
@@ -60,171 +48,113 @@ class Row:
         return str(self[column])
 
     def is_number(self, column: int) -> bool:
-        """Tell whether a cell is meant as a number. Dates count, since spreadsheets make them out of ``1/14``."""
-        cell = self[column]
-        return looks_numeric(cell) if isinstance(cell, str) else not isinstance(cell, bool)
+        """Tell whether a cell is meant as a number."""
+        return is_number(self[column])
 
     def numbers(self) -> list[int]:
         """Return the columns that hold numbers."""
         return [column for column in range(len(self.cells)) if self.is_number(column)]
 
 
-def _rows(numbered: Iterator[tuple[int, Any]]) -> list[Row]:
-    """Strip the cells, and leave out blank rows and comments."""
-    rows = []
-    for line, values in numbered:
-        cells = [
-            "" if cell is None else cell.strip().strip("\u200b\ufeff") if isinstance(cell, str) else cell
-            for cell in values
-        ]
-        while cells and cells[-1] == "":
-            cells.pop()
-        if cells and not (
-            str(cells[0]).startswith("#") and cells[0] != "#" and not str(cells[0]).endswith(("!", "?", "N/A"))
-        ):
-            rows.append(Row(line, cells))
-    return rows
+def tidy_cell(cell: Any) -> Any:
+    """Strip a cell."""
+    return "" if cell is None else cell.strip().strip("\u200b\ufeff\x00\x1a") if isinstance(cell, str) else cell
 
 
-def _cell(stored: Any, written: Any, placeholders: tuple[Any, ...]) -> Any:
-    """Return a workbook cell's value, unless it is one of the `placeholders` for a formula's result."""
-    empty_text = stored.value is None and stored.data_type == "str"
-    if written.data_type == "f" and stored.value in placeholders and not empty_text:
-        return Uncalculated(written.coordinate, str(getattr(written.value, "text", written.value)))
-    return stored.value
+def _is_comment(first: Any) -> bool:
+    """Tell whether a row that starts with this cell is a comment. A spreadsheet's errors, such as #REF!, are not."""
+    text = tidy_cell(first) if isinstance(first, str) and "#" in first else ""
+    return text.startswith("#") and text != "#" and not text.endswith(("!", "?", "N/A"))
 
 
-def _known(rows: list[Row], names: Matcher) -> int:
-    return sum(
-        isinstance(cell, str) and bool(names.candidates(cell)) for row in rows[:_SAMPLE_LINES] for cell in row.cells
-    )
+def tidy_row(line: int, fields: list[Any]) -> Row | None:
+    """Return a record as a row, unless it is blank or a comment."""
+    cells = [tidy_cell(cell) for cell in fields]
+    while cells and cells[-1] == "":
+        cells.pop()
+    return Row(line, cells, len(fields)) if cells and not _is_comment(cells[0]) else None
+
+
+def _rows(records: Iterable[Record]) -> Iterator[Row]:
+    return filter(None, (tidy_row(*record) for record in records))
+
+
+def _marks(cells: Iterable[Any]) -> set[str]:
+    """Return the decimal marks that some cells certainly use."""
+    texts = {cell for cell in cells if isinstance(cell, str) and not cell.isdecimal()}
+    return set(filter(None, map(decimal_mark, texts)))
 
 
 class Sheet:
-    """The rows of a file. Where its form has to be guessed, the guess that shows the most of `names` wins."""
+    """The rows of a file. Where its form has to be guessed, the guess that shows the most of `names` wins.
+
+    Attributes
+    ----------
+    rows : list of Row
+        All of them; or only the first, if the caller sets its own limit of `most_bytes` and goes through `records`.
+    """
 
     _separators = "\t;,|"
 
     def __init__(
-        self, path: str | PathLike[str], names: Matcher, columns: int, decimal: str | None, sheet: str | None
+        self,
+        path: str | PathLike[str],
+        names: Matcher,
+        columns: int,
+        decimal: str | None,
+        sheet: str | None,
+        most_bytes: int | None = None,
+        progress: bool = False,
     ) -> None:
         if decimal not in (None, ".", ","):
             raise ModelError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
-        self.path, self.separator, self._decimal, self._names = path, "", decimal, names
-        content = read_bytes(path, MOST_BYTES)
+        self.path, self.separator, self._decimal, self._progress = path, "", decimal, progress
+        self._is_known = cache(lambda cell: isinstance(cell, str) and bool(names.candidates(cell)))
+        self._column_readers: dict[int | None, NumberReader] = {}
+        self._word_columns: dict[int, bool] = {}
+        content = read_bytes(path, most_bytes or MOST_BYTES)
         if content.startswith(b"\xd0\xcf\x11\xe0"):
             raise ModelError(f"{path} is an old or password-protected Excel file. Save it as .xlsx or .csv.")
-        self.rows = (
-            self._workbook(content, names, sheet)
-            if content.startswith(b"PK\x03\x04")
-            else self._text(content, names, columns)
-        )
+        self._source: DelimitedText | list[Record]
+        if content.startswith(b"PK\x03\x04"):
+            self._source = self._chosen_sheet(read_workbook(path, content, sheet), sheet)
+        else:
+            self._source = DelimitedText(path, content, self._separators, lambda head: self._score(head, columns))
+            self.separator = self._source.separator
+        self.rows, cells = [], 0
+        for row in _rows(self.records(quietly=True)):
+            self.rows.append(row)
+            if most_bytes and (cells := cells + row.width) > HEAD_CELLS and len(self.rows) > SAMPLE_LINES / 20:
+                break
         if not self.rows:
             raise ModelError(f"{path} is empty.")
-        self._marks: dict[int, set[str | None]] = {}
-        for row in self.rows:
-            for column, cell in enumerate(row.cells):
-                self._marks.setdefault(column, set()).add(decimal_mark(cell) if isinstance(cell, str) else None)
+
+    def records(self, quietly: bool = False) -> Iterator[Record]:
+        """Yield each line's number and its cells as they are written, but for empty lines and comments."""
+        source = self._source
+        for record in source if isinstance(source, list) else source.records(self._progress and not quietly):
+            if record[1] and not _is_comment(record[1][0]):
+                yield record
 
     def known(self, row: Row) -> int:
         """Count the cells of a row that are among the expected names."""
-        return _known([row], self._names)
+        return sum(map(self._is_known, row.cells))
 
-    def _decodings(self, content: bytes) -> list[str]:
-        head = content[:2000]
-        encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-        if encoding is None and head.count(0) > len(head) / 4:
-            encoding = "utf-16-le" if head[1::2].count(0) > head[0::2].count(0) else "utf-16-be"
-        try:
-            texts = [content.decode(encoding or "utf-8-sig")]
-        except UnicodeDecodeError:
-            texts = [] if encoding else [content.decode(page, errors="replace") for page in _CODE_PAGES]
-        texts = [text.rstrip("\x00\x1a") for text in texts]
-        if not texts or "\x00" in texts[0]:
-            raise ModelError(f"{self.path} is damaged, or is not a CSV, TSV or xlsx file.")
-        return texts
+    def _score(self, head: list[Record], columns: int) -> tuple[int, int, int]:
+        rows = list(_rows(head))
+        usable = [row for row in rows if len(row.cells) >= columns and any(map(is_number, row.cells))]
+        mangled = sum(bool(re.search(r"[0-9][;\t|]|[;\t|][0-9]", str(cell))) for row in usable for cell in row.cells)
+        split = sum(len(row.cells) > 1 for row in rows) if not usable else 0  # a list of dates has no numbers
+        return sum(map(self.known, rows)), len(usable) or split - len(rows), -mangled
 
-    def _split(self, lines: list[str], separator: str, strict: bool) -> list[Row]:
-        reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-        try:
-            rows = _rows((reader.line_num, cells) for cells in reader)
-        except csv.Error as error:
-            raise ModelError(f"{self.path}, line {reader.line_num}: {error}.") from None
-        if strict:
-            try:
-                list(
-                    reader := csv.reader(
-                        (re.sub(r'" +(?=[,;\t|]|\s*$)', '"', line) for line in lines),
-                        delimiter=separator,
-                        skipinitialspace=True,
-                        strict=True,
-                    )
-                )
-            except csv.Error as error:
-                if "end of data" in str(error):  # it would swallow every later row
-                    raise ModelError(
-                        f"{self.path}, line {rows[-2].line + 1 if len(rows) > 1 else 1}: "
-                        "a quotation mark is never closed."
-                    ) from None
-        return rows
-
-    def _text(self, content: bytes, names: Matcher, columns: int) -> list[Row]:
-        options = []
-        for text in self._decodings(content):
-            lines = io.StringIO(text, newline=None).readlines()
-            declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE) if lines else None
-            if declared:
-                lines[0] = "\n"
-            for separator in declared[1] if declared else self._separators:
-                rows = self._split(lines[:_SAMPLE_LINES], separator, False)
-                usable = [row for row in rows if len(row.cells) >= columns and row.numbers()]
-                mangled = sum(
-                    bool(re.search(r"[0-9][;\t|]|[;\t|][0-9]", str(cell))) for row in usable for cell in row.cells
-                )
-                options.append(((_known(rows, names), len(usable), -mangled), lines, separator))
-        _, lines, self.separator = max(options, key=lambda option: option[0])
-        return self._split(lines, self.separator, True)
-
-    def _workbook(self, content: bytes, names: Matcher, wanted: str | None) -> list[Row]:
-        import openpyxl
-
-        def numbered(sheet: Any, formulas: Any, placeholders: tuple[Any, ...]) -> Iterator[tuple[int, Any]]:
-            for item in (sheet, formulas):
-                item.reset_dimensions()  # some writers record a wrong size, which would cut rows off
-            cells = 0
-            for line, (values, written) in enumerate(zip(sheet.iter_rows(), formulas.iter_rows(), strict=True), 1):
-                if (cells := cells + len(values) + 1) > _MOST_CELLS:
-                    raise ModelError(f"{self.path} is too large: the limit is {_MOST_CELLS:,} cells a sheet.")
-                yield line, [_cell(*pair, placeholders) for pair in zip(values, written, strict=True)]
-
-        try:
-            with zipfile.ZipFile(io.BytesIO(content)) as archive, warnings.catch_warnings(action="ignore"):
-                if sum(item.file_size for item in archive.infolist()) > _MOST_UNPACKED_BYTES:
-                    raise ModelError(
-                        f"{self.path} is too large: it unpacks to more than {_MOST_UNPACKED_BYTES // 2**20} MB."
-                    )
-                book, formulas = (
-                    openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only)
-                    for only in (True, False)
-                )
-                # Programs that cannot calculate ask for it on loading. XlsxWriter then stores 0 as each result.
-                settings = b"".join(archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml"))
-                placeholders = (None, 0) if re.search(rb'fullCalcOnLoad="(1|true)"', settings) else (None,)
-                sheets = {
-                    sheet.title: _rows(numbered(sheet, formulas[sheet.title], placeholders))
-                    for sheet in book.worksheets
-                    if sheet.sheet_state == "visible" or sheet.title == wanted
-                }
-        except ModelError:
-            raise
-        except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
-            raise ModelError(f"{self.path} is damaged, or is not an xlsx workbook ({error}).") from None
+    def _chosen_sheet(self, sheets: dict[str, list[Record]], wanted: str | None) -> list[Record]:
         if wanted is not None:
             if wanted not in sheets:
                 raise unknown_name(wanted, sheets, "sheet")
             return sheets[wanted]
-        numeric = [title for title, rows in sheets.items() if any(row.numbers() for row in rows[:_SAMPLE_LINES])]
-        likely = [title for title in numeric if _known(sheets[title], names)] or numeric
+        heads = {title: list(islice(_rows(records), SAMPLE_LINES)) for title, records in sheets.items()}
+        numeric = [title for title, rows in heads.items() if any(row.numbers() for row in rows)]
+        likely = [title for title in numeric if any(map(self.known, heads[title]))] or numeric
         if len(likely) > 1:
             raise ModelError(
                 f"{self.path} has data on the sheets {', '.join(map(repr, likely))}. Say which sheet to read."
@@ -232,34 +162,40 @@ class Sheet:
         return sheets[likely[0]] if likely else next(iter(sheets.values()), [])
 
     @contextmanager
-    def at(self, row: Row) -> Iterator[None]:
-        """Give errors the file and line."""
+    def at(self, row: Row | int) -> Iterator[None]:
+        """Give errors the file, and a row's line."""
         try:
             yield
         except ModelError as error:
-            raise ModelError(f"{self.path}, line {row.line}: {error}") from None
+            raise ModelError(f"{self.path}, line {row.line if isinstance(row, Row) else row}: {error}") from None
+
+    @cached_property
+    def _marks_anywhere(self) -> set[str]:
+        return _marks(cell for row in self.rows for cell in row.cells)
+
+    def number_reader(self, alike: Iterable[Any] = (), may_be_thousands: bool = False) -> NumberReader:
+        """Return a reader of cells that hold one quantity. The cells that are `alike` settle the decimal mark.
+
+        If nothing does, 1,043 is refused. So is 1.043 if the file uses decimal commas, or if it `may_be_thousands`.
+        """
+        own = _marks(alike)
+        anywhere = own | self._marks_anywhere
+        decimal = self._decimal or (min(own) if len(own) == 1 else None)
+        doubts_points = "," in anywhere or (not anywhere and (self.separator == ";" or may_be_thousands))
+
+        def read(cell: Any, line: int, what: str) -> float:
+            if isinstance(cell, str) and cell.isascii() and cell.isdecimal() and len(cell) < _PLAIN_DIGITS:
+                return float(cell)
+            with self.at(line):
+                return _number(cell, what, decimal, ",." if doubts_points else ",")
+
+        return read
 
     def number(self, row: Row, column: int, what: str, *, uniform: bool = False) -> float:
         """Read a cell. In a `uniform` column, which holds one quantity, its other cells settle the decimal mark."""
-        cell = row[column]
-        with self.at(row):
-            if cell == "":
-                raise ModelError(f"{what} has no value.")
-            if isinstance(cell, Uncalculated):
-                raise ModelError(
-                    f"{what} has no value, or a formula that was never calculated: cell {cell.cell} holds {cell}. "
-                    "Open the file in a spreadsheet program and save it, or write the number."
-                )
-            if isinstance(cell, date | time | timedelta):
-                raise ModelError(
-                    f"{what} is the date or time {cell}. A spreadsheet turns 1/14 into a date; type =1/14."
-                )
-            if not isinstance(cell, str | bool):
-                return float(cell)
-            own, everywhere = self._marks[column] - {None}, set().union(*self._marks.values()) - {None}
-            decimal = self._decimal or (own.pop() if uniform and len(own) == 1 else None)
-            commas = "," in everywhere or (self.separator == ";" and not everywhere)
-            return parse_number(str(cell), decimal, ",." if commas else ",")
+        if (key := column if uniform else None) not in self._column_readers:
+            self._column_readers[key] = self.number_reader(other[column] for other in self.rows if uniform)
+        return self._column_readers[key](row[column], row.line, what)
 
     def refuse_split_numbers(self, row: Row, columns: list[int], header: Row | None) -> None:
         """Refuse a row in which an unquoted decimal comma may have cut a number in two."""
@@ -280,8 +216,26 @@ class Sheet:
                     )
 
     def _is_text(self, column: int, header: Row | None) -> bool:
-        """Tell whether a column is for words: it has some, or hardly any entries."""
-        below = [row for row in self.rows[:_SAMPLE_LINES] if header is None or row.line > header.line]
-        return sum(row.is_number(column) for row in below) <= len(below) / 2 or (
-            header is not None and bool(re.match("unit|note|source|desc|comment", header.text(column), re.IGNORECASE))
+        """Tell whether a column is for words, or has hardly any entries."""
+        if column not in self._word_columns:
+            below = [row for row in self.rows[:SAMPLE_LINES] if header is None or row.line > header.line]
+            is_headed = header and re.match("unit|note|source|desc|comment", header.text(column), re.IGNORECASE)
+            # Where every row has a field for each heading, an empty cell is no sign that the others slid into it.
+            is_regular = header is not None and all(row.width == header.width for row in below)
+            counted = [row for row in below if row[column] != "" or not is_regular]
+            is_wordy = sum(row.is_number(column) for row in counted) <= len(counted) / 2
+            self._word_columns[column] = bool(is_headed) or is_wordy
+        return self._word_columns[column]
+
+
+def _number(cell: Any, what: str, decimal: str | None, doubtful: str) -> float:
+    if cell == "":
+        raise ModelError(f"{what} has no value.")
+    if isinstance(cell, Uncalculated):
+        raise ModelError(
+            f"{what} has no value, or a formula that was never calculated: cell {cell.cell} holds {cell}. "
+            "Open the file in a spreadsheet program and save it, or write the number."
         )
+    if isinstance(cell, date | time | timedelta):
+        raise ModelError(f"{what} is the date or time {cell}. A spreadsheet turns 1/14 into a date; type =1/14.")
+    return parse_number(str(cell), decimal, doubtful) if isinstance(cell, str | bool) else float(cell)

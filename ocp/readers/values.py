@@ -8,14 +8,16 @@ from collections.abc import Collection
 from os import PathLike
 from typing import Any, Protocol
 
-from ocp.errors import ModelError
+from ocp.errors import ModelError, warn
 from ocp.io.names import Matcher
+from ocp.readers.headings import words
 from ocp.readers.sheets import Row, Sheet
 
 _VALUE_HEADING = re.compile(
     r"((initial|parameter|baseline) )?(values?|nilai( awal| parameter)?|valor|valeur|wert)", re.IGNORECASE
 )
 LABEL_HEADING = re.compile(r"|#|no\.?|id|index|row|run|sample|scenario|label|name|unnamed: 0", re.IGNORECASE)
+_SUMMARY = re.compile(r"(grand )?(totale?s?|sum|summe|suma|gesamt|jumlah|mean|average|rata rata)")
 _RESULT_HEADINGS = ("objective", "effort", "error_estimate", "R0")
 
 
@@ -149,15 +151,22 @@ def _is_remark(row: Row, name_column: int, value_column: int, names: Matcher) ->
     )
 
 
-def body_rows(table: Sheet, header: Row | None, columns: list[int]) -> list[Row]:
-    """Return the rows under `header`, without repeats of it or the footnotes at the end."""
-    body = [row for row in table.rows if header is None or (row.line > header.line and row.cells != header.cells)]
-    while body and len(body[-1].cells) == 1 and re.search(r"[^\W\d]{3}.*\s|\s.*[^\W\d]{3}", body[-1].text(0)):
+def is_footnote(row: Row) -> bool:
+    """Tell whether a row is a single cell of several words."""
+    return len(row.cells) == 1 and bool(re.search(r"[^\W\d]{3}.*\s|\s.*[^\W\d]{3}", row.text(0)))
+
+
+def _body_rows(table: Sheet, header: Row, columns: list[int]) -> list[Row]:
+    """Return the rows under `header`, without repeats of it or the totals and footnotes at the end."""
+    body = [row for row in table.rows if row.line > header.line and row.cells != header.cells]
+    while body and is_footnote(body[-1]):
         body.pop()
+    while body and any(_SUMMARY.fullmatch(words(cell)) for cell in body[-1].cells if isinstance(cell, str)):
+        warn(f"{table.path}, line {body.pop().line}: a total or a mean of the rows above, which is passed over.")
     if not body:
         raise ModelError(f"{table.path} has no rows of numbers.")
     for row in body:
-        table.refuse_split_numbers(row, columns, header or Row(0, body[0].cells[: max(columns) + 1]))
+        table.refuse_split_numbers(row, columns, header)
     return body
 
 
@@ -180,7 +189,7 @@ def _samples(table: Sheet, names: Matcher, ignore: Collection[str]) -> list[dict
         columns[name] = column
     if not columns:
         raise ModelError(f"{table.path} has no heading with a parameter or state, such as {names.names[0]!r}.")
-    body = body_rows(table, header, list(columns.values()))
+    body = _body_rows(table, header, list(columns.values()))
     return [
         {name: table.number(row, column, repr(name), uniform=True) for name, column in columns.items()} for row in body
     ]

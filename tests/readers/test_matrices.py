@@ -53,3 +53,9 @@ def test_refusals(tmp_path, text, message):
     (tmp_path / "c.csv").write_text(text)
     with pytest.raises(ocp.ModelError, match=message):
         ocp.read_matrix(tmp_path / "c.csv")
+
+
+def test_a_first_row_with_a_bad_cell_is_no_heading(tmp_path):
+    (path := tmp_path / "contacts.csv").write_text(",a,b\na,NaN,0.25\nb,2,1.5\n")
+    with pytest.raises(ocp.ModelError, match="line 2: 'NaN' is not a number"):
+        ocp.read_matrix(path)

@@ -170,6 +170,9 @@ def test_bad_series(file, text, message):
 
 def test_samples(file):
     assert ocp.read_samples(file("Runs\nid;θ;note\n1;0,5;low\n2;1/4;high"), MODEL) == [{"theta": 0.5}, {"theta": 0.25}]
+    assert ocp.read_samples(file("theta,mu,note\n1,2,\n3,4,"), MODEL) == [{"theta": 1, "mu": 2}, {"theta": 3, "mu": 4}]
+    with pytest.warns(ocp.ModelWarning, match="line 4: a total"):
+        assert len(ocp.read_samples(file("run,theta\na,0.25\nb,0.5\nTotal,0.75"), MODEL)) == 2
     assert ocp.read_samples(file("theta\n0,5\n0,6"), MODEL) == [{"theta": 0.5}, {"theta": 0.6}]
     with pytest.raises(ocp.ModelError, match="line 1: Unknown parameter or state 'year'"):
         ocp.read_samples(file("theta,year\n0.5,2020"), MODEL)
