@@ -40,7 +40,7 @@ nav:
   - tutorial.md
   - gallery.md
   - State a problem: [constraints.md, interventions.md, policies.md, groups.md, sbml.md]
-  - Data: [spreadsheets.md, fitting.md]
+  - Data: [dates.md, spreadsheets.md, fitting.md]
   - Study the answer: [checking.md, analysis.md, scans.md, uncertainty.md, publishing.md]
   - Papers: [papers/zika.md, papers/sir-immigration.md, papers/avian-influenza.md, papers/zika-host-vector.md]
   - Reference:

@@ -67,7 +67,7 @@ def plot_effective_r(solution: Solution, *, axes: Axes | None = None, **options:
     entries["threshold"] = panel.axhline(1, color=figures.GREY, linestyle=":", linewidth=0.8)
     panel.set_ylim(bottom=0)
     panel.margins(x=0)
-    figures.finish(panel, figures.axis_label(solution.descriptions, "t"), "Effective R")
+    figures.finish_over_time(panel, solution.descriptions, "Effective R")
     figures.legend(figure, [panel], entries, axes is None)
     return figure
 

@@ -15,7 +15,7 @@ Set = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="Ch
 Values = Annotated[Path | None, Option(metavar="FILE", help="Read values from a CSV, TSV or xlsx file; --set wins.")]
 Decimal = Annotated[str | None, Option(metavar="MARK", help="The decimal mark, '.' or ',', for numbers such as 1,000.")]
 Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet to read, if a workbook has several.")]
-Horizon = Annotated[float | None, Option(help="Replace the final time.")]
+Horizon = Annotated[str | None, Option(metavar="TIME", help="Replace the final time, by a number or a date.")]
 Control = Annotated[list[str] | None, Option("--control", metavar="NAME=VALUE", help="Hold a control at a value.")]
 Method = Annotated[str, Option(help="auto, shooting, collocation or sweep.")]
 Tol = Annotated[float | None, Option(help="The objective's relative error.", show_default="1e-6")]
@@ -27,7 +27,7 @@ Hold = Annotated[float | None, Option(help="Let controls change only at multiple
 TimeLimit = Annotated[float, Option(help="Seconds after which a solve gives up.")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="Write files into this folder.")]
 Json = Annotated[bool, Option("--json", help="Print only JSON.")]
-StartDate = Annotated[str | None, Option(metavar="DATE", help="The date of time 0, as 2026-01-31, for calendar dates.")]
+StartDate = Annotated[str | None, Option(metavar="DATE", help="The date of time 0, if the model has none.")]
 Grid = Annotated[list[str] | None, Option(metavar="NAME=A,B,C", help="An axis of a grid: a list, or LOW:HIGH:COUNT.")]
 Ranges = Annotated[list[str] | None, Option("--range", metavar="NAME=LOW:HIGH", help="A range of a Latin hypercube.")]
 Spread = Annotated[

@@ -157,7 +157,7 @@ def mpc(
 
 def replan(
     target: o.Target,
-    today: Annotated[str, Option(metavar="TIME", help="The model's time, or a date with --start-date.")],
+    today: Annotated[str, Option(metavar="TIME", help="The model's time; or a date, if time 0 has one.")],
     state: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="A state's value today.")] = None,
     states: Annotated[Path | None, Option(metavar="FILE", help="Read those from a file; --state wins.")] = None,
     spent: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="What is spent of a budget.")] = None,

@@ -71,9 +71,9 @@ def show(output: Output, solution: Solution, stem: str, start_date: str | None =
         "record": [vars(step) for step in solution.record.steps],
         **solution.stats,
     }
-    if stepped or start_date:
+    if stepped or start_date or (solution.start_date and solution.method != "simulation"):
         schedule = solution.schedule(start_date)
-        schedule = schedule.astype({"start": str, "end": str}) if start_date else schedule
+        schedule = schedule.astype({"start": str, "end": str}) if start_date or solution.start_date else schedule
         output.table(Table.of_frame("Schedule", schedule))
         output.data["schedule"] = schedule.to_dict("records")
         output.csv("schedule.csv", lambda: schedule)

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 import ocp
 from ocp.errors import ModelError, SolveError, unknown_name
 from ocp.io.names import Matcher
-from ocp.io.numbers import parse_number
+from ocp.io.numbers import looks_numeric, parse_number
 
 if TYPE_CHECKING:
     from ocp.modeling.problem import Problem
@@ -125,12 +125,14 @@ def load(
     values: Path | None,
     decimal: str | None,
     sheet: str | None,
-    horizon: float | None,
+    horizon: str | None,
     *,
     model_will_do: bool = False,
     infected: list[str] | None = None,
 ) -> Loaded:
     """Load a target and apply the options that change it."""
+    from ocp.io.calendar import has_dates
+
     loaded = _read(target, model_will_do)
     if infected:
         model = loaded.problem.model
@@ -149,7 +151,10 @@ def load(
             )
         )
     )
-    problem = problem if horizon is None else problem.with_horizon(horizon)
+    if horizon is not None:
+        problem = problem.with_horizon(
+            horizon if has_dates(horizon) and not looks_numeric(horizon) else parse_number(horizon)
+        )
     return Loaded(problem, loaded.formulas, loaded.problem.model.values)
 
 

@@ -31,7 +31,7 @@ def _bands(likelihood: Likelihood, best: Evaluation, points: Sequence[Array]) ->
 
 def plot_fit(likelihood: Likelihood, best: Evaluation, points: Sequence[Array], axes: Sequence[Axes] | None) -> Figure:
     """See `Fit.plot`. The band is over `points`, which are samples of the coordinates."""
-    time = figures.axis_label(likelihood.problem.model.spec.described(), "t")
+    descriptions = likelihood.problem.model.spec.described()
     shown = [
         (number, group)
         for number, item in enumerate(likelihood.series)
@@ -53,7 +53,7 @@ def plot_fit(likelihood: Likelihood, best: Evaluation, points: Sequence[Array], 
         residuals = likelihood.noises[number].residuals(means[number], best.scored[number].parameter)
         right.axhline(0, color=figures.GREY, linewidth=0.8)
         right.plot(times, residuals[own], "o", color="black", markersize=2.5)
-        figures.finish(left, time, title)
-        figures.finish(right, time, "Standardised residual")
+        figures.finish_over_time(left, descriptions, title)
+        figures.finish_over_time(right, descriptions, "Standardised residual")
     figures.legend(figure, panels, entries, axes is None)
     return figure

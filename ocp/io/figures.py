@@ -18,6 +18,8 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from ocp.errors import ModelError
+from ocp.io.calendar import Calendar
+from ocp.io.date_axis import show_dates
 from ocp.io.names import grouped
 from ocp.io.storage import write_atomically
 from ocp.numerics.arrays import Array
@@ -86,12 +88,19 @@ def finish(axes: Axes, x: str, y: str, title: str = "") -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
+def finish_over_time(axes: Axes, descriptions: Descriptions, y: str, title: str = "") -> None:
+    """Label and tidy a panel whose horizontal axis is time. It shows dates if the model has them."""
+    if (calendar := Calendar.of(descriptions)).start:
+        show_dates(axes, calendar)
+    finish(axes, "Date" if calendar.start else axis_label(descriptions, "t"), y, title)
+
+
 def finish_in_time(axes: Axes, descriptions: Descriptions, name: str) -> None:
     """Label a panel that shows a named value against time."""
     description = descriptions.get(name, {})
     axes.ticklabel_format(axis="y", scilimits=(-3, 5), useOffset=False)
     axes.margins(x=0)
-    finish(axes, axis_label(descriptions, "t"), with_unit(name, description), description.get("label", ""))
+    finish_over_time(axes, descriptions, with_unit(name, description), description.get("label", ""))
 
 
 def panel_names(names: Sequence[str]) -> dict[str, list[str]]:
@@ -117,7 +126,7 @@ def heat_map(axes: Axes, times: Array, values: Array, labels: list[str], descrip
     bar.ax.tick_params(labelsize=FONT - 2)
     ticks = range(0, len(labels), math.ceil(len(labels) / _MAP_TICKS))
     axes.set_yticks(ticks, [literal(labels[tick][:16]) for tick in ticks])
-    finish(axes, axis_label(descriptions, "t"), "", f"{name} by group")
+    finish_over_time(axes, descriptions, "", f"{name} by group")
 
 
 def bands(axes: Axes, times: Array, quantiles: Array) -> dict[str, Any]:

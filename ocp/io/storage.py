@@ -15,7 +15,7 @@ from ocp.errors import ModelError
 FORMAT = "epi-ocp solution"
 VERSION = 4
 FIT_FORMAT = "epi-ocp fit"
-VERSIONS = {FORMAT: VERSION, FIT_FORMAT: 1}
+VERSIONS = {FORMAT: VERSION, FIT_FORMAT: 2}
 _MOST_SOLUTION_BYTES = 2**30
 
 

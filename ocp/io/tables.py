@@ -9,6 +9,7 @@ import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from html import escape
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -31,6 +32,8 @@ def cell_text(value: Any) -> str:
         return f"{value:.6g}" if value.imag else f"{value.real:.6g}"
     if isinstance(value, float):
         return f"{value + 0.0:.6g}"
+    if isinstance(value, datetime):
+        return str(value).removesuffix(" 00:00:00")
     if isinstance(value, tuple):
         return " + ".join(value) or "(none)"
     return str(value)
@@ -91,6 +94,8 @@ class Tabular(ABC):
 def _csv_cell(value: Any) -> str:
     if isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value):
         return str(value) if isinstance(value, numbers.Integral) else repr(float(value))
+    if isinstance(value, datetime) or getattr(value, "dtype", None) == "datetime64[s]":
+        return str(value).replace("T", " ")  # which spreadsheets read as a date
     text = cell_text(value)
     return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) or text.startswith(("\t", "\r")) else text
 

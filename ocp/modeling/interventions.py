@@ -12,7 +12,7 @@ import casadi as ca
 from ocp.errors import ModelError
 from ocp.io.names import split_name
 from ocp.modeling import checks, groups
-from ocp.modeling.model import Named, Values
+from ocp.modeling.model import Named, Time, Values
 from ocp.modeling.problem import Problem
 from ocp.modeling.spec import Expression
 from ocp.numerics.batch import column
@@ -47,7 +47,7 @@ class Intervention(ABC):
     name: str
     _: KW_ONLY
     cost: str = "quadratic"
-    window: tuple[Expression, Expression] | None = None
+    window: tuple[Time, Time] | None = None
     capacity: Amount | None = None
     budget: Amount | None = None
     shared: bool = False
@@ -195,7 +195,7 @@ class Campaign:
     source, target : state
         A target of ``None`` is outside the system.
     days : sequence
-        For each round its time, or a pair ``(earliest, latest)`` for the solver to choose from.
+        For each round its time or date, or a pair ``(earliest, latest)`` for the solver to choose from.
     coverage : float, tuple or list
         The share that each round moves, or a tuple ``(least, most)`` for the solver to choose from; or a list with
         one of those for each round.
@@ -210,7 +210,7 @@ class Campaign:
     name: str
     source: Named
     target: Named | None
-    days: Sequence[float | tuple[float, float]]
+    days: Sequence[Time | tuple[Time, Time]]
     _: KW_ONLY
     coverage: float | tuple[float, float] | list[float | tuple[float, float]] = (0.0, 1.0)
     cost: float | None = None
@@ -220,7 +220,7 @@ class Campaign:
     def apply(self, problem: Problem) -> None:
         """Add the pulses, their decisions, their cost and their stock to `problem`."""
         model, name = problem.model, checks.new_name(self.name, ())
-        if not isinstance(self.days, Iterable) or not (days := list(self.days)):
+        if isinstance(self.days, str) or not isinstance(self.days, Iterable) or not (days := list(self.days)):
             raise ModelError(f"The days of {name!r} must be a list with an entry for each round, not {self.days!r}.")
         labels = tuple(str(split_name(item)[1]) for item in _state_names(problem, self.source))
         shares = self.coverage if isinstance(self.coverage, list) else [self.coverage] * len(days)
@@ -232,7 +232,7 @@ class Campaign:
             stated: Any = 0.0 if lowest < highest else lowest
             if len(labels) > 1 and not self.shared:
                 stated = groups.Vector([stated] * len(labels), labels)
-            earliest, latest = _range(entry, f"A day of {name!r}")
+            earliest, latest = _range(_in_time(problem, entry, f"A day of {name!r}"), f"A day of {name!r}")
             day = model.parameter(f"{name}_day_{number}", (earliest + latest) / 2)
             coverage = model.parameter(f"{name}_coverage_{number}", stated)
             doses = model.pulse(day, self.source, self.target, coverage, name=f"{name}_doses")
@@ -247,6 +247,12 @@ class Campaign:
             problem.add_effort(terminal=model[f"{name}_cost"] * doses)
         if self.stock is not None:
             problem.terminal_constraint(doses, upper=model[f"{name}_stock"], name=f"{name}_stock")
+
+
+def _in_time(problem: Problem, value: Any, what: str) -> Any:
+    """Turn a date, or each of a pair, into the model's time."""
+    time = problem.model.spec.calendar.time
+    return tuple(time(end, what) for end in value) if isinstance(value, tuple | list) else time(value, what)
 
 
 def _range(value: Any, what: str) -> tuple[float, float]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from datetime import date, datetime
 from itertools import cycle
 from typing import Any, TypeAlias
 
@@ -12,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ocp.errors import ModelError, unknown_name
+from ocp.io.calendar import as_date, days_in, has_dates, iso
 from ocp.io.names import element_name, split_name
 from ocp.modeling import checks, groups, listing, operators, pickling, sentences, slips
 from ocp.modeling.spec import (
@@ -28,11 +30,21 @@ from ocp.modeling.spec import (
     Term,
 )
 from ocp.modeling.substitution import replace_in_equations
-from ocp.modeling.values import checked_initial, checked_window, evaluated, of_parameters, set_values
+from ocp.modeling.values import (
+    checked_initial,
+    checked_time,
+    checked_window,
+    evaluated,
+    number_or_date,
+    of_parameters,
+    set_values,
+)
 from ocp.numerics.batch import column
+from ocp.readers.tagged import meaning_of, warn_of_other_calendar
 
 Named: TypeAlias = ca.SX | str
-Values: TypeAlias = Expression | ArrayLike
+Values: TypeAlias = Expression | ArrayLike | date
+Time: TypeAlias = Expression | date | str
 
 operators.explain_operator_errors()
 
@@ -48,12 +60,39 @@ class Model:
     name : str
         Shown in messages and reports.
     time_unit : str
-        Shown on time axes, such as ``"days"``.
+        Such as ``"days"``. It is shown on time axes, and dates are converted to it.
+    start_date : date or str, optional
+        The date of time 0, as ``"2020-02-24"``. A date then serves wherever a time does, and results show dates.
     """
 
-    def __init__(self, name: str = "model", *, time_unit: str = "") -> None:
+    def __init__(self, name: str = "model", *, time_unit: str = "", start_date: date | str | None = None) -> None:
         self.spec = ModelSpec(str(name), str(time_unit), ca.SX())
         self.spec.t = self.spec.register("t")
+        if start_date is not None:
+            self.start_date = start_date
+
+    @property
+    def start_date(self) -> datetime | None:
+        """The date of time 0, if any. A model that has none, such as one from SBML, can be given one."""
+        return self.spec.calendar.start
+
+    @start_date.setter
+    def start_date(self, value: date | str) -> None:
+        days_in(self.spec.time_unit)  # which refuses a unit that dates cannot be converted to
+        self.spec.calendar.starting(start := as_date(value, "The start_date"))
+        self.spec.start_date = iso(start)
+
+    def time_of(self, dates: Any) -> Any:
+        """Return the time of a date, or an array for several: for an expression such as ``model.t < ...``."""
+        if not has_dates(dates):
+            raise ModelError(f"time_of needs a date, such as 2026-01-31, not {dates!r}.")
+        times = self.spec.calendar.times(dates, "The time")
+        return times if times.ndim else float(times)
+
+    def date_of(self, times: ArrayLike) -> Any:
+        """Return the date of a time, such as a decided one, or an array of dates for several."""
+        dates = self.spec.calendar.dates(np.asarray(times))
+        return dates if dates.ndim else dates.item()
 
     @property
     def name(self) -> str:
@@ -136,7 +175,7 @@ class Model:
         upper: ArrayLike | None = None,
         baseline: ArrayLike | None = None,
         *,
-        window: tuple[Expression, Expression] | None = None,
+        window: tuple[Time, Time] | None = None,
     ) -> ca.SX:
         """Add a control.
 
@@ -150,8 +189,8 @@ class Model:
         baseline : float, optional
             The value that means "no intervention"; by default the value within the bounds nearest 0.
         window : (start, end), optional
-            The times between which it can act: numbers or expressions of parameters. Outside them it stays at its
-            baseline.
+            The times between which it can act: numbers, dates or expressions of parameters. Outside them it stays at
+            its baseline.
 
         Returns
         -------
@@ -174,18 +213,19 @@ class Model:
     def input(self, name: str, times: ArrayLike, values: ArrayLike) -> ca.SX:
         """Add a known series, such as rainfall: linear between its points and constant beyond them."""
         checks.new_name(name, self.spec.names)
-        series = checks.series(times, values, name)
+        warn_of_other_calendar(meaning_of(times), self.spec.calendar, f"The input {name!r}")
+        series = checks.series(self.spec.calendar.times(times, f"A time of {name!r}"), values, name)
         symbol = self.spec.register(name)
         self.spec.inputs[name] = Input(symbol, *series)
         return symbol
 
-    def stepwise(self, name: str, times: Sequence[Expression], values: Sequence[float]) -> ca.SX:
+    def stepwise(self, name: str, times: Sequence[Time], values: Sequence[float]) -> ca.SX:
         """Add a quantity that changes at given `times`, such as transmission before and after a lockdown.
 
         Its `values`, one more than the times, become the parameters ``<name>_1``, ``<name>_2`` and so on.
         """
         checks.new_name(name, self.spec.names)
-        changes = [of_parameters(self.spec, time, f"A time of {name!r}") for time in times]
+        changes = [checked_time(self.spec, time, f"A time of {name!r}") for time in times]
         if len(values) != len(changes) + 1:
             raise ModelError(
                 f"{name!r} changes {len(changes)} times, so it needs {len(changes) + 1} values, not {len(values)}."
@@ -240,7 +280,7 @@ class Model:
         return self._add_flow(source, target, rate, name, True)
 
     def pulse(
-        self, time: Expression, source: Named, target: Named | None, share: Values, name: str | None = None
+        self, time: Time, source: Named, target: Named | None, share: Values, name: str | None = None
     ) -> ca.SX | None:
         """Move a share of one state to another at once: a vaccination round or a cull.
 
@@ -265,7 +305,7 @@ class Model:
         what = f"The pulse {name!r}" if name else f"The pulse from {_shown(origins)} to {_shown(destinations)}"
         if origins == destinations:
             raise ModelError(f"{what} has the same source and target.")
-        when = ca.SX(of_parameters(spec, time, f"The time of t{what[1:]}"))
+        when = ca.SX(checked_time(spec, time, f"The time of t{what[1:]}"))
         shares = [
             ca.SX(of_parameters(spec, item, f"The share of t{what[1:]}"))
             for item in self._rates(share, what, origins, destinations).nonzeros()
@@ -305,9 +345,9 @@ class Model:
         set_values(twin.spec, values)
         return twin
 
-    def frozen(self, time: float = 0.0) -> Model:
+    def frozen(self, time: float | date | str = 0.0) -> Model:
         """Return a copy whose equations stay as they are at `time`, for R0 and equilibria when they vary in time."""
-        twin, time = self.__copy__(), checks.number(time, "The time")
+        twin, time = self.__copy__(), number_or_date(self.spec, time, "The time")
         spec = twin.spec
         old = column([spec.t, *(item.symbol for item in spec.inputs.values())])
         new = column([time, *(float(np.interp(time, item.times, item.values)) for item in spec.inputs.values())])
@@ -416,7 +456,7 @@ class Model:
 def _add_parameters(spec: ModelSpec, values: Mapping[str, Any]) -> ca.SX:
     taken = spec.names
     for name, value in values.items():
-        number = checks.number(value, f"The parameter {checks.new_name(name, taken)!r}")
+        number = number_or_date(spec, value, f"The parameter {checks.new_name(name, taken)!r}")
         spec.parameters[name] = Parameter(spec.register(name), number)
     return column([spec.symbols[name] for name in values])
 

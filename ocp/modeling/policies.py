@@ -28,7 +28,10 @@ def decision_bounds(model: ModelSpec, item: Any, lower: Any, upper: Any) -> dict
         item = next((key for key, group in model.groups.items() if list(group.elements) == names), item)
     whole = isinstance(item, str) and item in model.groups
     sides = [groups.by_element(model, {item: side}) if whole else dict.fromkeys(names, side) for side in (lower, upper)]
-    bounds = {name: checks.bounds(sides[0][name], sides[1][name], name) for name in names}
+    bounds = {}
+    for name in names:
+        low, high = (model.calendar.time(side[name], f"A bound of {name!r}") for side in sides)
+        bounds[name] = checks.bounds(low, high, name)
     for name in model.states.keys() & bounds.keys():
         state, (low, high) = model.states[name], bounds[name]
         for bound in filter(math.isfinite, (low, high)):

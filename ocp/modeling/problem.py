@@ -6,6 +6,7 @@ import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import date
 from itertools import cycle
 from typing import Any, Protocol
 
@@ -13,13 +14,14 @@ import casadi as ca
 from numpy.typing import ArrayLike
 
 from ocp.errors import ModelError
+from ocp.io.calendar import has_dates
 from ocp.io.names import grouped, split_name
 from ocp.modeling import checks, groups, listing, pickling, policies, sentences, slips
 from ocp.modeling.model import Model, Named, Values
 from ocp.modeling.samples import sample_rows
 from ocp.modeling.spec import Constraint, Expression, ProblemSpec
 from ocp.modeling.substitution import replace_while_running
-from ocp.modeling.values import set_values
+from ocp.modeling.values import number_or_date, set_values
 from ocp.numerics.batch import column
 
 # A horizon of exactly 0 has no mesh, so a free one stops just short of it.
@@ -28,12 +30,14 @@ _SHORTEST_FRACTION = 1e-6
 
 @dataclass(frozen=True)
 class Free:
-    """A final time that the solver chooses between `lower` and `upper`."""
+    """A final time that the solver chooses between `lower` and `upper`, which may be dates."""
 
-    lower: float
-    upper: float
+    lower: Any
+    upper: Any
 
     def __post_init__(self) -> None:
+        if has_dates([self.lower, self.upper]):
+            return  # they are checked once a problem has turned them into times
         lower = checks.number(self.lower, "The horizon's lower bound")
         if lower < 0:
             raise ModelError(f"The horizon's lower bound cannot be negative; got {lower:g}.")
@@ -54,18 +58,18 @@ class Problem:
     ----------
     model : Model
         The dynamics. The problem refers to it, so later additions to the model count.
-    horizon : float or Free
+    horizon : float, date or Free
         The final time.
-    start : float
+    start : float or date
         The time at which the states have their initial values.
     """
 
-    def __init__(self, model: Model, horizon: float | Free, *, start: float = 0.0) -> None:
+    def __init__(self, model: Model, horizon: float | date | str | Free, *, start: float | date | str = 0.0) -> None:
         if not isinstance(model, Model):
             raise ModelError(f"A Problem needs an ocp.Model, not {type(model).__name__}.")
         self._model = model
-        start = checks.number(start, "The start")
-        self.spec = ProblemSpec(_horizon_bounds(horizon, start), start=start)
+        start = number_or_date(model.spec, start, "The start")
+        self.spec = ProblemSpec(_horizon_bounds(model, horizon, start), start=start)
 
     @property
     def model(self) -> Model:
@@ -157,7 +161,7 @@ class Problem:
         ----------
         name : symbol or str
             Of a vector, each element is chosen.
-        lower, upper : float or None
+        lower, upper : float, date or None
             Its bounds. The search for other optima covers the range between them.
         """
         self.spec.decided |= policies.decision_bounds(self.model.spec, name, lower, upper)
@@ -239,10 +243,10 @@ class Problem:
         slips.warn_of_overridden_values(self.model.spec, self.spec, values)
         return twin
 
-    def with_horizon(self, horizon: float | Free) -> Problem:
+    def with_horizon(self, horizon: float | date | str | Free) -> Problem:
         """Return a copy with another horizon."""
         twin = self.__copy__()
-        twin.spec.horizon = _horizon_bounds(horizon, self.start)
+        twin.spec.horizon = _horizon_bounds(self.model, horizon, self.start)
         return twin
 
     def with_scenarios(self, samples: Any, weights: ArrayLike | None = None, risk: str | float = "mean") -> Problem:
@@ -358,7 +362,13 @@ class Problem:
         )
 
 
-def _horizon_bounds(horizon: float | Free, start: float) -> tuple[float, float]:
+def _horizon_bounds(model: Model, horizon: Any, start: float) -> tuple[float, float]:
+    calendar = model.spec.calendar
+    if isinstance(horizon, Free):
+        horizon = Free(*(calendar.time(end, "A bound of the horizon") for end in (horizon.lower, horizon.upper)))
+    elif has_dates(horizon) and calendar.time(horizon, "The horizon") <= max(start, 0):
+        raise ModelError(f"The horizon {horizon} must be after the start, {calendar.text(max(start, 0))}.")
+    horizon = calendar.time(horizon, "The horizon")
     end = float(horizon.upper) if isinstance(horizon, Free) else checks.positive(horizon, "The horizon")
     if end <= start:
         raise ModelError(

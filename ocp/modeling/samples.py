@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ocp.errors import ModelError, unknown_name
+from ocp.io.calendar import has_dates
 from ocp.modeling import groups
 from ocp.modeling.model import Model
 from ocp.numerics.arrays import Array
@@ -53,6 +54,9 @@ def sample_rows(model: Model, samples: Any) -> list[dict[str, Any]]:
             rows.append(single)
             continue
         spread = groups.by_element(model.spec, {name: value for name, value in row.items() if name not in single})
+        for name in spread if model.start_date else ():
+            if has_dates(spread[name]):
+                spread[name] = model.time_of(spread[name])
         rows.append(dict.fromkeys(name for name in row if name in single or name in spread) | spread | single)
     return rows
 

@@ -89,8 +89,8 @@ def _rate_words(item: Restriction) -> str | None:
 
 
 def about_model(model: ModelSpec) -> list[Sentence]:
-    """Describe a model's pulses."""
-    sentences = []
+    """Describe a model's start date and its pulses."""
+    sentences = [Sentence(Notation.of("t"), [f"is 0 on {model.start_date}"])] if model.start_date else []
     for pulse in distinct_pulses(model):
         parts: list[str | Notation | Expression] = ["at time", pulse.time]
         for name, change in pulse.changes.items():

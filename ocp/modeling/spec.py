@@ -7,12 +7,14 @@ import math
 from collections import ChainMap
 from collections.abc import Iterable, Mapping
 from dataclasses import MISSING, dataclass, field, fields
+from datetime import datetime
 from typing import Any, Self, TypeAlias
 
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ocp.io.calendar import Calendar
 from ocp.io.names import split_name
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import column
@@ -240,6 +242,12 @@ class ModelSpec(_Record):
     pulses: list[Pulse] = field(default_factory=list)
     exact_at_jumps: bool = False  # whether a quantity keeps its own value at a jump, not the one that starts there
     counters: list[str] = field(default_factory=list)  # the states that add up what named pulses have moved
+    start_date: str = ""  # of time 0, in ISO 8601
+
+    @property
+    def calendar(self) -> Calendar:
+        """What turns dates into the model's times, and back."""
+        return Calendar(datetime.fromisoformat(self.start_date) if self.start_date else None, self.time_unit)
 
     @property
     def names(self) -> Mapping[str, Any]:
@@ -274,7 +282,10 @@ class ModelSpec(_Record):
         """Return the label, unit and source of each described name, time included, as plain data."""
         own = {name: dict(vars(item)) for name, item in self.descriptions.items()}
         described = {element: own[name] for name in own for element in self.elements(name)} | own
-        return {"t": vars(Description("Time", self.time_unit))} | described
+        time = vars(Description("Time", self.time_unit)) | described.get("t", {})
+        if self.start_date:
+            time |= {"unit": self.time_unit, "start": self.start_date}
+        return {"t": time} | {name: item for name, item in described.items() if name != "t"}
 
     def rates(self) -> dict[str, ca.SX]:
         """Return each state's derivative, with named quantities kept."""

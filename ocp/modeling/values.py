@@ -19,7 +19,7 @@ def set_values(spec: ModelSpec, values: Mapping[str, Expression]) -> None:
     values = groups.by_element(spec, values)
     for name, value in values.items():
         if name in spec.parameters:
-            checked = checks.number(value, f"The parameter {name!r}")
+            checked = number_or_date(spec, value, f"The parameter {name!r}")
             spec.parameters[name] = replace(spec.parameters[name], value=checked)
         elif name not in spec.states:
             raise unknown_name(name, [*spec.groups, *spec.parameters, *spec.states], "parameter or state")
@@ -29,6 +29,16 @@ def set_values(spec: ModelSpec, values: Mapping[str, Expression]) -> None:
         if name in values or (values and isinstance(state.initial, ca.SX)):
             initial, value = checked_initial(spec, name, values.get(name, state.initial), state.lower, state.upper)
             spec.states[name] = replace(state, initial=initial, value=value)
+
+
+def number_or_date(spec: ModelSpec, value: Any, what: str) -> float:
+    """Return a number, or the time of a date."""
+    return checks.number(value if isinstance(value, float) else spec.calendar.time(value, what), what)
+
+
+def checked_time(spec: ModelSpec, value: Any, what: str) -> Expression:
+    """Return a time that is given as a number, a date or an expression of parameters."""
+    return of_parameters(spec, spec.calendar.time(value, what), what)
 
 
 def checked_initial(
@@ -57,6 +67,7 @@ def checked_window(spec: ModelSpec, window: Any, name: str) -> tuple[Expression,
     """Return the ends of a control's window, as numbers or as expressions of parameters."""
     if not isinstance(window, tuple | list) or len(window) != 2:
         raise ModelError(f"The window of {name!r} must be a pair (start, end), not {window!r}.")
+    window = [spec.calendar.time(end, f"An end of the window of {name!r}") for end in window]
     symbolic = {
         side: of_parameters(spec, end, f"The window of {name!r}")
         for side, end in enumerate(window)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ocp.analysis.linearisation import incidence
 from ocp.errors import ModelError
+from ocp.io.calendar import unit_name
 from ocp.io.names import grouped
 from ocp.io.tables import Table
 from ocp.modeling.transmission import infected_names, transmission
@@ -27,9 +28,11 @@ def _change(before: float, after: float) -> str:
     return f"{after / before - 1:+.1%}".replace("-", "−") if before > 0 and after >= 0 else ""
 
 
-def _time(solution: Solution) -> str:
-    unit = solution.descriptions.get("t", {}).get("unit", "")
-    return unit.removesuffix("s") if unit in ("hours", "days", "weeks", "months", "years") else "t ="
+def _when(solution: Solution, time: float, digits: int = 3) -> str:
+    if solution.start_date:
+        return solution.calendar.text(time)
+    unit = unit_name(solution.calendar.unit)
+    return f"{unit.removesuffix('s') if unit else 't ='} {time:.{digits}g}"
 
 
 def _named(solution: Solution, name: str) -> str:
@@ -44,7 +47,7 @@ def headline(solution: Solution) -> str:
         return f"The best policy found has the objective J = {_amount(solution.objective)}{over}."
     if (form := solution.extras.form) is not None and np.ptp(form.problem.spec.horizon) > 0:
         # The baseline stops at the policy's final time, so its J is not that of doing nothing to the end.
-        ends = f"{_time(solution)} {solution.t[-1]:.4g}"
+        ends = _when(solution, solution.t[-1], 4)
         return f"The best policy found ends at {ends}, with the objective J = {_amount(solution.objective)}{over}."
     change = _change(baseline.objective, solution.objective)
     before, after = _amount(baseline.objective), _amount(solution.objective)
@@ -63,9 +66,9 @@ def _course(solution: Solution, name: str, start: float, end: float) -> str:
     extremes = [place for place in (values.argmin(), values.argmax()) if shown[place] not in (shown[0], shown[-1])]
     stops = [0, *sorted(extremes), len(times) - 1]
     if not extremes and shown[0] == shown[-1]:
-        return f"at about {shown[0]} until {_time(solution)} {end:.3g}"
+        return f"at about {shown[0]} until {_when(solution, end)}"
     legs = [
-        f"{'up' if values[last] > values[first] else 'down'} to {shown[last]} by {_time(solution)} {times[last]:.3g}"
+        f"{'up' if values[last] > values[first] else 'down'} to {shown[last]} by {_when(solution, times[last])}"
         for first, last in pairwise(stops)
     ]
     return f"from {shown[0]} {' and '.join(legs)}"
@@ -75,7 +78,7 @@ def _control_in_words(solution: Solution, name: str) -> str:
     upper = solution.control_series.upper[solution.control_names.index(name)]
     own, phrases = periods(solution, name), []
     for start, end, level, varies in own[:_MOST_PERIODS]:
-        when = f"until {_time(solution)} {end:.3g}" if len(own) > 1 else "throughout"
+        when = f"until {_when(solution, end)}" if len(own) > 1 else "throughout"
         if varies:
             phrases.append(_course(solution, name, start, end))
         elif np.isclose(level, upper, rtol=1e-6, atol=0):
@@ -89,7 +92,7 @@ def _control_in_words(solution: Solution, name: str) -> str:
 
 def policy_in_words(solution: Solution) -> list[str]:
     """Return a sentence for each control, and for the pulses and the decided values."""
-    sentences, at = [], _time(solution)
+    sentences = []
     for name, elements in grouped(solution.control_names).items():
         if elements == [name]:
             words = _control_in_words(solution, name)
@@ -101,11 +104,18 @@ def policy_in_words(solution: Solution) -> list[str]:
             if len(ranked) > _MOST_PERIODS:
                 words += ", and less for the rest"
         sentences.append(f"{_named(solution, name)}: {words}.")
-    if pulses := [f"{share:.1%} on {at} {time:.3g} ({name})" for time, name, share in solution.pulses if share > 1e-6]:
+    given = [pulse for pulse in solution.pulses if pulse[2] > 1e-6]
+    if pulses := [f"{share:.1%} on {_when(solution, time)} ({name})" for time, name, share in given]:
         sentences.append(f"Pulses: {', '.join(pulses[:_MOST_ROWS])}{', and more' * (len(pulses) > _MOST_ROWS)}.")
     if 0 < len(solution.decided) <= _MOST_ROWS:
-        sentences.append(f"Decided: {', '.join(f'{name} = {solution.values[name]:.4g}' for name in solution.decided)}.")
+        sentences.append(f"Decided: {', '.join(_decided(solution, name) for name in solution.decided)}.")
     return sentences
+
+
+def _decided(solution: Solution, name: str) -> str:
+    value = solution.values[name]
+    is_dated = solution.start_date and any(value == time for time, *_ in (*solution.pulses, *solution.events))
+    return f"{name} = {value:.4g}" + (f" ({_when(solution, value)})" if is_dated else "")
 
 
 def _burdens(solution: Solution) -> dict[str, float]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from datetime import datetime
 from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
@@ -12,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ocp.errors import ModelError, unknown_name
+from ocp.io.calendar import Calendar, has_dates
 from ocp.io.names import grouped, split_name
 from ocp.numerics.arrays import Array, read_only
 from ocp.numerics.curves import Curve
@@ -134,6 +136,21 @@ class SolutionData:
         return self.control_series.names
 
     @property
+    def calendar(self) -> Calendar:
+        """What turns dates into times, and back."""
+        return Calendar.of(self.descriptions)
+
+    @property
+    def start_date(self) -> datetime | None:
+        """The date of time 0, if the model has one."""
+        return self.calendar.start
+
+    @property
+    def dates(self) -> Array:
+        """The date of each of `t`, if the model has a start date."""
+        return self.calendar.dates(self.t)
+
+    @property
     def baseline(self) -> Self | None:
         """The outcome with no intervention over the same horizon, or ``None`` if that cannot be simulated."""
         return self.extras.baseline()
@@ -143,7 +160,7 @@ class SolutionData:
         return read_only(self.sample(name, self.t))
 
     def sample(self, name: str, times: ArrayLike) -> Any:
-        """Return a state, control, input, parameter, named quantity or named flow at any times within the horizon.
+        """Return a state, control, input, parameter, named quantity or named flow at any times or dates in the horizon.
 
         At a jump, the value is the one that starts there.
 
@@ -198,12 +215,17 @@ class SolutionData:
         return constants
 
     def checked_times(self, times: ArrayLike) -> Array:
-        """Return `times` as an array, if they lie within the horizon."""
+        """Return `times` as an array, if they lie within the horizon. Dates become times."""
+        calendar, given = self.calendar, times
+        times = calendar.times(times, "The time")
         try:
             times = np.asarray(times, dtype=float)
         except (TypeError, ValueError):
-            raise ModelError(f"Times must be numbers, not {times!r}.") from None
+            raise ModelError(f"Times must be numbers, or dates such as 2026-01-31, not {times!r}.") from None
         start, end = self.t[[0, -1]]
         if not (valid := np.abs(times - (start + end) / 2) <= (0.5 + 1e-9) * (end - start)).all():
+            if has_dates(given):
+                shown = [calendar.text(time) for time in (times[~valid].flat[0], start, end)]
+                raise ModelError("The date {} is outside the horizon, which runs from {} to {}.".format(*shown))
             raise ModelError(f"The time {times[~valid].flat[0]:g} is outside the horizon [{start:g}, {end:g}].")
         return times

@@ -43,6 +43,8 @@ def _compare(
     if not solutions:
         raise ModelError("There is nothing to plot: give at least one solution.")
     first = next(iter(solutions.values()))
+    if len({solution.start_date for solution in solutions.values()} - {None}) > 1:
+        raise ModelError("The solutions have different start dates, so their times do not match. Plot them apart.")
     everything = [*first.state_names, *first.control_names]
     names = list(figures.panel_names(everything)) if names is None else [names] if isinstance(names, str) else names
     curves = [[solution[name] for solution in solutions.values()] for name in names]
@@ -159,4 +161,4 @@ def _finish_panel(panel: Axes, solution: SolutionData, title: str, entries: dict
         figures.legend(panel.figure.figure, [panel], entries, False)
     panel.set_xlim(solution.t[0], solution.t[-1])
     panel.ticklabel_format(axis="y", scilimits=(-3, 5), useOffset=False)
-    figures.finish(panel, figures.axis_label(solution.descriptions, "t"), "", title)
+    figures.finish_over_time(panel, solution.descriptions, "", title)

@@ -8,14 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ocp.errors import ModelError
-from ocp.numerics.arrays import Array
 from ocp.results.data import SolutionData
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_DAYS = {"": 1, "d": 1, "day": 1, "h": 1 / 24, "hour": 1 / 24, "week": 7, "month": 365.25 / 12, "year": 365.25}
 _FLAT = 1e-7  # of a control's size: a smaller change is none
 
 
@@ -55,35 +52,7 @@ def schedule(solution: SolutionData, start: date | str | None) -> pd.DataFrame:
     rows += [(time, time, name, np.nan, "a decided time") for time, name in solution.events]
     table = pd.DataFrame(rows, columns=["start", "end", "measure", "level", "note"])
     table = table.sort_values("start", kind="stable", ignore_index=True)
-    for key in ("start", "end") if start is not None else ():
-        table[key] = dates(table[key].to_numpy(dtype=float), start, solution.descriptions.get("t", {}).get("unit", ""))
+    if (calendar := solution.calendar.starting(start)).start:
+        for key in ("start", "end"):
+            table[key] = pd.to_datetime(calendar.nearest_dates(table[key].to_numpy(dtype=float)))
     return table
-
-
-def days_in(unit: str) -> float:
-    """Return the length of a model's unit of time in days."""
-    if (days := _DAYS.get(unit.strip().lower().removesuffix("s") or unit.strip())) is None:
-        raise ModelError(f"Dates need a time unit of hours, days, weeks, months or years, not {unit!r}.")
-    return days
-
-
-def as_date(value: Any, what: str) -> pd.Timestamp:
-    """Return a date that is given as one, or as ISO text."""
-    import pandas as pd
-
-    try:
-        found = pd.to_datetime(value, format="ISO8601") if isinstance(value, str | date | np.datetime64) else pd.NaT
-    except ValueError:
-        found = pd.NaT
-    if pd.isna(found):
-        raise ModelError(f"{what} must be a date, such as 2026-01-31, not {value!r}.")
-    return found
-
-
-def dates(times: Array, start: Any, unit: str) -> pd.DatetimeIndex:
-    """Return the date nearest to each time; the hour, if the unit is shorter than a day."""
-    import pandas as pd
-
-    days = times * days_in(unit)
-    offsets = pd.to_timedelta(days, unit="D").round("D" if days_in(unit) >= 1 else "h")
-    return as_date(start, "The start") + offsets

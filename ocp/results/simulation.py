@@ -102,6 +102,9 @@ def constant_controls(form: Canonical, given: Mapping[str, object] | None) -> Ar
 
 def policy_of(form: Canonical, solution: Solution) -> Curve:
     """Return a solution's controls as a policy for `form`, which may be another problem."""
+    if solution.start_date and form.problem.model.start_date not in (None, solution.start_date):
+        theirs, ours = solution.calendar.text(0), form.problem.model.spec.calendar.text(0)
+        raise ModelError(f"Time 0 is {theirs} in the solution, but {ours} in this model, so their times do not match.")
     source, (shortest, longest) = solution.control_series.curve.shifted(-form.start), form.horizon
     if abs(source.nodes[0]) > 1e-9 * longest:
         raise ModelError(f"The solution starts at t = {solution.t[0]:g}, but this problem at {form.start:g}.")

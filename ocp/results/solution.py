@@ -115,8 +115,8 @@ class Solution(SolutionData, Tabular):
         Parameters
         ----------
         start : date or str, optional
-            The date of time 0. Times then become calendar dates, by the model's time unit: days unless it says
-            otherwise.
+            The date of time 0, if the model has no ``start_date``. With either, times become calendar dates, by the
+            model's time unit: days unless it says otherwise.
 
         Returns
         -------
@@ -128,7 +128,10 @@ class Solution(SolutionData, Tabular):
         return schedule(self, start)
 
     def to_dataframe(self) -> pd.DataFrame:
-        """Return a row for each of `t`: time, states, controls, named quantities, costates (``lambda_<state>``)."""
+        """Return a row for each of `t`: time, states, controls, named quantities, costates (``lambda_<state>``).
+
+        If the model has a start date, ``date`` follows ``t``.
+        """
         import pandas as pd
 
         return pd.DataFrame(self.columns())
@@ -154,7 +157,10 @@ class Solution(SolutionData, Tabular):
     def columns(self) -> dict[str, Array]:
         """Return the columns of `to_dataframe`."""
         names = [*self.state_names, *self.control_names, *self.extras.quantities().names]
-        columns = {"t": self.t.copy()} | {name: self.sample(name, self.t) for name in names}
+        columns = {"t": self.t.copy()}
+        if self.start_date:
+            columns["date of t" if "date" in names else "date"] = self.dates
+        columns |= {name: self.sample(name, self.t) for name in names}
         for name in self.state_names if self.costate_series else ():
             heading = f"lambda_{name}"
             while heading in columns:  # the user may have a force of infection of this name
@@ -175,9 +181,10 @@ class Solution(SolutionData, Tabular):
             rows.append(("peak", f"{self.peak:.7g}"))
             rows += [("peak without control", f"{self.baseline.peak:.7g}")] if self.baseline else []
         decided = _largest({name: self.values[name] for name in self.decided})
-        rows += [(f"decided {name}", value) for name, value in decided.items()]
+        times = {time for time, *_ in (*self.pulses, *self.events)}
+        rows += [(f"decided {name}", self._dated(x) if x in times else x) for name, x in decided.items()]
         rows += [("effort within J", self.effort), ("relative error estimate", f"{self.error_estimate:.1e}")]
-        rows += [("final time", self.t[-1]), ("method", self.method)]
+        rows += [("final time", self._dated(self.t[-1])), ("method", self.method)]
         if self.optimiser:
             rows.append(("optimiser", OPTIMISERS.get(self.optimiser, self.optimiser)))
         rows.append(("seconds", f"{self.stats['seconds']:.3g}"))
@@ -190,6 +197,9 @@ class Solution(SolutionData, Tabular):
         if others := self.record.optima[1:]:
             notes.append(f"Other local optima were found, with J about {', '.join(f'{J:.4g}' for J in others)}.")
         return Table(f"Solution of {self.name}", ("quantity", "value"), rows, notes)
+
+    def _dated(self, time: float) -> float | str:
+        return f"{time:.6g} ({self.calendar.text(time)})" if self.start_date else time
 
     def __reduce__(self) -> tuple[Any, ...]:
         return decode_as, (type(self), encode(self))

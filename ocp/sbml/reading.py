@@ -15,6 +15,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.errors import ModelError
+from ocp.io.calendar import SECONDS
 from ocp.modeling import slips
 from ocp.modeling.model import Model
 from ocp.modeling.spec import Pulse, Term
@@ -24,7 +25,7 @@ from ocp.sbml.elements import Elements
 from ocp.sbml.mathml import LocalParameters
 from ocp.sbml.triggers import Firing, firings
 
-_SECONDS = {1: "seconds", 60: "minutes", 3600: "hours", 86400: "days", 604800: "weeks"}
+_UNITS = {seconds: name for name, seconds in SECONDS.items()}
 
 
 def read_sbml(path: str | PathLike[str]) -> Model:
@@ -138,7 +139,7 @@ class _Builder:
             and (unit := definition.getUnit(0)).isSecond()
             and unit.getExponentAsDouble() == 1
         ):
-            return _SECONDS.get(unit.getMultiplier() * 10 ** unit.getScale()) or definition.getName() or name
+            return _UNITS.get(unit.getMultiplier() * 10 ** unit.getScale()) or definition.getName() or name
         return str(definition.getName() or name) if name not in ("substance", "volume") else ""
 
     def _is_amount(self, name: str) -> bool:

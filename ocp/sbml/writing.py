@@ -11,6 +11,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.errors import ModelError
+from ocp.io.calendar import SECONDS, unit_name
 from ocp.io.names import spelled_out
 from ocp.io.storage import write_atomically
 from ocp.modeling.model import Model
@@ -23,7 +24,6 @@ from ocp.numerics.operations import call_name
 from ocp.results.solution import Solution
 from ocp.sbml.document import ANNOTATION, library
 
-_SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800, "year": 31557600}
 _NODES = {
     "add": "PLUS", "sub": "MINUS", "neg": "MINUS", "mul": "TIMES", "div": "DIVIDE", "pow": "POWER", "constpow": "POWER",
     "exp": "FUNCTION_EXP", "log": "FUNCTION_LN", "fabs": "FUNCTION_ABS", "floor": "FUNCTION_FLOOR",
@@ -113,13 +113,13 @@ class _Writer:
         return str(self._sbml.writeSBMLToString(self._document))
 
     def _set_time_unit(self) -> None:
-        if seconds := _SECONDS.get(word := self._spec.time_unit.strip().lower().removesuffix("s")):
+        if name := unit_name(self._spec.time_unit):
             definition = self._model.createUnitDefinition()
-            definition.setId(f"{word}s")
+            definition.setId(name)
             unit = definition.createUnit()
             unit.initDefaults()
             unit.setKind(self._sbml.UNIT_KIND_SECOND)
-            unit.setMultiplier(seconds)
+            unit.setMultiplier(SECONDS[name])
             self._model.setTimeUnits(definition.getId())
 
     def _named(self, item: Any, name: str) -> None:

@@ -224,6 +224,7 @@ def ensemble(
 
     followed = [Followed.of(form, item) for item in listed]
     start, end = form.start, form.start + max(item.curve.nodes[-1] for item in followed)
+    times = problem.model.spec.calendar.times(times, "A time")
     kept = _default_times(start, end) if times is None else _checked_times(times, start, end)
     what = f"keeping {form.nx:,} states of {len(rows):,} members at {len(kept):,} times"
     memory.require(8.0 * len(rows) * (len(kept) + 1) * form.nx, what, "Ask for fewer times=, or use ocp.evaluate.")

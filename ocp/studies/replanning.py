@@ -17,6 +17,7 @@ import numpy as np
 from ocp import tuning
 from ocp.canonical.lowering import to_canonical
 from ocp.errors import ModelError, ModelWarning, SolveError
+from ocp.io.calendar import as_date
 from ocp.modeling import checks, groups, slips
 from ocp.modeling.decided_times import decided_events
 from ocp.modeling.problem import Problem, as_problem
@@ -63,7 +64,7 @@ def replan(
     state : dict
         The value of every state today.
     start : date or str, optional
-        The date of time 0; needed if `time` is a date.
+        The date of time 0; needed if `time` is a date and the model has no ``start_date``.
     spent : dict, optional
         How much of each budget has been used. Needed for each that `previous` does not tell.
     current : dict, optional
@@ -78,11 +79,9 @@ def replan(
     """
     model, spec = as_problem(problem).model.spec, problem.spec
     if isinstance(time, str | date | np.datetime64):
-        from ocp.results.schedule import as_date, days_in
-
-        if start is None:
-            raise ModelError(f"To plan from the date {time}, give the date of time 0 as start=.")
-        time = (as_date(time, "Today") - as_date(start, "The start")).total_seconds() / 86400 / days_in(model.time_unit)
+        if not (calendar := model.calendar.starting(start)).start:
+            raise ModelError(f"To plan from the date {time}, give the model a start_date, or that date as start=.")
+        time = calendar.time(as_date(time, "Today"), "Today")
     if not spec.start <= (now := checks.number(time, "The time")) < spec.horizon[1]:
         raise ModelError(f"The time {now:g} is outside the horizon [{spec.start:g}, {spec.horizon[1]:g}).")
     given = _numbers(problem, state, model.states, "state")
