@@ -15,6 +15,7 @@ from ocp.cli.progress import live_progress
 from ocp.cli.sampling import span
 from ocp.errors import ModelError
 from ocp.io.names import Matcher
+from ocp.io.numbers import looks_numeric, parse_number
 
 
 def fit(
@@ -30,10 +31,15 @@ def fit(
     ] = None,
     over: Annotated[
         list[float] | None,
-        Option(help="Each value is a count over so long before its time. Give one for each --observe; 0 for none."),
+        Option(
+            help="Each value is a count over so long before its time; one for each --observe, 0 for a level. By "
+            "default, a flow is counted over the periods that the file gives."
+        ),
     ] = None,
     column: Annotated[str | None, Option(metavar="HEADING", help="The column, if --observe names none.")] = None,
-    time: Annotated[str | None, Option(metavar="HEADING", help="The column of times.")] = None,
+    time: Annotated[
+        list[str] | None, Option(metavar="HEADING", help="The column of times; twice for a year and a week.")
+    ] = None,
     where: Annotated[list[str] | None, Option(metavar="HEADING=VALUE", help="Read only such rows.")] = None,
     dayfirst: Annotated[bool | None, Option("--dayfirst/--monthfirst", help="How to read 03/04/2024.")] = None,
     cumulative: Annotated[bool, Option("--cumulative", help="The file has running totals.")] = False,
@@ -48,42 +54,55 @@ def fit(
     sheet: o.Sheet = None,
     out: o.Out = None,
     json: o.Json = False,
+    counts: Annotated[
+        list[str] | None, Option(metavar="NAME", help="An observed rate that is not made from a named flow.")
+    ] = None,
+    dated: Annotated[str | None, Option(metavar="start|end", help="The day of its period that a date names.")] = None,
+    weeks: Annotated[str | None, Option(metavar="iso|cdc", help="Weeks from Monday, or from Sunday.")] = None,
+    end: Annotated[str | None, Option(metavar="DATE", help="The last date to read.")] = None,
+    line_list: Annotated[bool, Option("--line-list", help="The file has a row for each case.")] = False,
 ) -> None:
     """Estimate values from data. 'ocp solve --values' reads the values.csv that this writes."""
     with command(json, out) as output:
+        from ocp.cli.observations import Request, observations
+        from ocp.readers.recorded import Reading
+        from ocp.readers.shapes import is_date
+
         loaded = targets.load(target, settings, values, decimal, None, None, model_will_do=True, infected=infected)
         problem = loaded.problem
         model = problem.model
         if any("=" not in item for item in where or ()):
             raise ModelError("--where needs HEADING=VALUE.")
         rows = {heading.strip(): value for heading, _, value in (item.partition("=") for item in where or ())}
-        noises, periods = noise or ["normal"], over or [0.0] * len(observe)
+        noises = [kind.replace("-", "_") for kind in noise or ["normal"]]
         noises = noises * len(observe) if len(noises) == 1 else noises
+        periods: list[float | None] = [*over] if over else [None] * len(observe)
         for flag, given in (("--noise", noises), ("--over", periods)):
             if len(given) != len(observe):
                 hint = ", with 0 for a series that is no count over a period" if flag == "--over" else ""
                 raise ModelError(f"Give {flag} for each of the {len(observe)} --observe, in their order{hint}.")
-        match, series = Matcher(model.spec.names), []
-        for name, _, heading in (item.partition("=") for item in observe):
-            found = ocp.read_series(
-                data,
-                heading or column,
-                time=time,
-                start=start_date,
-                decimal=decimal,
-                sheet=sheet,
-                where=rows,
-                dayfirst=dayfirst,
-                cumulative=cumulative,
-            )
-            series.append((match(name, "state, flow or quantity"), *found))
-        earliest = min(times[0] - period for (_, times, _), period in zip(series, periods, strict=True))
-        if shift := max(problem.start - earliest, 0) if any(periods) and not start_date else 0:
-            output.text(f"The model starts with the first period, so {shift:g} is added to the data's times.\n")
-        observed = [
-            ocp.Observed(name, times + shift, own, kind.replace("-", "_"), over=period or None)
-            for (name, times, own), kind, period in zip(series, noises, periods, strict=True)
-        ]
+        match, kind = Matcher(model.spec.names), "state, flow or quantity"
+        counted, requests = [match(name, kind) for name in counts or ()], []
+        for item, own_noise, period in zip(observe, noises, periods, strict=True):
+            name, _, heading = item.partition("=")
+            name = match(name, kind)
+            requests.append(Request(name, heading or column, own_noise, period, name in counted))
+        reading = Reading(
+            time=time[0] if time and len(time) == 1 else time or None,
+            start=start_date,
+            end=parse_number(end) if end and looks_numeric(end) and not is_date(end) else end,
+            decimal=decimal,
+            sheet=sheet,
+            where=rows,
+            dayfirst=dayfirst,
+            cumulative=cumulative,
+            weeks=weeks,
+            line_list=line_list,
+            progress=True,
+        )
+        observed, sentences = observations(problem, data, requests, reading, dated)
+        for sentence in sentences:
+            output.text(f"{sentence}\n")
         bounds = targets.pairs(estimate, targets.with_groups(model, model.values), "--estimate")
         with live_progress():
             ranges = {name: span("--estimate", text, False) for name, text in bounds.items()}

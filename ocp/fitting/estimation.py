@@ -15,7 +15,7 @@ from scipy.stats import qmc
 from ocp import tuning
 from ocp.errors import ModelError, SolveError
 from ocp.fitting.likelihood import Evaluation, Likelihood
-from ocp.fitting.observed import Measurements, Observed
+from ocp.fitting.observed import Measurements, Observed, with_start_date
 from ocp.fitting.result import Fit
 from ocp.fitting.scoring import maximise
 from ocp.modeling import checks
@@ -114,6 +114,7 @@ def _likelihood(model: Model | Problem, observed: Any, estimate: Any) -> Likelih
         raise ModelError("observed must be a list of ocp.Observed, with at least one.")
     if not isinstance(estimate, Mapping) or not estimate:
         raise ModelError("estimate must be a dict of (lower, upper) by name, with at least one entry.")
+    model = with_start_date(model, listed, start)
     series: list[Measurements] = []
     for number, item in enumerate(listed, 1):
         taken = any(other.name == item.name for other in series)

@@ -182,6 +182,8 @@ class Fit(Tabular):
                 else []
             )
         summary = f"Log-likelihood {self.log_likelihood:.6f}, AIC {self.aic:.3f}, from {len(self.best.means)} values."
+        if self.model.start_date:
+            summary += f" Time 0 is {self.model.spec.start_date}."
         header = ("name", "estimate", "95% from", "to", "")
         return Table(f"Fit of {self.model.name}", header, rows, [summary, *self.notes])
 
