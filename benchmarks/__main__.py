@@ -8,7 +8,7 @@ import os
 import sys
 from pathlib import Path
 
-from benchmarks import analysis, checks, fits, futures, ordinary, planning, plots, reporting, studies
+from benchmarks import analysis, checks, fits, futures, ordinary, planning, plots, reading, reporting, studies
 from benchmarks.cases import CASES
 from benchmarks.processes import PEERS
 from benchmarks.studies import METHODS, Plan
@@ -24,6 +24,7 @@ STUDIES = {
     "checks": checks.study,
     "groups": studies.grouped,
     "analysis": analysis.study,
+    "reading": reading.study,
     "fits": fits.speed,
     "coverage": fits.coverage,
     "ensembles": futures.study,

@@ -145,6 +145,7 @@ def tables(results: dict[str, list[Row]]) -> list[Table]:
         "groups": lambda rows: _sizes("Age groups and regions", rows, ("size", "objective", "error_estimate")),
         "scan": lambda rows: _sizes("Scans of zika", rows, ("samples", "workers", "failures")),
         "analysis": partial(_plain, "R0 and its sensitivity", {"problem": "", "seconds": ".2f", "error": ".0e"}),
+        "reading": partial(_plain, "Reading case files", {"rows": ",", "megabytes": ".0f", "seconds": ".2f"}),
         "fits": partial(_plain, "Fits", {"problem": "", "tool": "", "log_likelihood": ".4f", "seconds": ".3f"}),
         "coverage": partial(_plain, "Coverage of 95% intervals", {"problem": "", "parameter": "", "covered": ".1%"}),
         "checks": partial(
