@@ -70,7 +70,7 @@ def warn(message: str, category: type[Warning] = ModelWarning) -> None:
 
 def unknown_name(name: object, known: Iterable[str], kind: str) -> UnknownNameError:
     """Make the error for an unknown name, suggesting the nearest known one."""
-    names = list(known)
+    names = list(dict.fromkeys(known))
     if not isinstance(name, str) and str(name) in names:
         return UnknownNameError(f"Give the {kind} by its name, {str(name)!r}, not by its symbol.")
     folded = {option.casefold(): option for option in names}

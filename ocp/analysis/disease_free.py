@@ -213,7 +213,7 @@ def _refuse_inflow(field: Field, state: Array) -> None:
     inflow, jacobian = finite(inflow), finite(jacobian)
     if inflow.any():
         worst = np.abs(inflow).argmax()
-        feeding = np.flatnonzero(jacobian[worst] > 0)
+        feeding = np.flatnonzero((jacobian[worst] > 0) & ~passages(field).at_risk)
         suspect = repr(field.names[feeding[0]]) if feeding.size else "a reservoir or another state"
         raise ModelError(
             "There is no disease-free state, so R0 is not defined: the infected class "

@@ -92,6 +92,9 @@ class Search:
             seeded = state.copy()
             seeded[field.infected] *= random.uniform(size=len(field.infected)) < 1.2 / len(field.infected)
             state[np.setdiff1d(field.infected, field.present(seeded, field.infected))] = 0
+        for state in states[1::8]:  # and so can a whole population, such as a predator
+            state[field.uninfected] *= random.uniform(size=len(field.uninfected)) < 0.7
+            state[field.infected] *= random.uniform() < 0.5
         states[0, field.infected] = 0
         return states
 

@@ -45,12 +45,24 @@ def as_model(model: Model | Problem) -> Model:
     return model
 
 
+def by_name(given: Any, argument: str, what: str) -> Any:
+    """Return an optional argument if it is a dict."""
+    if given is not None and not hasattr(given, "items"):
+        raise ModelError(f"{argument} must be a dict of {what} by name, not a {type(given).__name__}.")
+    return given
+
+
 def infected_states(model: Model, found: Transmission) -> list[int]:
     """Return the positions of the infected states."""
     if not found.infected:
         raise ModelError(
             f"No state of {model.name!r} is marked as infected, and its equations do not show which are: "
             "call model.mark_infected(...)."
+        )
+    if found.unclear:
+        raise ModelError(
+            f"The equations do not show which of {', '.join(map(repr, found.infected[:8]))} are infected, since "
+            f"{found.unclear[-1]!r} may only feed on the others: call model.mark_infected(...)."
         )
     return [index for index, name in enumerate(model.state_names) if name in found.infected]
 
@@ -136,7 +148,7 @@ class Field:
         form = to_canonical(Problem(self.model, period or 1.0), all_parameters=True)
         self.transmission = transmission(self.model.spec)
         self.names, self.infected = form.states.names, np.array(infected_states(self.model, self.transmission))
-        self.controls = constant_controls(form, controls)
+        self.controls = constant_controls(form, by_name(controls, "controls", "constant values"))
         self.factor = ca.SX.sym(TRANSMISSION) if TRANSMISSION in varied else ca.SX(1)
         self.form = self._with_varied(form, varied)
         self._varies_in_time = ca.depends_on(form.rates, ca.vertcat(form.t, form.w))

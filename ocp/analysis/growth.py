@@ -7,6 +7,7 @@ import numpy as np
 
 from ocp.analysis.field import Field, strong_components
 from ocp.numerics.arrays import Array, finite
+from ocp.numerics.batch import column
 
 _SAME = 1e-10
 
@@ -23,7 +24,12 @@ def populations(field: Field, start: Array) -> list[tuple[Array, bool]]:
 
 def _populations(field: Field) -> list[tuple[Array, bool]]:
     form, free, random = field.form, field.uninfected, np.random.default_rng(0)
-    born_into = [form.states.index[str(flow.target)] for flow in field.transmission.flows if flow.source is None]
+    # What only the infected produce, such as news or antibodies, has no births of its own.
+    inflows = [flow for flow in field.transmission.flows if flow.source is None]
+    births = field.uninfected_part(column([flow.rate for flow in inflows])).nonzeros()
+    born_into = [
+        form.states.index[str(flow.target)] for flow, rate in zip(inflows, births, strict=True) if not rate.is_zero()
+    ]
     if not born_into:
         return []
     state = np.zeros(form.nx)

@@ -14,7 +14,7 @@ import numpy as np
 from ocp.analysis import disease_free as finding
 from ocp.analysis.assumptions import checked_assumptions
 from ocp.analysis.disease_free import Given
-from ocp.analysis.field import Field, strong_components
+from ocp.analysis.field import Field, by_name, strong_components
 from ocp.canonical.form import Canonical
 from ocp.canonical.lowering import lowered
 from ocp.errors import ModelError
@@ -67,6 +67,7 @@ class NextGeneration(Tabular):
 def incidence(form: Canonical, found: Transmission, given: NewInfections) -> ca.SX:
     """Return the rate of new infections into each state."""
     model, rates = form.problem.model.spec, ca.SX.zeros(form.nx)
+    given = by_name(given, "new_infections", "rates")
     if given is None:
         terms = [(flow.target, flow.rate) for flow in found.flows if flow.is_infection]
         if found.doubtful:
@@ -113,7 +114,7 @@ class Linearisation:
     """
 
     def __init__(self, field: Field, disease_free: Given, new_infections: NewInfections) -> None:
-        self.field, self._given = field, disease_free
+        self.field, self._given = field, by_name(disease_free, "disease_free", "values")
         form, infected = field.form, field.infected.tolist()
         self.incidence = field.factor * incidence(form, field.transmission, new_infections)
         self.names = tuple(field.names[index] for index in infected)

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from ocp import tuning
@@ -109,6 +110,7 @@ def r0_figure(found: Linearisation, grid: Mapping[str, Array], axes: Axes | None
     ):
         x, y = np.array([*stated, found.r0][:2], dtype=float)
         (entries["as stated"],) = panel.plot([x], [y], "o", color="black", markersize=4, clip_on=False, zorder=3)
+    panel.locator_params(axis="x", nbins=5)
     figures.finish(panel, *[*labels, "R0"][:2])
     if entries:
         figures.legend(figure, [panel], entries, axes is None)
@@ -126,7 +128,10 @@ def _curve(panel: Axes, grid: list[Array], r0: Array) -> dict[str, Any]:
 def _contours(panel: Axes, grid: list[Array], r0: Array) -> dict[str, Any]:
     least, most = np.nanmin(r0), np.nanmax(r0)
     colours = TwoSlopeNorm(1, min(least, 0), max(most, 2))
-    filled = panel.contourf(*grid, r0.T, LEVELS, cmap="RdBu_r", norm=colours)
+    levels = np.asarray(MaxNLocator(LEVELS).tick_values(least, most))
+    if least < 1 < most:  # no band lies on both sides of the threshold
+        levels = np.union1d(np.round(levels, 12), [1])
+    filled = panel.contourf(*grid, r0.T, levels, cmap="RdBu_r", norm=colours)
     bar = panel.figure.colorbar(filled, ax=panel, pad=0.03)
     bar.set_label("R0", fontsize=figures.FONT)
     bar.ax.tick_params(labelsize=figures.FONT - 1)

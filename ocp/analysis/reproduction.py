@@ -28,6 +28,11 @@ def linearise(
     Its `with_values` can change parameters, initial values, and the controls that are among `varied`.
     """
     period = None if period is None else checks.positive(period, "period")
+    if as_model(model).spec.pulses:
+        if period is None and isinstance(model, Problem) and model.spec.periodic:
+            period = model.spec.horizon[1] - model.start
+        if period:  # the pulses repeat too
+            return Seasonal(as_model(model), controls, disease_free, new_infections, period)
     try:
         return Linearisation(Field(model, controls, varied=varied), disease_free, new_infections)
     except TimeVaryingError:
@@ -79,6 +84,7 @@ def r0(
         The rate of new infections into each infected state, where the equations leave it in doubt.
     period : float, optional
         The time after which a seasonal model repeats. By default it is read from its sines, cosines and remainders.
+        If it is given, or the problem is periodic, any pulses repeat with it. Otherwise R0 is that before them.
 
     Raises
     ------

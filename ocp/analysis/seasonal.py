@@ -6,8 +6,10 @@ R0 is the factor by which new infections must be divided for a small outbreak to
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from fractions import Fraction
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import casadi as ca
@@ -22,7 +24,7 @@ from ocp.canonical.lowering import to_canonical
 from ocp.errors import ModelError
 from ocp.modeling.model import Model
 from ocp.modeling.problem import Problem
-from ocp.numerics.arrays import Array, inside, paired, subdivide
+from ocp.numerics.arrays import Array, inside, nearest, paired, subdivide
 from ocp.numerics.batch import Batch, column, dense
 from ocp.numerics.curves import Curve, gauss_rule
 from ocp.numerics.graphs import walk
@@ -112,30 +114,57 @@ class Seasonal(Linearisation):
         self.r0 = max(guesses.values(), default=0.0)
         self.F, self.V = (np.einsum("c,cgij->ij", widths / (2 * period), item) for item in (gains, losses))
 
+    def _pulses(self) -> list[tuple[float, Callable[[Array], Array]]]:
+        """Return each pulse that repeats, as its time and a function from the state before it to the state after."""
+        field, form = self.field, self.field.form
+        found: list[tuple[float, Callable[[Array], Array]]] = []
+        for jump in form.jumps if self._arguments[-1] else ():
+            time, changes = field.evaluate(jump.time, self.state).item(), ca.SX.zeros(form.nx)
+            changes[jump.states] = jump.changes
+            if not 0 <= time <= form.horizon[1] or not changes[field.infected.tolist()].is_zero():
+                reason = "moves infected people" if 0 <= time <= form.horizon[1] else "lies outside the first period"
+                raise ModelError(f"R0 over a period is not worked out here: the pulse at t = {time:g} {reason}.")
+            batch = Batch([form.x], form.p, [dense(form.x + field.fixed(changes))])
+            found.append((time, partial(_after, batch, form.values)))
+        return found
+
     def _cycle(self, nodes: Array) -> Curve:
         """Return the uninfected population over a period, by Newton's method on its return to where it began."""
-        field, form, free = self.field, self.field.form, self.field.uninfected
+        field, form, free, pulses = self.field, self.field.form, self.field.uninfected, self._pulses()
         rates = ca.SX.zeros(form.nx)
         rates[free.tolist()] = growth.held(field.controlled(form.rates), form.x, self.free.held)[free.tolist(), 0]
-        rates = ca.substitute(rates, form.x[field.infected.tolist()], ca.SX.zeros(len(field.infected)))
-        if not (self.free.at_rest and ca.depends_on(rates, ca.vertcat(form.t, form.w))):
+        rates = field.uninfected_part(rates)
+        if not (self.free.at_rest and (pulses or ca.depends_on(rates, ca.vertcat(form.t, form.w)))):
             return Curve.steps(nodes[[0, -1]], self.state[None])
         integrator = Integrator(form.t, form.x, form.w, form.p, rates)
         inputs = Curve.steps(nodes, form.input_pieces((nodes[1:] + nodes[:-1]) / 2))
         scale = np.maximum(np.abs(self.state), 1e-3 * np.abs(self.state).max())
+        places = nearest(nodes, np.array([time for time, _ in pulses])).tolist()
 
-        def path(state: Array) -> Array:
-            return integrator(state, inputs, nodes, form.values, scale, 1e-11)
+        def after_pulses(state: Array, place: int) -> Array:
+            for own, (_, apply) in zip(places, pulses, strict=True):
+                state = apply(state) if own == place else state
+            return state
+
+        def path(state: Array) -> tuple[Array, Array]:
+            """Return the states at both ends of each cell, and that with which the next period begins."""
+            cells: list[Array] = []
+            for first, last in pairwise(sorted({0, *places, len(nodes) - 1})):
+                states = integrator(
+                    after_pulses(state, first), inputs, nodes[first : last + 1], form.values, scale, 1e-11
+                )
+                cells, state = [*cells, paired(states)], states[-1]
+            return np.concatenate(cells), after_pulses(state, len(nodes) - 1)
 
         try:
-            state = path(self.state)[-1]
+            state = path(self.state)[1]
             for _ in range(20):
-                states = path(state)
-                gap = ((states[-1] - state) / scale)[free]
+                cells, end = path(state)
+                gap = ((end - state) / scale)[free]
                 if np.abs(gap).max() < _TOL:
-                    return _through(form, rates, nodes, states, inputs)
-                moved = np.array([path(state + 1e-5 * scale * np.eye(form.nx)[index])[-1] for index in free])
-                slopes = ((moved - states[-1]) / scale)[:, free].T / 1e-5 - np.eye(len(free))
+                    return _through(form, rates, nodes, cells, inputs)
+                moved = np.array([path(state + 1e-5 * scale * np.eye(form.nx)[index])[1] for index in free])
+                slopes = ((moved - end) / scale)[:, free].T / 1e-5 - np.eye(len(free))
                 matrix = np.vstack([slopes, self.free.totals * scale[free] / scale.max()])
                 state[free] -= (
                     scale[free] * np.linalg.lstsq(matrix, np.append(gap, np.zeros(len(matrix) - len(gap))))[0]
@@ -155,11 +184,15 @@ class Seasonal(Linearisation):
         return indices
 
 
-def _through(form: Canonical, rates: ca.SX, nodes: Array, states: Array, inputs: Curve) -> Curve:
-    """Interpolate states with their derivatives."""
+def _after(pulse: Batch, values: Array, state: Array) -> Array:
+    return pulse(state[None], values)[0][0]
+
+
+def _through(form: Canonical, rates: ca.SX, nodes: Array, cells: Array, inputs: Curve) -> Curve:
+    """Interpolate the states at both ends of each cell, with their derivatives."""
     batch = Batch([form.x, form.t, form.w], form.p, [dense(rates)])
-    slopes = batch(states, nodes[:, None], inputs(nodes), form.values)[0]
-    return Curve.hermite(nodes, paired(states), paired(slopes))
+    slopes = batch(cells, paired(nodes[:, None]), paired(inputs(nodes)), form.values)[0]
+    return Curve.hermite(nodes, cells, slopes)
 
 
 def _threshold(gains: Array, losses: Array, widths: Array, guess: float) -> float:

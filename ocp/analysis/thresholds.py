@@ -104,7 +104,7 @@ def threshold(
     ----------
     model : Model or Problem
     parameter : str
-        A parameter keeps its sign, and a control its bounds. The elements of a vector take one value together.
+        A parameter keeps its sign, and a control its bounds. A vector whose elements are equal is varied as one.
     controls, disease_free, new_infections, period
         As for `r0`.
 
@@ -175,7 +175,8 @@ def _bifurcation(start: Onset, result: Threshold, varied: list[int], bounds: tup
         if not points:
             raise ModelError(
                 f"R0 is 1 at {result.label} = {result.value:.10g}, but no endemic states could be followed from there, "
-                "so the direction is unknown. The equations may have no second derivative without infection."
+                "so the direction is unknown. That value may make no sense in the model, as a share above 1 does not; "
+                "or the equations may have no second derivative without infection."
             ) from None
         notes.append(f"The endemic states could be followed only as far as {result.label} = {points[-1].value:.6g}.")
     _check_coefficients(branch, points[0], start)
@@ -193,7 +194,8 @@ def _bifurcation(start: Onset, result: Threshold, varied: list[int], bounds: tup
         return replace(result, direction=direction, fold=fold, r0_at_fold=_r0_at(start, result.parameter, fold))
     if direction == "forward":
         return replace(result, direction=direction)
-    notes = notes or [f"No fold was found: endemic states persist as far as {result.label} = {deepest.value:.6g}."]
+    reach = "at every value within its bounds" if bounds else f"at least as far as {deepest.value:.3g}"
+    notes = notes or [f"No fold was found in {result.label}: endemic states persist {reach}."]
     return replace(result, direction=direction, notes=tuple(notes))
 
 

@@ -166,6 +166,10 @@ def _like_terms(model: ModelSpec, loose: list[Flow]) -> list[list[_Part]]:
     groups = defaultdict(list)
     for index in np.flatnonzero(here[0]):
         groups[f"{there[0, index] / here[0, index]:.9e}"].append(_Part(owners[index], terms[index], here[:, index]))
+    for parts in groups.values():  # values at which a difference such as b - d turns negative are not the model's
+        keep_signs = np.all([part.amounts * part.amounts[0] >= 0 for part in parts], axis=0)
+        for part in parts:
+            part.amounts = part.amounts * keep_signs
     return list(groups.values())
 
 

@@ -26,12 +26,14 @@ class Transmission:
     """A model's flows, with the new infections among them marked, and its infected classes in the model's order.
 
     `doubtful` names the infected classes whose equation has a gain in proportion to themselves. That may be a birth of
-    infected young, which some count as a new infection and some do not.
+    infected young, which some count as a new infection and some do not. Where several diseases are
+    inferred, `unclear` names the classes of any that gains only part of what its source loses, as a predator does.
     """
 
     flows: list[Flow]
     infected: list[str]
     doubtful: list[str]
+    unclear: tuple[str, ...] = ()
 
 
 def transmission(model: ModelSpec) -> Transmission:
@@ -58,7 +60,10 @@ def transmission(model: ModelSpec) -> Transmission:
         for flow, driving in zip(found, drivers, strict=True)
         if not stated and flow.source is None and flow.target in infected and flow.target in driving
     ]
-    return Transmission(marked, infected, doubtful)
+    whole = {cycle[flow.target] for flow in marked if flow.is_infection and flow.target and flow.certain}
+    is_guessed = len(entered) > 1 and not model.infected
+    unclear = tuple(name for name in infected if is_guessed and cycle[name] not in whole)
+    return Transmission(marked, infected, doubtful, unclear)
 
 
 def infected_names(model: ModelSpec) -> list[str]:

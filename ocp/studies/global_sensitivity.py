@@ -275,13 +275,15 @@ def ranked_table(table: pd.DataFrame, notes: Sequence[str] = ()) -> Table:
     )
 
 
-def plot_tornado(table: pd.DataFrame, *, axes: Axes | None = None) -> Figure:
-    """Draw the table of `global_sensitivity` as bars, largest first."""
+def plot_tornado(table: pd.DataFrame | pd.Series, *, axes: Axes | None = None) -> Figure:
+    """Draw the table of `global_sensitivity`, or one column of that of `prcc`, as bars."""
     from ocp.analysis.plots import tornado
 
+    if isinstance(table, pd.Series):
+        return tornado(table.dropna().to_dict(), f"Partial rank correlation with {table.name}", axes)
     columns, of = set(getattr(table, "columns", ())), getattr(table, "attrs", {}).get("of", "the output")
     if "prcc" in columns:
         return tornado(table["prcc"].dropna().to_dict(), f"Partial rank correlation with {of}", axes)
     if {"first", "total"} <= columns:
         return tornado(table["total"].to_dict(), f"Share of the variance of {of}", axes, table["first"].to_dict())
-    raise ModelError("Expected the table that ocp.global_sensitivity returned.")
+    raise ModelError("Expected the table of ocp.global_sensitivity, or a column such as ocp.prcc(...)['objective'].")

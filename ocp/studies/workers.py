@@ -48,8 +48,11 @@ class _Worker:
 
     def solve(self, values: Mapping[str, Any]) -> Record:
         record: Record = {}
+        caveats: list[str] = []
         with suppress(ModelError):
-            record |= {"R0": self._r0.with_values(values).r0} if self._r0 else {}
+            if self._r0:
+                found = self._r0.with_values(values)
+                record["R0"], caveats = found.r0, found.warnings
         try:
             solution = copy.copy(self._solver).run(values)
         except Error as error:
@@ -62,7 +65,7 @@ class _Worker:
             record["decided"] = {name: solution.values[name] for name in solution.decided}
         return record | {
             "status": "ok",
-            "reason": " ".join(solution.notes),
+            "reason": " ".join([*solution.notes, *caveats]),
             "end": float(solution.t[-1]),
             "controls": base64.b64encode(controls.astype("<f4").tobytes()).decode(),
         }

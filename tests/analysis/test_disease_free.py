@@ -135,3 +135,40 @@ def test_a_parameter_at_a_corner_has_no_index():
     assert ocp.r0_sensitivity(model) == pytest.approx({"beta": 1, "gamma": -1, "supply": 0})
     with pytest.raises(ocp.ModelError, match=r"no derivative in '(gamma|supply)'"):
         ocp.r0_sensitivity(model.with_values(supply=0.2))
+
+
+@pytest.mark.parametrize("response", [lambda I, M: 0.1 * I, lambda I, M: 0.01 * I * M])
+def test_a_response_that_only_infection_feeds_is_no_population(response):
+    def equations(S, I, M):
+        new = 5e-4 * S * I / (1 + M)
+        return 10 - new - 0.01 * S, new - 0.11 * I, response(I, M) - 0.3 * M
+
+    assert ocp.r0(typed({"S": 990, "I": 10, "M": 5}, equations)) == pytest.approx(0.5 / 0.11)
+
+
+def test_a_predator_is_not_taken_for_a_disease():
+    def equations(S, I, P, a, e):
+        new = 0.02 * S * I
+        return S * (1 - (S + I) / 100) - new - a * S * P, new - 0.3 * I - 0.05 * I * P, e * a * S * P - 0.4 * P
+
+    initial = {"S": 50, "I": 5, "P": 10}
+    with pytest.raises(ocp.ModelError, match=r"'P' may only feed on the others.*mark_infected"):
+        ocp.r0(typed(initial, equations, a=0.02, e=0.5))
+    model = typed(initial, equations, "I", a=0.02, e=0.5)
+    assert ocp.r0(model) == pytest.approx(0.02 * 40 / (0.3 + 0.05 * 30))
+    free = [list(point.state.values()) for point in ocp.equilibria(model) if point.kind == "disease-free"]
+    assert sorted(free)[-2:] == [pytest.approx([40, 0, 30]), pytest.approx([100, 0, 0])]
+
+
+def test_a_difference_of_rates_does_not_hide_the_infections():
+    def rabies(S, I, a, b):
+        crowding = (a - b) / 2 * (S + I)
+        return (a - b) * S - crowding * S - 80 * S * I, 80 * S * I - (73 + b) * I - crowding * I
+
+    assert ocp.r0(typed({"S": 1.9, "I": 0.1}, rabies, a=1, b=0.5)) == pytest.approx(160 / 74)
+
+
+@pytest.mark.parametrize("argument", ["controls", "disease_free", "new_infections"])
+def test_arguments_that_are_no_dicts(argument):
+    with pytest.raises(ocp.ModelError, match=f"{argument} must be a dict"):
+        ocp.r0(typed({"S": 990, "I": 10}, lambda S, I: (-S * I, S * I - I)), **{argument: [0.5]})

@@ -60,3 +60,29 @@ def test_seasonal_births_are_followed_round_their_cycle():
 
     monodromy = solve_ivp(linearised, (0, 365), np.eye(2).ravel(), rtol=1e-10, atol=1e-14).y[:, -1].reshape(2, 2)
     assert np.abs(np.linalg.eigvals(monodromy)).max() == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize("time", [0, 0.7, 2])
+def test_a_pulse_of_vaccination_that_repeats(time):
+    model = ocp.Model()
+    S, I, R = model.compartments(S=0.05, I=1e-4, R=0.9499)
+    model.infection(S, I, 1800 * S * I)
+    model.flow(I, R, 100 * I)
+    model.flow(None, S, 0.02)
+    for state in (S, I, R):
+        model.flow(state, None, 0.02 * state)
+    model.pulse(time, S, R, model.parameter("coverage", 0.6))
+    problem = ocp.Problem(model, 2)
+    assert ocp.r0(problem) == pytest.approx(1800 / 100.02)
+
+    def expected(coverage):  # S relaxes towards 1 between pulses, and R0 goes by its mean
+        fall = np.exp(-0.04)
+        after = (1 - coverage) * (1 - fall) / (1 - (1 - coverage) * fall)
+        return 1800 / 100.02 * (1 - (1 - after) * (1 - fall) / 0.04)
+
+    problem.periodic(S, R)
+    assert ocp.r0(problem) == pytest.approx(expected(0.6), rel=1e-6)
+    assert ocp.r0(model.with_values(coverage=0.2), period=2) == pytest.approx(expected(0.2), rel=1e-6)
+    model.pulse(1, I, R, 0.5)
+    with pytest.raises(ocp.ModelError, match="moves infected people"):
+        ocp.r0(model, period=2)
