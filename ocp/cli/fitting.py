@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -13,7 +14,7 @@ from ocp.cli import targets
 from ocp.cli.output import command
 from ocp.cli.progress import live_progress
 from ocp.cli.sampling import span
-from ocp.errors import ModelError
+from ocp.errors import ModelError, warn
 from ocp.io.names import Matcher
 from ocp.io.numbers import looks_numeric, parse_number
 
@@ -55,7 +56,7 @@ def fit(
     out: o.Out = None,
     json: o.Json = False,
     counts: Annotated[
-        list[str] | None, Option(metavar="NAME", help="An observed rate that is not made from a named flow.")
+        list[str] | None, Option(metavar="NAME", help="An observed rate that is not made from a flow.")
     ] = None,
     dated: Annotated[str | None, Option(metavar="start|end", help="The day of its period that a date names.")] = None,
     weeks: Annotated[str | None, Option(metavar="iso|cdc", help="Weeks from Monday, or from Sunday.")] = None,
@@ -64,7 +65,7 @@ def fit(
 ) -> None:
     """Estimate values from data. 'ocp solve --values' reads the values.csv that this writes."""
     with command(json, out) as output:
-        from ocp.cli.observations import Request, observations
+        from ocp.cli.observations import Request, as_options, observations
         from ocp.readers.recorded import Reading
         from ocp.readers.shapes import is_date
 
@@ -100,7 +101,13 @@ def fit(
             line_list=line_list,
             progress=True,
         )
-        observed, sentences = observations(problem, data, requests, reading, dated)
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                observed, sentences = observations(problem, data, requests, reading, dated)
+        except ModelError as error:
+            raise ModelError(as_options(str(error))) from None
+        for warning in caught:
+            warn(as_options(str(warning.message)))
         for sentence in sentences:
             output.text(f"{sentence}\n")
         bounds = targets.pairs(estimate, targets.with_groups(model, model.values), "--estimate")

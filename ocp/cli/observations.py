@@ -2,21 +2,31 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import casadi as ca
 import numpy as np
 
+from ocp.errors import warn
 from ocp.fitting.observed import Observed
 from ocp.io.calendar import Calendar, days_in, unit_name
 from ocp.modeling.problem import Problem
 from ocp.modeling.spec import ModelSpec
 from ocp.numerics.arrays import Array
+from ocp.numerics.graphs import walk
 from ocp.readers.recorded import Reading, read_recorded
 from ocp.readers.series import as_numbers, opened_period
 from ocp.readers.surveillance import spans_within
 from ocp.readers.tagged import meaning_of
+
+_OPTIONS = {
+    "line_list=True": "--line-list",
+    "cumulative=True": "--cumulative",
+    "dayfirst=True": "--dayfirst",
+    "dayfirst=False": "--monthfirst",
+}
 
 
 @dataclass(frozen=True)
@@ -32,13 +42,26 @@ class Request:
 
 def is_rate(model: ModelSpec, name: str) -> bool:
     """Tell whether a name is a flow, or a quantity that is made from one."""
+    flows = {
+        term.rate.element_hash()
+        for term in model.terms
+        if not term.rate.is_leaf() and (term.source or term.is_infection)
+    }
     pending = list(model.elements(name))
     while pending:
         if quantity := model.quantities.get(pending.pop()):
-            if quantity.is_flow:
+            if quantity.is_flow or any(node.element_hash() in flows for node in walk(quantity.expression)):
                 return True
             pending += [symbol.name() for symbol in ca.symvar(quantity.expression)]
     return False
+
+
+def as_options(message: str) -> str:
+    """Write the keywords in a reader's advice as the options of the command."""
+    message = re.sub(r"\b(dated|weeks|decimal)='([^']+)'", r"--\1 \2", message)
+    for keyword, option in _OPTIONS.items():
+        message = message.replace(keyword, option)
+    return message
 
 
 def observations(
@@ -54,7 +77,9 @@ def observations(
     found: list[Observed | _Numbered] = []
     for request in requests:
         is_counted = request.is_counted or reading.line_list
-        may_count = is_counted or (request.over is None and is_rate(model.spec, request.name))
+        is_state = model.spec.elements(request.name)[0] in model.spec.states
+        is_flow = is_rate(model.spec, request.name) or (reading.cumulative and not is_state)
+        may_count = is_counted or (request.over is None and is_flow)
         recorded = read_recorded(path, request.heading, reading, prefers_dates=may_count)
         own = replace(reading, start=reading.start or model.start_date) if recorded.is_dated else reading
         has_own_periods = bool(request.over) and recorded.is_dated and bool(dated or opened_period(recorded))
@@ -67,6 +92,9 @@ def observations(
             )
         else:
             found.append(_Numbered(request, *as_numbers(recorded, own)))
+            if request.over is None and not is_state:
+                advice = f"If each is a count over its period, give --counts {request.name}; else --over 0 says so."
+                (warn if is_flow else sentences.append)(f"{request.name}: each value is a level at its time. {advice}")
 
     numbered = [item for item in found if isinstance(item, _Numbered)]
     unit, shift = unit_name(model.spec.time_unit), 0.0

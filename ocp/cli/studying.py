@@ -181,6 +181,7 @@ def report(
     verbose: o.Verbose = False,
     ipopt: o.Ipopt = None,
     json: o.Json = False,
+    start_date: o.StartDate = None,
 ) -> None:
     """Write a self-contained HTML report, with its figures, LaTeX and CSV."""
     with command(json, out) as output:
@@ -190,6 +191,8 @@ def report(
         options = targets.solver_options(
             ipopt, method=method, tol=tol, hold=hold, time_limit=time_limit, starts=starts, verbose=verbose
         )
+        if start_date:
+            problem.model.start_date = start_date
         page = Report(problem, out, options, ocp.load(fit) if fit else None)
         with live_progress(not verbose):
             output.written.append(page.write())

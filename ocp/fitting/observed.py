@@ -89,6 +89,8 @@ class Observed:
             times = Calendar(self._zero, "days").times(dates, "A time")
         elif any(isinstance(time, timedelta | np.timedelta64 | str) for time in np.ravel(np.asarray(times))[:1]):
             raise ModelError(f"The times of {what} must be numbers, or dates such as 2026-01-31.")
+        if np.asarray(over).dtype.kind == "m":
+            raise ModelError(f"The over= of {what} must be a number in the model's unit, not the duration {over!s}.")
         try:
             self.times, self.values = np.array(times, dtype=float), np.array(values, dtype=float)
             self.over = None if over is None else np.broadcast_to(np.array(over, dtype=float), self.times.shape)
@@ -260,6 +262,11 @@ def with_start_date(model: Model, observed: Sequence[Observed], start: float) ->
             "The series have different starts, so the date of time 0 is unclear. Give the model a start_date."
         )
     twin, spec = copy.copy(model), model.spec
+    if not given and abs(start * days_in(unit)) > LONGEST_WAIT * 365.25:
+        raise ModelError(
+            f"The data have dates, but the model has no start_date, and starts at t = {start:g}. Count its time from 0 "
+            "and give it a start_date; or pass the times to Observed as numbers."
+        )
     twin.start_date = min(given) if given else min(beginnings) - timedelta(days=start * days_in(unit))
     rates = spec.expand(column(list(spec.rates().values())))
     if not given and (spec.inputs or spec.pulses or ca.depends_on(rates, spec.t)):

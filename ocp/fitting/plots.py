@@ -45,6 +45,8 @@ def plot_fit(likelihood: Likelihood, best: Evaluation, points: Sequence[Array], 
         own = np.flatnonzero(item.elements == group)
         own = own[np.argsort(item.times[own])]
         times, title = item.times[own], element_name(item.name, item.labels[group]) if item.labels else item.name
+        if item.begins is not None and likelihood.problem.model.start_date:  # December's count is not January's
+            times = (times + item.begins[own]) / 2
         (entries["data"],) = left.plot(times, item.values[own], "o", color="black", markersize=2.5, zorder=3)
         (entries["fit"],) = left.plot(times, means[number][own], color=figures.BLUE)
         entries["95% of new data"] = left.fill_between(

@@ -13,6 +13,7 @@ from ocp.errors import ModelError
 from ocp.numerics.arrays import Array
 
 _DAY = 86_400
+_LONGEST_YEARS = 1500  # Python's dates end with the years 1 and 9999
 # A year is the Julian one, and a month a twelfth of it.
 SECONDS = {
     "seconds": 1,
@@ -114,6 +115,8 @@ class Calendar:
 
     def times(self, values: Any, what: str) -> Any:
         """Return the `time` of each of some values, in their shape, if any is a date."""
+        if getattr(getattr(values, "dtype", None), "kind", "") == "m":  # NumPy would drop its unit
+            raise ModelError(f"{what} must be a number in the model's unit or a date, not the duration {values}.")
         if not has_dates(values):
             return values
         # NumPy would turn a number that stands among texts into text.
@@ -126,6 +129,8 @@ class Calendar:
         if self.start is None:
             raise ModelError("The model has no start_date, so its times have no dates.")
         seconds = np.round(np.asarray(times, dtype=float) * days_in(self.unit) * _DAY)
+        if not (np.abs(seconds) < _LONGEST_YEARS * SECONDS["years"]).all():
+            raise ModelError(f"A time that is over {_LONGEST_YEARS:,} years from the start date has no date.")
         return np.asarray(np.datetime64(self.start, "s") + seconds.astype("timedelta64[s]"))
 
     def nearest_dates(self, times: Array | float) -> Array:

@@ -90,9 +90,10 @@ def spelt_out(cells: Sequence[Any], hints: Hints, must_be_dates: bool) -> list[A
 
 
 def whole_years(cells: Sequence[Any], heading: str) -> Dates | None:
-    """Return the years that the numbers under a heading such as "year" stand for."""
+    """Return the years that numbers such as 2019 and 2020 stand for, unless their heading names another unit."""
     years = [str(cell).removesuffix(".0") for cell in cells]
-    if headings.unit_of(heading) != "year" or not all(re.fullmatch(r"[12]\d{3}", year) for year in years):
+    form = r"[12]\d{3}" if headings.unit_of(heading) == "year" else r"(19|20)\d\d"
+    if headings.unit_of(heading) not in ("year", "") or not all(re.fullmatch(form, year) for year in years):
         return None
     moments = np.array(years, "datetime64[Y]").astype("datetime64[us]")
     return Dates(moments, np.full(len(years), "year", dtype=object), moments)
@@ -148,10 +149,10 @@ def not_a_date(cell: Any) -> str:
 
 def _week_or_month(own: dict[int, Parts], cells: Sequence[Any], hints: Hints, doubts: list[str]) -> str:
     labels = {(parts.a, parts.b) for parts in own.values()}
+    if all(number == (year + 1) % 100 for year, number in labels) and len(labels) > 1:
+        raise DateError(next(iter(own)), "These are seasons of two years. Give each the date on which it starts.")
     is_monthly = hints.weeks is None and headings.mentions(hints.heading, "month")
     if not is_monthly and (hints.is_weekly or any(number > 12 for _, number in labels)):
-        if all(number == (year + 1) % 100 for year, number in labels) and len(labels) > 1:
-            raise DateError(next(iter(own)), "These are seasons of two years. Give each the date on which it starts.")
         return "week"
     passes_december = any(number == 12 and (year + 1, 1) in labels for year, number in labels)
     if not (is_monthly or passes_december or headings.DATE.fullmatch(headings.words(hints.heading))):

@@ -7,8 +7,10 @@ import unicodedata
 
 _UNITS = {
     "day": "days?|tag|dia|jour|giorno|hari|dag",
-    "week": r"\w*weeks?|\w*wk|\w*woche|kw|se|sem|semanas?|semaines?|settimana|minggu|pekan|uge|uke|vecka|hafta|tydzien",
+    "week": r"(?!bi)\w*weeks?|\w*wk|\w*woche|[km]w|se|sem|semanas?|semaines?|settimana"
+    "|minggu|pekan|uge|uke|vecka|hafta|tydzien",
     "month": r"\w*months?|\w*monat|mes|mois|mese|bulan|maand",
+    "quarter": "quarters?|qtr|quartal|trimestre|triwulan|kuartal|kwartaal",
     "year": r"\w*years?|yr|\w*jahr|ano|anio|annee|anno|tahun|jaar",
 }
 _ANY_UNIT = {unit: re.compile(rf"\b({pattern})\b") for unit, pattern in _UNITS.items()}
@@ -18,17 +20,21 @@ _ONLY_UNIT = {unit: re.compile(rf"(({_QUALIFIERS}) )*({own})( ({_QUALIFIERS}))*"
 
 TIME = re.compile(r"(t|time|days?|weeks?|months?|years?|date|hari|waktu)( ?\(.*\))?", re.IGNORECASE)  # as it is written
 DATE = re.compile(r"date|datum|data|fecha|tanggal|.* date|date .*")
-PERIOD_END = re.compile(r"\b(end|ending|ended|weekend|weekending|w e|until|bis|ende|fin|fim|fine|akhir|berakhir)\b")
-PERIOD_START = re.compile(r"\b(start\w*|begin\w*|commencing|week of$|w c|anfang|inicio|inizio|debut|awal|mulai)\b")
+PERIOD_END = re.compile(r"\b(end|ending|ended|weekend\w*|w e|until|bis|ende|fin|fim|fine|akhir|berakhir)\b")
+PERIOD_START = re.compile(
+    r"\b((week)?start\w*|\w*begin\w*|commencing|week of$|w c|anfang|ini|inicio|inizio|debut|awal|mulai)\b"
+)
 ISO_WEEKS = re.compile(r"\b(iso\w*|kw|\w*woche|semaine|settimana|uge|uke|vecka)\b")
 CDC_WEEKS = re.compile(r"\b(mmwr\w*|cdc)\b")
 EPIDEMIOLOGICAL = re.compile(r"\b(epi\w*|se)\b")
 COUNT = re.compile(
-    r"\b(cases?|counts?|deaths?|admissions?|kasus|kematian|casos|obitos|muertes|cas|deces|casi|falle|fallzahl)\b"
+    r"\b(cases?|counts?|deaths?|admissions?|kasus|kematian|casos|obitos|muertes|cas|deces|casi|falle|fallzahl|anzahl)\b"
 )
 RUNNING_TOTAL = re.compile(r"\b(cum|[ck]umul\w*|acumul\w*)\b")
 PERSONAL = re.compile(r"(age|alter|edad|idade|eta|umur|usia|sex|gender|weight)( .*)?")
 TOTAL = re.compile(r"(grand )?(totale?s?|sum|summe|suma|gesamt|insgesamt|jumlah|all|overall)\b.*")
+OTHER_PART = re.compile(r"\b(bi ?week\w*|fortnight\w*|half|semester|season|doy)\b")  # of a year, which is not read
+IDENTIFIER = re.compile(r"\b(id|no|nr|num|number|code)\b")
 MISSING = re.compile(r"|#?n[./]?a\.?|nan|null|none|missing|n\.?d\.?|[-–—]+|\.+|…|\?", re.IGNORECASE)  # as it is written
 
 
@@ -40,7 +46,7 @@ def words(text: object) -> str:
 
 
 def mentions(heading: str, unit: str) -> bool:
-    """Tell whether a heading has a word for ``"day"``, ``"week"``, ``"month"`` or ``"year"``."""
+    """Tell whether a heading has a word for ``"day"``, ``"week"``, ``"month"``, ``"quarter"`` or ``"year"``."""
     return bool(_ANY_UNIT[unit].search(words(heading)))
 
 

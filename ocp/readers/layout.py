@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
 
 from ocp.errors import ModelError, warn
 from ocp.io.names import Matcher
@@ -16,7 +20,7 @@ SAMPLE_ROWS = 50
 MOST_LISTED = 12
 LINE_LIST = "If each row is one case, give line_list=True to count them."
 
-_CALENDARS = (("year", "month", "day"), ("year", "week"), ("year", "month"))
+_CALENDARS = (("year", "month", "day"), ("year", "week"), ("year", "month"), ("year", "quarter"))
 
 
 def listed(items: Sequence[str]) -> str:
@@ -26,14 +30,25 @@ def listed(items: Sequence[str]) -> str:
 
 def column_of(table: Sheet, header: Row | None, name: object) -> int:
     """Return the column under a heading, as the user typed that."""
+    if isinstance(name, list | tuple):
+        raise ModelError(
+            f"A series has one column, not {name!r}. For groups, read each as its own, such as 'I[young]'."
+        )
     texts = [str(cell) for cell in header.cells] if header else []
     with table.at(header or table.rows[0]):
         return texts.index(Matcher(texts)(str(name), "column"))
 
 
 def dates_across(table: Sheet) -> tuple[Row, list[int]] | None:
-    """Return the heading of a table that has a column for each date, and those columns; ``None`` if it is not one."""
+    """Return the heading of a table that has a column for each date or year, and those columns, if it is one."""
     rows = table.rows[:SAMPLE_ROWS]
+    for row in rows[:-1]:
+        years = [index for index in row.numbers() if re.fullmatch(r"(19|20)\d\d(\.0)?", row.text(index))]
+        steps = {float(row[later]) - float(row[earlier]) for earlier, later in pairwise(years)}
+        if len(years) > 2 and years == row.numbers() and steps in ({1}, {-1}) and years[0]:
+            return row, years
+        if len(_filled(row)) > 1:
+            break
     place = next((k for k, row in enumerate(rows) if len(row.cells) > 2 and any(map(is_date, row.cells[1:]))), None)
     if place is None or place + 1 == len(table.rows):
         return None
@@ -76,8 +91,12 @@ def _top(table: Sheet, line_list: bool) -> tuple[Row | None, int]:
     rows = table.rows
     first = next((index for index, row in enumerate(rows) if len(_filled(row)) > 1), None)
     dated = next((index for index, row in enumerate(rows) if any(map(is_date, row.cells))), None)
+    if dated is None and line_list:
+        dated = next((index for index, row in enumerate(rows) if row.numbers()), None)
     if first is None and dated is None:
-        raise ModelError(f"{table.path} has no row with both a time and a value. A date needs its year in it.")
+        raise ModelError(
+            f"{table.path} has no row with both a time and a value. A date needs its year; a month, in full."
+        )
     first = first if first is not None else dated or 0
     while first and _filled(rows[first - 1])[:1] == _filled(rows[first])[:1]:  # its first values are gaps
         first -= 1
@@ -101,7 +120,7 @@ def find_layout(
 ) -> Layout:
     """Choose the columns that the user did not name.
 
-    Unless the caller `prefers_dates`, weeks, months or days that count up within one year are plain numbers.
+    Unless the caller `prefers_dates`, a column that serves as the time by itself is not joined to that of a year.
     """
     header, first = _top(table, line_list)
     sample = table.rows[first : first + SAMPLE_ROWS]
@@ -127,10 +146,10 @@ def find_layout(
             warn(f"{table.path} has several columns of dates. {headed[when[0]]!r} is the time, unless you give time=.")
         if not dated and not headings.DATE.fullmatch(headings.words(headed[when[0]])) and header:
             parts = _calendar_columns(header, sample)
-            is_counter = when[0] in varying and not varying.intersection(parts.values()) - {when[0]}
-            if parts and (prefers_dates or not is_counter):
+            if parts and (prefers_dates or not _counts_on(table.rows[first:], when[0])):
                 when, units = tuple(parts.values()), tuple(parts)
     if line_list:
+        _warn_of_counts(table, sample, {index: headed[index] for index in others if index not in (*when, *dated)})
         return Layout(header, sample[0], when, units, None)
 
     values = [index for index in others if index not in when and index not in dated]
@@ -148,6 +167,24 @@ def find_layout(
             f"those values, give column={name!r}."
         )
     return Layout(header, sample[0], when, units, values[0])
+
+
+def _counts_on(rows: list[Row], column: int) -> bool:
+    """Tell whether the numbers in a column go one way, with none repeated."""
+    texts = [row.text(column).replace(",", ".") for row in rows]
+    steps = np.diff([float(text) for text in texts if re.fullmatch(r"-?\d+(\.\d+)?", text)])
+    return bool(steps.size and ((steps > 0).all() or (steps < 0).all()))
+
+
+def _warn_of_counts(table: Sheet, sample: list[Row], headed: dict[int, str]) -> None:
+    for index, heading in headed.items():
+        text = headings.words(heading)
+        is_count = headings.COUNT.search(text) and not headings.IDENTIFIER.search(text)
+        if is_count and any(row.text(index) not in ("0", "1", "") for row in sample):
+            warn(
+                f"{table.path}: each row is counted as one case, whatever it has under {heading!r}. If that is a "
+                "number of cases, add it up by date first, and read it without line_list."
+            )
 
 
 def _calendar_columns(header: Row, sample: list[Row]) -> dict[str, int]:
@@ -171,4 +208,8 @@ def _named_calendar(table: Sheet, header: Row | None, names: Sequence[str]) -> t
             return tuple(columns[units.index(unit)] for unit in calendar), calendar
     if len(columns) == 3:
         return tuple(columns), _CALENDARS[0]
-    return tuple(columns), ("year", "month" if headings.mentions(header.text(columns[1]), "month") else "week")
+    part = header.text(columns[1])
+    if units[1] in ("day", "year") or headings.OTHER_PART.search(headings.words(part)):
+        raise ModelError(f"The column beside the year must have weeks, months or quarters, not {part!r}. Write dates.")
+    named = next((unit for unit in ("month", "quarter", "week") if headings.mentions(part, unit)), "")
+    return tuple(columns), ("year", named)

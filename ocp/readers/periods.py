@@ -76,14 +76,14 @@ def spans_of_counts(recorded: Recorded, dated: str | None) -> Spans:
     steps = np.diff(days) / DAY
     is_weekly = headings.mentions(recorded.time_heading, "week")
     length = steps.min() if steps.size else 7.0 if is_weekly else 1.0
-    if length == 1 and _is_even(np.append(steps, 1), 1):
+    # "Week ending" says so even of totals that roll on from day to day.
+    is_weekly &= bool(headings.named_end(recorded.time_heading)) or not (steps % 7).any()
+    if not is_weekly and length == 1 and _is_even(np.append(steps, 1), 1):
         _warn_of_weekdays(recorded)
         return Spans(recorded, days, days + DAY)
 
-    period = calendar_step(days)
-    if is_weekly and _is_even(np.append(steps, 7), 7):
-        length = 7.0
-    is_even = bool(period) or _is_even(np.append(steps, length), length)
+    period, length = ("", 7.0) if is_weekly else (calendar_step(days), length)
+    is_even = is_weekly or bool(period) or _is_even(np.append(steps, length), length)
     if not end:
         _ask_which_end(recorded, period, length, is_even)
     # The last day of a period is part of it. Times within a day are instants.

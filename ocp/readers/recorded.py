@@ -29,6 +29,8 @@ DAY = np.timedelta64(1, "D")
 MONTHS = {"month": 1, "quarter": 3, "year": 12}
 LONG_GAP_DAYS, LONG_GAP_STEPS = 9 * 365, 20  # a gap that is longer than both suggests a wrong year
 DECADES_DAYS = 20 * 365  # between just two dates, which have no usual step
+ABOUT_A_YEAR = 300, 380  # days
+LEAST_ALIKE = 5  # dates of a line list on one day of the week or month, before they are taken for weeks or months
 LEAST_ROUND_COUNT = 10  # whole numbers from here on, beside ones such as 1.043, suggest that those are thousands
 
 
@@ -60,14 +62,16 @@ class Reading:
             raise ModelError("A line list has a row for each case, so it has no running totals to undo.")
 
     def date(self, name: str) -> datetime | None:
-        """Return ``start`` or ``end``, which may be written as a file's dates are. A week stands for its first day."""
+        """Return ``start`` or ``end``, which may be written as a file's dates are, or be a period or a year."""
         if (value := getattr(self, name)) is None:
             return None
+        value = as_date(value, name) if isinstance(value, np.datetime64) else value
         try:
-            value = as_date(value, name) if isinstance(value, np.datetime64) else value
-            return as_date(read_dates([value], Hints("date", self.dayfirst, self.weeks)).moments[0], name)
+            found = whole_years([value], "year") or read_dates([value], Hints("date", self.dayfirst, self.weeks))
         except DateError as error:
             raise ModelError(f"{name} must be a date such as 2024-01-31. {error}") from None
+        is_last_day = name == "end" and found.periods[0]
+        return as_date((shifted(found.moments, found.periods[0]) - DAY if is_last_day else found.moments)[0], name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,6 +193,8 @@ def read_recorded(
     if not kept.size:
         raise ModelError(f"{path} has nothing up to end={reading.end!r}.")
 
+    if dates is not None and not reading.line_list:
+        _warn_of_year_back(path, times[kept], lines[kept])
     kept = kept[np.argsort(times[kept], kind="stable")]
     found = Recorded(
         path, times[kept], np.ones(len(kept)), cells.time_heading, cells.value_heading, period, otherwise[kept]
@@ -275,6 +281,19 @@ def _refuse_repeats(table: Sheet, cells: Cells, found: Recorded, lines: Array) -
         raise ModelError(f"Times must increase, but {iso(found.times[at])} is repeated. {LINE_LIST}")
 
 
+def _warn_of_year_back(path: str | PathLike[str], dates: Array, lines: Array) -> None:
+    """Warn of dates that are in order but for a jump of about a year, as where the year is wrong around New Year."""
+    steps = np.diff(dates) / DAY
+    against = np.flatnonzero(steps * np.sign(np.sign(steps).sum()) < 0)
+    jumps = against[(ABOUT_A_YEAR[0] < np.abs(steps[against])) & (np.abs(steps[against]) < ABOUT_A_YEAR[1])]
+    if jumps.size and jumps.size == against.size and (steps != 0).all():
+        before, after = (iso(dates[place]) for place in (jumps[0], jumps[0] + 1))
+        warn(
+            f"{path}, line {lines[jumps[0] + 1]}: the dates jump from {before} to {after}, and are otherwise in order. "
+            "They are sorted as they stand. If a year is wrong, as it often is around New Year, correct it."
+        )
+
+
 def _warn_of_long_gap(found: Recorded, lines: Array) -> None:
     steps = np.diff(found.times) / DAY
     if not steps.size:
@@ -289,16 +308,26 @@ def _warn_of_long_gap(found: Recorded, lines: Array) -> None:
         )
 
 
+def _step_of_cases(days: Array, heading: str) -> str:
+    """Return ``"week"`` or ``"month"`` if a line list's distinct dates only name those, and else ``"day"``."""
+    fitting = {"month": (days == days.astype("datetime64[M]")).all(), "week": not ((days - days[0]) / DAY % 7).any()}
+    named = [
+        unit for unit in fitting if fitting[unit] and (headings.mentions(heading, unit) or len(days) >= LEAST_ALIKE)
+    ]
+    return named[0] if named else "day"
+
+
 def _counted(cases: Recorded) -> Recorded:
     """Count the rows of each day, or of each period. One between them that has no rows has no cases."""
-    period, days = cases.period or "day", cases.times.astype("datetime64[D]").astype(cases.times.dtype)
+    days = cases.times.astype("datetime64[D]").astype(cases.times.dtype)
+    period = cases.period or _step_of_cases(np.unique(days), cases.time_heading)
     span = int((days[-1] - days[0]) / DAY)
     count = span // {"day": 1, "week": 7}.get(period, 28 * MONTHS.get(period, 0)) + 1
     every = shifted(np.repeat(days[:1], count), period, np.arange(count))
     every = every[every <= days[-1]]
     counts = np.bincount(np.searchsorted(every, days), minlength=len(every)).astype(float)
     otherwise = every + (cases.otherwise[0] - cases.times[0])
-    return replace(cases, times=every, values=counts, period=cases.period, otherwise=otherwise)
+    return replace(cases, times=every, values=counts, otherwise=otherwise)
 
 
 def _values(table: Sheet, cells: Cells, kept: Array, counts: bool) -> Array:

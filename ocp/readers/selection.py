@@ -72,6 +72,13 @@ class _Filter:
             picked = self._judged[key] = all(map(_is_same, key, self._where.values()))
         return picked
 
+    def sometimes_blank(self) -> str | None:
+        """Return a heading under which some row has nothing, unless that is what is wanted."""
+        for place, (name, wanted) in enumerate(self._where.items()):
+            if tidy_cell(wanted) != "" and any(tidy_cell(key[place]) == "" for key in self._judged):
+                return name
+        return None
+
     def require_any(self) -> None:
         """Name the first value that no row has, with the choices."""
         seen = list(self._judged)
@@ -132,7 +139,10 @@ def _label(key: Any, units: tuple[str, ...]) -> Any:
         return None if any(parts) else year
     if len(units) == 3:
         return "-".join([year, *(number[1] for number in numbers if number)])
-    return f"{year} {'week ' if units[1] == 'week' else 'M'}{numbers[0] and numbers[0][1]}"
+    number = int(numbers[0][1]) if numbers[0] else 0
+    return {"week": f"{year} week {number}", "month": f"{year} M{number}", "quarter": f"{year} Q{number}"}.get(
+        units[1], f"{year}-{number:02}"
+    )
 
 
 def cells_down(table: Sheet, layout: Layout, where: Mapping[str, Any]) -> Cells:
@@ -170,6 +180,11 @@ def cells_down(table: Sheet, layout: Layout, where: Mapping[str, Any]) -> Cells:
     if not found.labels:
         raise ModelError(f"{table.path} has no rows with a time.")
     picks.require_any()
+    if len(found.lines) == 1 and (blank := picks.sometimes_blank()):
+        warn(
+            f"{table.path}: only line {found.lines[0]} is picked, and others have nothing under {blank!r}. If its "
+            "cells are merged, fill them in."
+        )
     # Where every row has a field for each heading, no comma can have cut a number in two.
     if layout.value is not None and (is_ragged or (not layout.heading([value + 1]) and (width or 0) > value + 1)):
         _refuse_split_numbers(table, layout, value, set(found.lines))

@@ -76,6 +76,8 @@ def _of_text(text: str) -> Parts | None:
 
 def parts_of(cell: Any) -> Parts | None:
     """Take apart a cell that has the shape of a date."""
+    if cell != cell:  # pandas' missing date
+        return None
     if isinstance(cell, datetime):
         clock = cell - cell.replace(hour=0, minute=0, second=0, microsecond=0)
         return Parts("year, month, day", cell.year, cell.month, cell.day, clock)

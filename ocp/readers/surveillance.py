@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -47,9 +47,7 @@ def spans_within(recorded: Recorded, reading: Reading, counts: bool, dated: str 
     if reading.cumulative:
         spans = spans_of_totals(recorded, dated)
     elif counts:
-        spans = spans_of_counts(
-            replace(recorded, period=recorded.period or "day") if reading.line_list else recorded, dated
-        )
+        spans = spans_of_counts(recorded, dated)
         _warn_of_running_totals(recorded)
     else:
         spans = spans_of_levels(recorded, dated)

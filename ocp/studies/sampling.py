@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ocp.errors import ModelError
+from ocp.io.calendar import has_dates
 from ocp.modeling import checks
 from ocp.modeling.samples import limited
 from ocp.numerics.arrays import Array
@@ -18,10 +19,15 @@ from ocp.numerics.arrays import Array
 Quantiles = Callable[[Array], Array]
 
 
+def _listed(values: Any) -> list[Any]:
+    array = np.ravel(values)
+    return list((array.astype("datetime64[us]") if array.dtype.kind == "M" else array).tolist())
+
+
 def grid(**values: ArrayLike) -> list[dict[str, float]]:
     """Return every combination of the given values; the last name varies fastest."""
     axes = [
-        [checks.number(value, f"A value of {name!r}") for value in np.ravel(axis).tolist()]
+        [x if has_dates(x) else checks.number(x, f"A value of {name!r}") for x in _listed(axis)]
         for name, axis in values.items()
     ]
     limited(math.prod(map(len, axes)))

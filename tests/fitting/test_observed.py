@@ -24,7 +24,7 @@ def town(days=1, **calendar):
     I0 = model.parameter("I0", 5)
     S, I = model.compartments(S=1e7 - I0, I=I0)
     beta = model.stepwise("beta", [42 / days], [0.4, 0.2])
-    model.infection(S, I, days * beta * S * I / 1e7, name="infection")
+    model.define("infection", model.infection(S, I, days * beta * S * I / 1e7))
     model.flow(I, None, days * 0.25 * I)
     return model
 """
@@ -106,6 +106,10 @@ def measured(observed, start="2024-01-01", unit="days"):
         ("month,n\nJan 2024,1\nFeb 2024,2", {}, ([0, 31], [31, 60])),
         ("date,n\n2024-01-01,1\n2024-02-01,2\n2024-03-01,2", {}, ([0, 31, 60], [31, 60, 91])),
         ("date,n\n2024-01-31,1\n2024-02-29,2\n2024-03-31,2", {}, ([0, 31, 60], [31, 60, 91])),
+        ("TIME_PERIOD,n\n2024,1\n2025,2\n2026,3", {"end": 2025}, ([0, 366], [366, 731])),
+        ("weekendingdate,n\n2024-01-07,1\n2024-01-14,2", {}, ([0, 7], [7, 14])),
+        ("week ending,n\n2024-01-07,1\n2024-01-21,2", {}, ([0, 14], [7, 21])),
+        ("id,week_start\na,2024-01-01\nb,2024-01-15", {"line_list": True}, ([0, 7, 14], [7, 14, 21])),
         ("year,n\n2024,1\n2025,2", {}, ([0, 366], [366, 731])),
         ("date,n\n2024-01-01,1\n2024-01-08,2\n2024-01-22,2", {"dated": "start"}, ([0, 7, 21], [7, 14, 28])),
         ("week,n\n1,4\n2,5", {}, ([0, 7], [7, 14])),
@@ -184,6 +188,8 @@ def test_read_series_keeps_its_times_and_the_mismatch_is_named(file):
 def test_dates_as_times():
     dates = np.array(["2024-01-08", "2024-01-15"], dtype="datetime64[D]")
     assert measured(ocp.Observed("x", dates, [1, 2], over=1), unit="weeks") == ([0, 1], [1, 2])
+    with pytest.raises(ocp.ModelError, match="not the duration 7 days"):
+        ocp.Observed("x", dates, [1, 2], over=np.timedelta64(7, "D"))
 
 
 @pytest.mark.parametrize(

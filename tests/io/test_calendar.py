@@ -44,7 +44,7 @@ def test_a_date_serves_wherever_a_time_does(kind, unit):
     assert own.objective == pytest.approx(expected.objective, rel=1e-8)
     assert own.sample("I", [at(20), at(60)]) == pytest.approx(expected.sample("I", [20, 60]), rel=1e-7)
     assert own.sample("I", at(20)) == pytest.approx(expected.sample("I", 20), rel=1e-7)
-    members = ocp.ensemble(dated, {"u": 0.3}, [{"closure": at(12)}], times=[at(20)])
+    members = ocp.ensemble(dated, {"u": 0.3}, ocp.grid(closure=[at(12)]), times=[at(20)])
     assert members["I"].item() == pytest.approx(expected.sample("I", 20), rel=1e-5)
     assert dated.with_horizon(ocp.Free(at(49), at(56))).horizon == ocp.Free(49 / length, 56 / length)
     assert dated.model.date_of(dated.model.time_of(at(12))) == datetime.datetime(2024, 3, 9)

@@ -153,6 +153,9 @@ def test_a_number_after_a_year_is_a_week_under_a_weeks_heading(read, heading):
         ("Tahun,Bulan,cases\n2024,Januari,1\n2024,Februari,2\n2024,Maret,3", [0, 31, 60]),
         ("day,month,year,cases\n30,1,2024,1\n31,1,2024,2\n1,2,2024,3", [0, 1, 2]),
         ("period,cases\n2023-11,1\n2023-12,2\n2024-01,3", [0, 30, 61]),
+        ("Year,Quarter,cases\n2023,4,1\n2024,1,2\n2024,2,3", [0, 92, 183]),
+        ("t,year,month,cases\n0,2020,1,1\n1,2020,2,2\n2,2020,3,3", [0, 1, 2]),
+        ("Country,2018,2019,2020\ncases,1,2,3", [2018, 2019, 2020]),
         ("period,cases\n2023-Q4,1\n2024-Q1,2\n2024-Q2,3", [0, 92, 183]),
     ],
 )
@@ -219,6 +222,8 @@ def test_the_advice_in_a_message_leads_to_the_right_reading(read, text, options,
             "date,n\n" + "\n".join(f"{d}-01,1" for d in ("2018-01", "2019-01", "2020-01", "2020-02", "2020-03")),
             "a year apart",
         ),
+        ("week,cases\n2024-W51,5\n2024-W52,12\n2024-W01,30\n2025-W02,21", "line 4: the dates jump from 2024-12-23"),
+        ("season,cases\n2008-09,1\n2009-10,2", "seasons of two years"),
         ("week,cases\n2014-W53,1\n2015-W53,2", "has no week 53"),
         ('date,n,note\n2024-01-01,1,"open\n2024-01-02,2,\n2024-01-03,3,"late"', "line 2: a quotation mark"),
         ("date,cases\n2024-01-01,1\nlater,2\n2024-01-03,3", "line 3: 'later' is not a date"),
@@ -229,8 +234,23 @@ def test_what_is_in_doubt_is_said(read, text, message):
         read(text)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("Place,date,n\nA,2024-01-01,4\n,2024-01-02,7\nB,2024-01-01,9", {"where": {"Place": "A"}}, "are merged"),
+        ("year,biweek,n\n2024,1,4\n2024,2,7", {"time": ("year", "biweek")}, "not 'biweek'"),
+        ("date,AnzahlFall\n2020-03-14,3\n2020-03-14,5", {"line_list": True}, "whatever it has under 'AnzahlFall'"),
+    ],
+)
+def test_options_that_do_not_fit_the_file(read, text, options, message):
+    with pytest.raises((ocp.ModelError, ocp.ModelWarning), match=message):
+        read(text, **options)
+
+
 def test_a_window_leaves_out_what_cannot_be_read(read):
     assert read("date,cases\n2024-01-01 18:00,1\n2024-01-02 18:00,2\n2024-01-03,soon", end="2024-01-02")[1] == [1, 2]
+    assert read("date,cases\n2024-01-31,1\n2024-02-29,2\n2024-03-01,3", end="2024-02")[1] == [1, 2]
     assert read("t,cases\n0,1\n1,2\n2,3", end=1)[1] == [1, 2]
 
 
