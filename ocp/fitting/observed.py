@@ -197,9 +197,12 @@ class Observed:
         if self.over is not None and all(
             item.is_symbolic() and item.name() in model.spec.states for item in expressions.nonzeros()
         ):
+            cause, remedy = "has over=", "leave over= out"
+            if self._is_over_converted:
+                cause, remedy = "was read as counts", "give counts=False"
             slips.warn(
-                f"{what} has over=, so it is compared with the integral of a state, such as bed-days. For counts of "
-                "new events, observe a flow; for the state itself, leave over= out."
+                f"{what} {cause}, so it is compared with the integral of a state, such as bed-days. For counts of "
+                f"new events, observe a flow; for the state itself, {remedy}."
             )
         values, count = self.values.reshape(len(self.times), -1), expressions.numel()
         if values.shape[1] != count:

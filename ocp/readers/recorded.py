@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime, timedelta
+from datetime import datetime
 from numbers import Real
 from os import PathLike
 from typing import Any
@@ -115,9 +115,10 @@ class Recorded:
     @property
     def unit(self) -> str:
         """The unit that the heading gives times which are numbers, if any."""
-        return (
-            "" if self.is_dated else unit_name(headings.unit_of(re.sub(r".*\((.*)\)", r"\1", self.time_heading))) or ""
-        )
+        if self.is_dated:
+            return ""
+        in_brackets = re.sub(r".*\((.*)\)", r"\1", self.time_heading)
+        return unit_name(headings.unit_of(in_brackets)) or ""
 
     def labels(self) -> list[str]:
         """Return what to call each time in a message."""
@@ -183,10 +184,9 @@ def read_recorded(
     else:
         dates, kept = dates[codes], np.arange(len(codes))
         if (end := reading.date("end")) is not None:
-            is_whole_day = end.time() == datetime.min.time()
-            kept = kept[
-                dates.moments < np.datetime64(end + timedelta(days=is_whole_day, microseconds=not is_whole_day))
-            ]
+            if end.time() == datetime.min.time():  # a date without a time stands for its whole day
+                end = datetime.combine(end, datetime.max.time())
+            kept = kept[dates.moments <= np.datetime64(end)]
         times, otherwise, period = dates.moments, dates.otherwise, _one_period(table, dates[kept], lines[kept])
         for doubt in dates.doubts:
             warn(f"{path}: {doubt}")

@@ -206,3 +206,11 @@ def test_the_command(file, tmp_path, kind, model, options):
     common = ["--observe", "infection", "--noise", "lognormal", "--starts", "2", "--json", *bounds]
     result = CliRunner().invoke(app, ["fit", str(target), "--data", str(file(FILES[kind]()[0])), *common, *options])
     assert json.loads(result.stdout)["values"] == pytest.approx(TRUTH, rel=1e-4)
+
+
+def test_a_state_read_as_counts_is_warned_of_with_advice_that_works(file):
+    path = file("date,ill\n" + "".join(f"{day(t)},{infected_by_day()[1][t]:.5f}\n" for t in range(1, 90)))
+    with pytest.warns(ocp.ModelWarning, match="was read as counts.*give counts=False"):
+        estimates(town(start_date=ZERO), ocp.Observed.read("I", path, noise="lognormal"))
+    observed = ocp.Observed.read("I", path, noise="lognormal", counts=False)
+    assert estimates(town(start_date=ZERO), observed) == pytest.approx(TRUTH, rel=1e-4)
