@@ -12,11 +12,11 @@ import ocp
 from ocp.cli import options as o
 from ocp.cli import targets
 from ocp.cli.output import command
-from ocp.cli.progress import live_progress
 from ocp.cli.sampling import span
 from ocp.errors import ModelError, warn
 from ocp.io.names import Matcher
 from ocp.io.numbers import looks_numeric, parse_number
+from ocp.io.progress import live_progress
 
 
 def fit(

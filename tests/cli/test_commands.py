@@ -184,7 +184,7 @@ def test_the_search_can_be_steered_and_watched():
 def test_a_long_solve_shows_its_progress_on_a_terminal(monkeypatch):
     monkeypatch.setenv("FORCE_COLOR", "1")
     monkeypatch.setenv("TERM", "xterm")
-    monkeypatch.setattr("ocp.cli.progress.QUIET_SECONDS", 0)
+    monkeypatch.setattr("ocp.io.progress.QUIET_SECONDS", 0)
     assert "verify" in run("solve", "zika").stderr
 
 
