@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from ocp.derivation.conditions import Conditions, pontryagin
     from ocp.fitting.estimation import fit
     from ocp.fitting.observed import Observed
+    from ocp.fitting.priors import RandomWalk
     from ocp.fitting.result import Fit
     from ocp.loading import load
     from ocp.modeling.interventions import Campaign, Intervention, Reduction, Removal, Transfer
@@ -72,6 +73,7 @@ _EXPORTS = {
     "sbml.writing": ["write_sbml"],
     "fitting.estimation": ["fit"],
     "fitting.observed": ["Observed"],
+    "fitting.priors": ["RandomWalk"],
     "fitting.result": ["Fit"],
     "modeling.interventions": ["Campaign", "Intervention", "Reduction", "Removal", "Transfer"],
     "modeling.model": ["Model"],
@@ -113,6 +115,7 @@ __all__ = [
     "NextGeneration",
     "Observed",
     "Problem",
+    "RandomWalk",
     "Reduction",
     "Removal",
     "Solution",

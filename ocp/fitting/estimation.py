@@ -3,58 +3,50 @@
 from __future__ import annotations
 
 import copy
-import logging
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.stats import qmc
 
 from ocp import tuning
-from ocp.errors import ModelError, SolveError
+from ocp.errors import ModelError, SolveError, warn
 from ocp.fitting.likelihood import Evaluation, Likelihood
 from ocp.fitting.observed import Measurements, Observed, with_start_date
+from ocp.fitting.patience import Patience
+from ocp.fitting.priors import stated_priors
 from ocp.fitting.result import Fit
 from ocp.fitting.scoring import maximise
+from ocp.fitting.search import Search, Searched
 from ocp.modeling import checks
 from ocp.modeling.model import Model
 from ocp.modeling.problem import Problem
 from ocp.numerics.arrays import Array
+from ocp.numerics.deadline import limited_to
+from ocp.numerics.threads import one_blas_thread
 from ocp.simulation.stiffness import Stiffness
 from ocp.simulation.trajectory import BreakdownError
 
-FIT_STARTS = 8  # by default
-FIT_TRIALS = 32  # points tried for each start
-FIT_ROUGH_GAIN = 1e-4  # in the log-likelihood: the climb from a start stops when less is left to gain
+SEARCH_SHARE = 0.6  # of a time limit; the rest is for confirming the maximum
 
-# The first fixed steps.
-RATE_TRIALS = 16  # trial points at which the equations' fastest rate is taken
-FIT_RATE_QUANTILE = 0.75  # of those rates, which sets the step
-FIT_STEP = 0.6  # the step times that rate
-FIT_LEAST_STEPS = 32  # however slow the equations are
-STIFF_FIT_STEPS = 200  # implicit ones, where explicit ones would be wasteful
-SEARCH_ROUNDS = 4  # each with four times the steps of the last, while the equations break down at every start
-
-# Their refinement at the maximum.
+# The refinement of the steps at the maximum.
 FIT_REFINEMENTS = 8  # the most rounds
 MOST_STEP_GROWTH = 8  # the largest factor on the number of steps in a round
 FIT_ERROR = 1e-4  # what the steps' error may add to the log-likelihood
 FIT_MEAN_ERROR = 1e-7  # the relative error that each mean may have on top of that
 
-_log = logging.getLogger("ocp")
-
 
 def fit(
     model: Model | Problem,
     observed: Sequence[Observed] | Observed,
-    estimate: Mapping[Any, Sequence[Any]],
+    estimate: Mapping[Any, Any],
     *,
     starts: int | None = None,
     seed: int = 0,
+    time_limit: float | None = None,
+    progress: bool = False,
 ) -> Fit:
-    """Estimate parameters and initial values by maximum likelihood. Controls stay at their baseline.
+    """Estimate parameters and initial values by maximum likelihood, or with priors. Controls stay at their baseline.
 
     Parameters
     ----------
@@ -63,11 +55,17 @@ def fit(
     observed : list of Observed
         The data.
     estimate : dict
-        ``(lower, upper)`` for each name. Positive values are searched on a log scale, so wide bounds cost little.
+        For each name, ``(lower, upper)``, a SciPy distribution or a `RandomWalk`. Positive values are searched on a log
+        scale, so wide bounds cost little. With a prior, the estimates are the posterior's mode on that scale.
     starts : int, optional
-        How many starts to search from; 8 by default. Each is the most likely of 32 points spread over the bounds.
+        How many starts to search from: by default 8, and up to 64 where they are cheap. Each is the most likely of
+        some points spread over the bounds.
     seed : int
         Of those points.
+    time_limit : float, optional
+        Seconds for the search, and as many for each sampling of the result. A search that it cuts short warns.
+    progress : bool
+        Show what the search and the samplings are doing, if standard error is a terminal.
 
     Returns
     -------
@@ -76,33 +74,24 @@ def fit(
     Raises
     ------
     SolveError
-        If the equations cannot be integrated at any start, or not accurately at the optimum.
+        If the equations cannot be integrated at any start, or not accurately at the optimum, or not in time.
     """
-    count = FIT_STARTS if starts is None else checks.count(starts, "starts")
-    if count > tuning.MOST_STARTS:
+    count = None if starts is None else checks.count(starts, "starts")
+    if count and count > tuning.MOST_STARTS:
         raise ModelError(f"{count:,} starts are too many: the limit is {tuning.MOST_STARTS:,}.")
-    likelihood, random = _likelihood(model, observed, estimate), np.random.default_rng(checks.seed(seed))
-    box, stated = likelihood.coordinates, likelihood.problem.model.values
-    shares = qmc.Halton(len(likelihood.names), rng=random).random(count * FIT_TRIALS)
-    trials = box.lower + shares * (box.upper - box.lower)
-    with np.errstate(all="ignore"):
-        trials[0] = box.of(
-            np.clip([stated[name] for name in likelihood.names], box.values(box.lower), box.values(box.upper))
-        )
-        rate = np.nanquantile(likelihood.first_rates(trials[:RATE_TRIALS]), FIT_RATE_QUANTILE)
-        needed = likelihood.form.horizon[1] * rate / FIT_STEP
-        stiff = needed > tuning.WASTEFUL_STEPS and likelihood.form.nx < tuning.MANY_STATES
-        likelihood.use_steps(STIFF_FIT_STEPS if stiff else max(needed, FIT_LEAST_STEPS), stiff)
-        for _ in range(SEARCH_ROUNDS):
-            if ends := _search(likelihood, trials, count):
-                break
-            likelihood.use_steps(4 * likelihood.steps, likelihood.implicit)
-        else:
-            raise SolveError(
-                "The equations break down at every start. Check them with ocp.simulate, or narrow the bounds."
-            )
-        best = _confirmed(likelihood, ends)
-        return Fit(likelihood, best, [item.value - ends[0].value + best.value for item in ends])
+    patience, random = Patience.checked(time_limit, progress), np.random.default_rng(checks.seed(seed))
+    with np.errstate(all="ignore"), patience.kept("The fit"), one_blas_thread():
+        likelihood = _likelihood(model, observed, estimate)
+        search = Search(likelihood, count, random)
+        with limited_to(SEARCH_SHARE * patience.seconds):
+            ends = search.maxima()
+        best = _confirmed(likelihood, ends[0])
+        reached = [item.value - ends[0].value + best.value for item in ends]
+        found = Fit(likelihood, best, reached, search=Searched(search.rivals(), search.cut_short))
+    found.patience = patience
+    if search.cut_short:
+        warn(found.notes[-1])
+    return found
 
 
 def _likelihood(model: Model | Problem, observed: Any, estimate: Any) -> Likelihood:
@@ -124,37 +113,20 @@ def _likelihood(model: Model | Problem, observed: Any, estimate: Any) -> Likelih
     if (end := max(item.times.max() for item in series)) <= start:
         raise ModelError("All the data are at the start, so they say nothing about the equations.")
     problem = Problem(copy.copy(model), end, start=start)
-    for name, bounds in estimate.items():
-        if not isinstance(bounds, Sequence | np.ndarray) or isinstance(bounds, str) or len(bounds) != 2:
-            raise ModelError(f"The bounds of {str(name)!r} must be a pair (lower, upper), not {bounds!r}.")
-        problem.decide(name, *bounds)
-    for name, (lower, upper) in problem.spec.decided.items():
-        if not 0 < upper - lower < math.inf:
-            raise ModelError(
-                f"The bounds of {name!r} must be finite and apart, not {lower:g} and {upper:g}. Wide ones will do."
-            )
+    priors = stated_priors(problem, estimate)
     count = sum(len(item.values) for item in series)
-    if count <= len(problem.spec.decided) and all(item.noise in ("normal", "lognormal") for item in series):
+    if count <= len(problem.spec.decided) and all(
+        item.noise in ("normal", "lognormal") and item.sd is None for item in series
+    ):
         raise ModelError(
             f"{count} values are too few to estimate {len(problem.spec.decided)} and the noise: any fit would be exact."
         )
-    return Likelihood(problem, series)
+    return Likelihood(problem, series, priors)
 
 
-def _search(likelihood: Likelihood, trials: Array, count: int) -> list[Evaluation]:
-    """Return the maxima that the most likely of each group of `trials` leads to, the best first."""
-    values, ends = np.array([likelihood.value(point) for point in trials]), []
-    chosen = values.reshape(count, -1).argmax(axis=1) + FIT_TRIALS * np.arange(count)
-    for number, index in enumerate(chosen, 1):
-        if found := maximise(likelihood, trials[index], likelihood.coordinates, FIT_ROUGH_GAIN):
-            _log.debug("Start %d of %d: log-likelihood %.6g", number, count, found.value)
-            ends.append(found)
-    return sorted(ends, key=lambda found: -found.value)
-
-
-def _confirmed(likelihood: Likelihood, ends: list[Evaluation]) -> Evaluation:
+def _confirmed(likelihood: Likelihood, best: Evaluation) -> Evaluation:
     """Take shorter steps until the maximum holds up under the adaptive integrator, and return it with its means."""
-    best, box = ends[0], likelihood.coordinates
+    box = likelihood.coordinates
     for refinement in range(FIT_REFINEMENTS):
         try:
             form, run = likelihood.trajectory(best.point)
@@ -168,7 +140,7 @@ def _confirmed(likelihood: Likelihood, ends: list[Evaluation]) -> Evaluation:
         allowed = FIT_ERROR + FIT_MEAN_ERROR * effect @ np.abs(exact)
         error = effect @ np.abs(exact - best.means)
         if refinement and error <= allowed:
-            return replace(best, value=sum(item.log_likelihood for item in scored), means=exact, scored=scored)
+            return replace(best, value=likelihood.value(best.point, exact), means=exact, scored=scored)
         order = 2 if likelihood.implicit else 4
         factor = np.clip((2 * error / allowed) ** (1 / order), 1, MOST_STEP_GROWTH)
         steps = factor * (max(likelihood.steps, likelihood.taken) if factor > 1 else likelihood.steps)

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from ocp.errors import ModelError, unknown_name
 from ocp.fitting.noise import NOISES, Lognormal, Poisson
 from ocp.io.calendar import Calendar, as_date, days_in, has_dates, iso, unit_name
-from ocp.io.names import split_name
+from ocp.io.names import element_name, split_name
 from ocp.modeling import checks, groups, slips
 from ocp.modeling.model import Model
 from ocp.numerics.arrays import Array
@@ -48,6 +48,8 @@ class Observed:
         Without it, each is the expression's value at its time.
     name : str, optional
         For `Fit.noise`, tables and plots.
+    sd : float or array, optional
+        A known standard deviation, one or for each value. Under lognormal noise it is that of the logarithm.
     """
 
     # Where the times are not in the model's own: their unit, the date of their 0, and whether `over` has that unit.
@@ -56,6 +58,7 @@ class Observed:
     _is_over_converted = False
     _is_zero_given = False  # whether the user named that date, as a start
     _tag = Meaning()
+    sd: Array | None = None
 
     def __init__(
         self,
@@ -66,6 +69,7 @@ class Observed:
         *,
         over: ArrayLike | None = None,
         name: str | None = None,
+        sd: ArrayLike | None = None,
     ) -> None:
         if not isinstance(noise, str) or noise not in NOISES:
             raise unknown_name(noise, NOISES, "noise")
@@ -113,6 +117,8 @@ class Observed:
         if as_text := getattr(getattr(values, "index", None), "strftime", None):
             self._dates = list(as_text("%Y-%m-%d"))
         self._check_support(what)
+        if sd is not None:
+            self.sd = self._checked_sd(sd, what)
 
     @classmethod
     def read(
@@ -125,6 +131,7 @@ class Observed:
         counts: bool = True,
         dated: str | None = None,
         name: str | None = None,
+        sd: float | None = None,
         **reading: Any,
     ) -> Observed:
         """Read data with their own dates and periods, which a fit converts to the model's time.
@@ -133,7 +140,7 @@ class Observed:
 
         Parameters
         ----------
-        expression, noise, name
+        expression, noise, name, sd
             As for `Observed`. For counts, the expression is a rate, such as a flow.
         path, column
             As for `read_series`.
@@ -148,10 +155,12 @@ class Observed:
         """
         options = checked_reading(reading)
         recorded = read_recorded(path, column, options, prefers_dates=True, counts=counts)
-        return cls.of_spans(expression, spans_within(recorded, options, counts, dated), noise, name, options)
+        return cls.of_spans(expression, spans_within(recorded, options, counts, dated), noise, name, options, sd)
 
     @classmethod
-    def of_spans(cls, expression: Any, spans: Spans, noise: str, name: str | None, reading: Reading) -> Observed:
+    def of_spans(
+        cls, expression: Any, spans: Spans, noise: str, name: str | None, reading: Reading, sd: float | None = None
+    ) -> Observed:
         """Return what `read` does, from the values and their periods."""
         recorded, values = spans.recorded, spans.recorded.values.copy()
         if spans.begins is not None and (values < 0).any():
@@ -167,10 +176,24 @@ class Observed:
         if recorded.is_dated:
             zero, values = reading.date("start") or first.item(), with_dates(values, spans.recorded.labels())
             times, over = (times - np.datetime64(zero)) / DAY, None if over is None else over / DAY
-        found = cls(expression, times, values, noise, over=over, name=name)
+        found = cls(expression, times, values, noise, over=over, name=name, sd=sd)
         found._unit, found._is_over_converted = "days" if recorded.is_dated else recorded.unit, True
         found._zero, found._is_zero_given = zero, reading.start is not None
         return found
+
+    def _checked_sd(self, given: Any, what: str) -> Array:
+        if issubclass(NOISES[self.noise], Poisson):
+            raise ModelError(f"sd= is for normal or lognormal noise, but {what} has {self.noise} noise.")
+        if self._columns and set(map(str, getattr(given, "columns", ()))) == set(self._columns):
+            given = given.rename(columns=str)[self._columns]
+        try:
+            sd = np.array(given, dtype=float)
+            sd = np.broadcast_to(sd.T, self.values.shape[::-1]).T  # a single column serves every group
+        except (TypeError, ValueError):
+            raise ModelError(f"The sd= of {what} must be a number, or one for each of its values.") from None
+        if not (np.isfinite(sd) & (sd > 0))[~np.isnan(self.values)].all():
+            raise ModelError(f"The sd= of {what} must be positive and finite wherever it has a value.")
+        return sd
 
     def _check_support(self, what: str) -> None:
         values, noise, refusals = self.values, NOISES[self.noise], []
@@ -209,9 +232,11 @@ class Observed:
             remedy = "Give a column for each, or add them up with casadi.sum1." if count > 1 else ""
             raise ModelError(f"{what} has {values.shape[1]} columns of values for {count} groups. {remedy}".strip())
         labels = groups.broadcast(model.spec, {what: expressions})[0] or ()
+        order: Any = np.arange(count)
         if self._columns and labels and self._columns != list(groups.numbered(count)):
             columns = groups.Vector(list(range(count)), tuple(self._columns))
-            values = values[:, groups.aligned(columns, what, labels, "the expression")]
+            order = groups.aligned(columns, what, labels, "the expression")
+        values = values[:, order]
         rows, elements = np.nonzero(~np.isnan(values))
         times, over = self._in_time_of(model.spec.calendar, what)
         times, begins = times[rows], None if over is None else (times - over)[rows]
@@ -221,8 +246,9 @@ class Observed:
         if self._zero and (years := (times.min() - start) * days_in(model.spec.time_unit) / 365.25) > LONGEST_WAIT:
             slips.warn(f"{what} begins {years:.0f} years after the model starts. Is the century of its dates right?")
         begins = None if begins is None else begins.clip(start)
+        sd = None if self.sd is None else self.sd.reshape(values.shape)[:, order][rows, elements]
         return Measurements(
-            name, self.noise, expressions, labels, elements, times.clip(start), begins, values[rows, elements]
+            name, self.noise, expressions, labels, elements, times.clip(start), begins, values[rows, elements], sd
         )
 
     def _in_time_of(self, calendar: Calendar, what: str) -> tuple[Array, Array | None]:
@@ -292,3 +318,14 @@ class Measurements:
     times: Array
     begins: Array | None
     values: Array
+    sd: Array | None = None
+
+    def in_order(self) -> dict[str, Array]:
+        """Return the places of each element's values in order of time, by the element's name."""
+        order = np.argsort(self.times, kind="stable")
+        return {
+            element_name(self.name, self.labels[element]) if self.labels else self.name: order[
+                self.elements[order] == element
+            ]
+            for element in np.unique(self.elements)
+        }

@@ -1,57 +1,75 @@
-"""Plot a fit: the data, the model, a predictive band and the residuals."""
+"""Plot a fit: the data, the model, a predictive band, a forecast and the residuals."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ocp.fitting.forecasting import Forecast
 from ocp.fitting.likelihood import Evaluation, Likelihood
+from ocp.fitting.observed import Measurements
+from ocp.fitting.profiles import covariance
 from ocp.io import figures
-from ocp.io.names import element_name
 from ocp.numerics.arrays import Array
 
-_DRAWS = 10  # of the noise, for each set of values
+_DRAWS = 2000  # of new data at each time
 _MOST_GROUPS = 6  # of one series
 
 
-def _bands(likelihood: Likelihood, best: Evaluation, points: Sequence[Array]) -> list[Array]:
-    """Return the 2.5% and 97.5% points of new data in each series, over both the values and the noise."""
-    random = np.random.default_rng(0)
-    means = np.array([likelihood.means(point) for point in points])
-    bands = []
-    for noise, scored, own in zip(likelihood.noises, best.scored, likelihood.split(means.T), strict=True):
-        draws = noise.distribution(np.tile(own, _DRAWS), scored.parameter).rvs(random_state=random)
-        bands.append(np.quantile(draws, [0.025, 0.975], axis=1))
-    return bands
+def _bands(likelihood: Likelihood, best: Evaluation) -> list[Array]:
+    """Return the 2.5% and 97.5% points of new data in each series, over both the values and the noise.
 
-
-def plot_fit(likelihood: Likelihood, best: Evaluation, points: Sequence[Array], axes: Sequence[Axes] | None) -> Figure:
-    """See `Fit.plot`. The band is over `points`, which are samples of the coordinates."""
-    descriptions = likelihood.problem.model.spec.described()
-    shown = [
-        (number, group)
-        for number, item in enumerate(likelihood.series)
-        for group in np.unique(item.elements)[:_MOST_GROUPS]
+    Among the data the means are well determined, even where the values are not. So they are taken as normal, with the
+    variances ``diag(J C J')`` that their Jacobian J gives to the estimates' covariance C. That needs no samples.
+    """
+    random, jacobian = np.random.default_rng(0), likelihood.with_jacobian(best.point)[1]
+    deviations = np.sqrt(((jacobian @ covariance(likelihood, best)) * jacobian).sum(axis=1).clip(0))
+    means = likelihood.split(random.normal(best.means, deviations, (_DRAWS, len(deviations))))
+    return [
+        np.quantile(noise.distribution(own, scored.parameter).rvs(random_state=random), [0.025, 0.975], axis=0)
+        for noise, scored, own in zip(likelihood.noises, best.scored, means, strict=True)
     ]
+
+
+def plot_fit(likelihood: Likelihood, best: Evaluation, future: Forecast | None, axes: Sequence[Axes] | None) -> Figure:
+    """See `Fit.plot`. The `future` has the quantiles 2.5%, 50% and 97.5%."""
+    model = likelihood.problem.model
+    descriptions = model.spec.described()
+
+    def placed(item: Measurements) -> Array:  # December's count is not January's
+        return (item.times + item.begins) / 2 if item.begins is not None and model.start_date else item.times
+
+    shown = [
+        (number, title, own)
+        for number, item in enumerate(likelihood.series)
+        for title, own in islice(item.in_order().items(), _MOST_GROUPS)
+    ]
+    ahead = {
+        title: (placed(item)[own], values[:, own])
+        for item, values in (zip(future.series, future.values, strict=True) if future else ())
+        for title, own in item.in_order().items()
+    }
     figure, panels = figures.panels(2 * len(shown), axes, paired=True)
-    bands, means = _bands(likelihood, best, points), likelihood.split(best.means)
+    bands, means = _bands(likelihood, best), likelihood.split(best.means)
     entries: dict[str, Any] = {}
-    for (number, group), left, right in zip(shown, panels[0::2], panels[1::2], strict=True):
+    for (number, title, own), left, right in zip(shown, panels[0::2], panels[1::2], strict=True):
         item = likelihood.series[number]
-        own = np.flatnonzero(item.elements == group)
-        own = own[np.argsort(item.times[own])]
-        times, title = item.times[own], element_name(item.name, item.labels[group]) if item.labels else item.name
-        if item.begins is not None and likelihood.problem.model.start_date:  # December's count is not January's
-            times = (times + item.begins[own]) / 2
+        times = placed(item)[own]
         (entries["data"],) = left.plot(times, item.values[own], "o", color="black", markersize=2.5, zorder=3)
         (entries["fit"],) = left.plot(times, means[number][own], color=figures.BLUE)
         entries["95% of new data"] = left.fill_between(
             times, *bands[number][:, own], color=figures.BLUE, alpha=0.2, linewidth=0
         )
+        if title in ahead:
+            later, (low, median, high) = ahead[title]
+            (entries["forecast"],) = left.plot(later, median, ".--", color=figures.BLUE)
+            band = np.hstack([bands[number][:, own[-1:]], [low, high]])
+            left.fill_between([times[-1], *later], *band, color=figures.BLUE, alpha=0.1, linewidth=0)
         residuals = likelihood.noises[number].residuals(means[number], best.scored[number].parameter)
         right.axhline(0, color=figures.GREY, linewidth=0.8)
         right.plot(times, residuals[own], "o", color="black", markersize=2.5)

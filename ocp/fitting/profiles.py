@@ -11,7 +11,6 @@ end is found by moving the target until the deviance is right.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -19,8 +18,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from ocp.errors import ModelError
+from ocp.errors import ModelError, SolveError
 from ocp.fitting.likelihood import Evaluation, Likelihood
+from ocp.fitting.notes import SAME_LIKELIHOOD, UNDETERMINED
+from ocp.fitting.quantities import Quantity
 from ocp.fitting.scoring import maximise, newton_step, pressed
 from ocp.numerics.arrays import Array
 
@@ -28,10 +29,14 @@ PROFILE_STIFFNESS = 20  # the pull's weight, over the information on the functio
 PROFILE_ROUNDS = 40  # the most targets tried for one end
 PROFILE_ERROR = 2e-4  # allowed in the root of the deviance
 LINEAR_SHARE = 1e-3  # of the estimate: below this, the function's scale is no logarithm
-SLOPE_STEP = 1e-7**0.75  # in coordinates, of central differences; near the cube root of the rounding error
 STUCK_SHARE = 1e-3  # a function that follows its target by less than this share is stopped by the bounds
+LEAST_MOVE = 0.01  # of the reach: a climb may not follow a smaller move of its target, and is not stuck for that
 LEAST_ROOT = 1e-9  # stands in for a root of the deviance of 0, as a divisor
-PRESSING_SCORE = 0.02  # the squared score over the information, above which a bound holds an estimate back
+PROFILE_GAIN = 1e-7  # in the log-likelihood: a climb to the profile stops when less is left to gain
+STEPS_ERROR = 2e-3  # in the log-likelihood: how far an end's may change with twice the steps
+PROFILE_REFINEMENTS = 8  # the most searches for one end, each with twice the steps of the last
+SAME_POINT = 1e-4  # in coordinates: on exact data, the integrator's error alone makes so near a point seem better
+MOST_FREEDOM = 1e9  # degrees of it, beyond which Student's t is normal
 
 
 def covariance(likelihood: Likelihood, best: Evaluation) -> Array:
@@ -41,30 +46,33 @@ def covariance(likelihood: Likelihood, best: Evaluation) -> Array:
 
 
 class Profile:
-    """The profile of a `function` of the coordinates."""
+    """The profile of a `quantity`. It is searched with the `rough` steps, and each end is checked with finer ones.
 
-    def __init__(self, likelihood: Likelihood, best: Evaluation, function: Callable[[Array], float]) -> None:
-        self._likelihood, self._best, self._box = likelihood, likelihood(best.point) or best, likelihood.coordinates
-        self._raw, estimate = function, function(best.point)
-        if not math.isfinite(estimate):
+    Attributes
+    ----------
+    better : Evaluation or None
+        A point that it has met, and that is more likely than the estimate.
+    """
+
+    def __init__(self, fine: Likelihood, rough: Likelihood, best: Evaluation, quantity: Quantity) -> None:
+        self._fine, self._likelihood, self._box, self._quantity = fine, rough, fine.coordinates, quantity
+        self._best, self.estimate = rough(best.point) or best, quantity(best.point)
+        self.better: Evaluation | None = None
+        if not math.isfinite(estimate := self.estimate):
             raise ModelError("That quantity is not finite at the estimates.")
         # asinh keeps the pull even over orders of magnitude.
         self._unit = LINEAR_SHARE * abs(estimate) or 1.0
         slopes = self._slopes(best.point)
-        self._deviation = math.sqrt(slopes @ covariance(likelihood, best) @ slopes)
+        self._deviation = math.sqrt(slopes @ covariance(fine, best) @ slopes)
         if self._deviation > 1:  # the estimate is near zero for its spread, which then sets the unit
             self._unit = self._deviation * math.hypot(estimate, self._unit)
             self._deviation = 1 / math.hypot(1, estimate / self._unit)
-        self.estimate = estimate
 
     def _function(self, point: Array) -> float:
-        return math.asinh(self._raw(point) / self._unit)
+        return math.asinh(self._quantity(point) / self._unit)
 
     def _slopes(self, point: Array) -> Array:
-        steps = SLOPE_STEP * np.eye(len(point))
-        lows, highs = np.clip([point - steps, point + steps], self._box.lower, self._box.upper)
-        changes = [self._function(high) - self._function(low) for low, high in zip(lows, highs, strict=True)]
-        return np.array(changes) / np.diag(highs - lows)
+        return self._quantity.slopes(point) / math.hypot(self._quantity(point), self._unit)
 
     def _pulled(self, target: float, weight: float, point: Array) -> Evaluation | None:
         if (found := self._likelihood(point)) is None:
@@ -79,45 +87,101 @@ class Profile:
             information=found.information + weight * np.outer(slopes, slopes),
         )
 
-    def end(self, side: int, level: float) -> float:
+    def deviance(self, level: float, corrected: bool) -> float:
+        """Return the deviance at the ends of an interval.
+
+        With n values, p estimates and a variance that is estimated too, that of a linear model is distributed as
+        ``n log(1 + t**2 / (n - p))``, for Student's t with ``n - p`` degrees of freedom (Bates and Watts, Nonlinear
+        Regression Analysis, 1988, ch. 6). Each series takes its leverage for p, and counts by its share s of the
+        quantity's variance. The degrees of freedom are then ``1 / sum(s**2 / (n - p))`` (Satterthwaite, Biometrics
+        Bull. 2, 1946), where a series whose noise is known adds nothing.
+        """
+        likelihood, best, plain = self._likelihood, self._best, float(stats.chi2.ppf(level, 1))
+        is_estimated = np.array([bool(noise.symbol) for noise in likelihood.noises])
+        if not corrected or not is_estimated.any():
+            return plain
+        scaled = likelihood.with_jacobian(best.point)[1] * np.sqrt(best.weights)[:, None]
+        influence = scaled @ covariance(likelihood, best)
+        counts, leverages, variances = (
+            np.array([own.sum() for own in likelihood.split(part)])
+            for part in (
+                np.ones(len(scaled)),
+                (influence * scaled).sum(axis=1),
+                (influence @ self._slopes(best.point)) ** 2,
+            )
+        )
+        if not variances[is_estimated].sum() > 0:
+            return plain
+        shares, left = (variances / variances.sum())[is_estimated], (counts - leverages).clip(1)[is_estimated]
+        freedom = min(1 / (shares**2 / left).sum(), MOST_FREEDOM)
+        inflation = 1 + shares @ (leverages[is_estimated] / left)
+        return float(freedom * inflation * np.log1p(stats.t.isf((1 - level) / 2, freedom) ** 2 / freedom))
+
+    def end(self, side: int, deviance: float) -> float:
         """Return the interval's lower end if `side` is -1, or its upper end if 1."""
         if not self._deviation:
             return self.estimate
-        wanted, centre = math.sqrt(stats.chi2.ppf(level, 1)), self._function(self._best.point)
-        weight = PROFILE_STIFFNESS / self._deviation**2
+        for _ in range(PROFILE_REFINEMENTS):
+            end, last = self._end(side, math.sqrt(deviance))
+            finer = self._fine.with_steps(2 * self._likelihood.taken)
+            finer.correct(self._best.point, self._best.means)
+            if last is not None and abs(finer.value(last.point) - last.log_likelihood) < STEPS_ERROR:
+                return end
+            self._likelihood = finer
+        raise SolveError(
+            "The equations could not be integrated accurately along the profile likelihood, so an end of the interval "
+            "is unknown. Narrow the bounds."
+        )
+
+    def _end(self, side: int, wanted: float) -> tuple[float, Evaluation | None]:
+        """Return an end at the root `wanted` of the deviance, and the last point reached."""
+        centre, weight = self._function(self._best.point), PROFILE_STIFFNESS / self._deviation**2
         inner, outer, point = _Probe(0, 0, centre), None, self._best.point
         reach = wanted * self._deviation
         for _ in range(PROFILE_ROUNDS):
-            target = centre + side * reach
-            found = maximise(partial(self._pulled, target, weight), point, self._box)
+            found = maximise(partial(self._pulled, centre + side * reach, weight), point, self._box, PROFILE_GAIN)
             if found is None:
                 break
-            reached, own = self._function(found.point), sum(item.log_likelihood for item in found.scored)
+            reached, own = self._function(found.point), found.log_likelihood
+            is_elsewhere = np.abs(found.point - self._best.point).max() > SAME_POINT
+            if is_elsewhere and own > (self.better or self._best).log_likelihood + SAME_LIKELIHOOD:
+                self._note_if_better(found.point)
             probe = _Probe(reach, math.sqrt(2 * max(self._best.value - own, 0)), reached)
             if abs(probe.root - wanted) < PROFILE_ERROR:
-                return side * math.inf if self._is_owed_to_bounds(found, probe) else self._raw(found.point)
+                return side * math.inf if self._is_owed_to_bounds(found, probe) else self._quantity(found.point), found
+            moved = reach - inner.reach
             if probe.root > wanted:
                 outer = probe
-            elif outer is None and side * (reached - inner.value) < STUCK_SHARE * (reach - inner.reach):
+            elif outer is None and moved > LEAST_MOVE * reach and side * (reached - inner.value) < STUCK_SHARE * moved:
                 break  # the bounds stop it
             else:
                 inner, point = probe, found.point
             if outer is None:
                 reach *= min(wanted / max(probe.root, LEAST_ROOT), 2)
             elif outer.reach - inner.reach < PROFILE_ERROR**2 * reach:  # the profile jumps here
-                return self._unit * math.sinh(outer.value)
+                break
             else:
                 share = (wanted - inner.root) / (outer.root - inner.root)
                 reach = inner.reach + np.clip(share, 0.02, 0.98) * (outer.reach - inner.reach)
-        return side * math.inf if outer is None else self._unit * math.sinh(outer.value)
+        return side * math.inf if outer is None else self._unit * math.sinh(outer.value), found
+
+    def _note_if_better(self, point: Array) -> None:
+        checked = self._fine.with_steps(2 * max(self._fine.steps, self._likelihood.taken))(point)
+        if checked and checked.value > (self.better or self._best).value + SAME_LIKELIHOOD:
+            self.better = checked
 
     def _is_owed_to_bounds(self, found: Evaluation, probe: _Probe) -> bool:
-        """Tell whether most of the fall in likelihood would go if the bounds that the profile has met were lifted."""
-        best = self._best  # a bound that holds the estimate itself back stays
-        free = ~pressed(
-            best, self._box, best.gradient * (best.gradient**2 > PRESSING_SCORE * np.diag(best.information))
-        )
+        """Tell whether the data would leave the quantity open if the bounds that the profile has met were lifted.
+
+        A bound that holds the estimate itself back stays.
+        """
+        best = self._best
+        gains = best.gradient**2 * np.diag(covariance(self._likelihood, best)) / 2
+        free = ~pressed(best, self._box, best.gradient * (gains > SAME_LIKELIHOOD))
         if not (free & pressed(found, self._box, found.gradient)).any():
+            return False
+        slopes, own = self._slopes(found.point), self._likelihood(found.point)
+        if own is None or slopes @ newton_step(replace(own, gradient=slopes), free) < UNDETERMINED**2:
             return False
         held = self._pulled(probe.value, PROFILE_STIFFNESS**3 / self._deviation**2, found.point)
         return held is not None and bool(held.gradient @ newton_step(held, free) > probe.root**2 / 2)

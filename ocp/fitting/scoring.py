@@ -15,7 +15,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ocp import tuning
-from ocp.fitting.likelihood import Coordinates, Evaluation
+from ocp.fitting.coordinates import Coordinates
+from ocp.fitting.likelihood import Evaluation
 from ocp.numerics.arrays import Array
 
 FIT_ITERATIONS = 200  # the most of one climb

@@ -17,6 +17,7 @@ class Recurrence:
 
     def __init__(self, state: ca.SX, data: ca.SX, shared: ca.SX, following: ca.SX, outputs: ca.SX) -> None:
         step = ca.Function("step", [state, data, shared], [dense(following), dense(outputs)])
+        self.operations: int = step.n_instructions()
         self._call = Call(step.mapaccum("steps", _CHUNK, {"base": -1}))
         # Copying a chunk in and out is quicker than binding new buffers for it.
         self._first = np.empty(state.numel())

@@ -50,8 +50,8 @@ def test_the_boarding_school(noise, values, log_likelihood, r0):
     assert list(fit.values.values()) == pytest.approx(values, rel=2e-5)
     assert fit.log_likelihood == pytest.approx(log_likelihood, abs=1e-5)
     assert fit.aic == pytest.approx(2 * (2 + (noise == "normal") - log_likelihood))
-    assert fit.interval("R0") == pytest.approx(r0, rel=5e-5)
-    assert fit.interval(fit.model["beta"] / fit.model["gamma"]) == pytest.approx(r0, rel=5e-5)
+    assert fit.interval("R0", corrected=False) == pytest.approx(r0, rel=5e-5)
+    assert fit.interval(fit.model["beta"] / fit.model["gamma"], corrected=False) == pytest.approx(r0, rel=5e-5)
     assert ["too dispersed" in note for note in fit.notes] == [True] * (noise == "poisson")
 
 
@@ -131,7 +131,8 @@ def test_an_end_that_the_data_do_not_bound_is_infinite():
 
 def test_a_bound_and_starts_that_disagree_are_noted():
     fit = ocp.fit(school(), ocp.Observed("I", DAYS, IN_BED), BOUNDS | {"beta": (0.05, 1.5)})
-    assert fit.notes == ("'beta' sits on its upper bound, 1.5, so the bound sets it and not the data.",)
+    assert fit.notes[0] == "'beta' sits on its upper bound, 1.5, so the bound sets it and not the data."
+    assert ["correlated in time" in note for note in fit.notes[1:]] == [True]  # the bound keeps the curve off the data
     model = ocp.Model()
     x, v = model.state("x", 0), model.state("v", 1)
     model.ode(x, v)
