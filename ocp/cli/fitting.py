@@ -12,7 +12,7 @@ import ocp
 from ocp.cli import options as o
 from ocp.cli import targets
 from ocp.cli.output import command
-from ocp.cli.sampling import span
+from ocp.cli.priors import bounds_or_prior
 from ocp.errors import ModelError, warn
 from ocp.io.names import Matcher
 from ocp.io.numbers import looks_numeric, parse_number
@@ -25,7 +25,14 @@ def fit(
     observe: Annotated[
         list[str], Option(metavar="NAME[=COLUMN]", help="The state, flow or quantity that a column measures.")
     ],
-    estimate: Annotated[list[str], Option(metavar="NAME=LOW:HIGH", help="A value to estimate, with its bounds.")],
+    estimate: Annotated[
+        list[str],
+        Option(
+            metavar="NAME=LOW:HIGH",
+            help="A value to estimate, with its bounds; or with a prior, such as 'lognorm(0.3, scale=0.2)' from SciPy "
+            "or 'RandomWalk(0.02, 3, step=0.2)'.",
+        ),
+    ],
     noise: Annotated[
         list[str] | None,
         Option(help="normal (the default), lognormal, poisson or negative_binomial. Once, or for each --observe."),
@@ -62,12 +69,21 @@ def fit(
     weeks: Annotated[str | None, Option(metavar="iso|cdc", help="Weeks from Monday, or from Sunday.")] = None,
     end: Annotated[str | None, Option(metavar="DATE", help="The last date to read.")] = None,
     line_list: Annotated[bool, Option("--line-list", help="The file has a row for each case.")] = False,
+    forecast: Annotated[
+        str | None, Option(metavar="TIME", help="Also forecast the data up to this time or date.")
+    ] = None,
+    time_limit: Annotated[float | None, Option(help="Seconds for the search, and as many for the samples.")] = None,
 ) -> None:
     """Estimate values from data. 'ocp solve --values' reads the values.csv that this writes."""
     with command(json, out) as output:
         from ocp.cli.observations import Request, as_options, observations
+        from ocp.io.calendar import iso
+        from ocp.io.tables import Table
         from ocp.readers.recorded import Reading
         from ocp.readers.shapes import is_date
+
+        def time_or_date(text: str | None) -> float | str | None:
+            return parse_number(text) if text and looks_numeric(text) and not is_date(text) else text
 
         loaded = targets.load(target, settings, values, decimal, None, None, model_will_do=True, infected=infected)
         problem = loaded.problem
@@ -91,7 +107,7 @@ def fit(
         reading = Reading(
             time=time[0] if time and len(time) == 1 else time or None,
             start=start_date,
-            end=parse_number(end) if end and looks_numeric(end) and not is_date(end) else end,
+            end=time_or_date(end),
             decimal=decimal,
             sheet=sheet,
             where=rows,
@@ -110,10 +126,15 @@ def fit(
             warn(as_options(str(warning.message)))
         for sentence in sentences:
             output.text(f"{sentence}\n")
-        bounds = targets.pairs(estimate, targets.with_groups(model, model.values), "--estimate")
+        bounds = targets.pairs(
+            estimate, [*targets.with_groups(model, model.values), *model.spec.quantities], "--estimate"
+        )
         with live_progress():
-            ranges = {name: span("--estimate", text, False) for name, text in bounds.items()}
-            result = ocp.fit(problem, observed, ranges, starts=starts, seed=seed)
+            ranges = {name: bounds_or_prior(text) for name, text in bounds.items()}
+            result = ocp.fit(problem, observed, ranges, starts=starts, seed=seed, time_limit=time_limit)
+            drawn = result.samples(samples, seed) if samples and out else []
+            until = time_or_date(forecast)
+            future = None if until is None else result.forecast(until)
             table = result.table()
         output.table(table)
         output.data = {
@@ -127,7 +148,13 @@ def fit(
         chosen |= result.values
         output.csv("values.csv", lambda: {"name": chosen.keys(), "value": chosen.values()})
         output.file("fit.json", result.save)
-        output.figure("fit.png", result.plot)
-        if samples and out:
-            drawn = result.samples(samples, seed)
+        output.figure("fit.png", lambda: result.plot(until=until))
+        if future is not None:
+            if "date" in future:
+                future["date"] = future["date"].map(iso)
+            columns = {str(heading): future[heading].tolist() for heading in future}
+            output.table(Table("Forecast", tuple(columns), list(zip(*columns.values(), strict=True))))
+            output.data["forecast"] = columns
+            output.csv("forecast.csv", lambda: columns)
+        if drawn:
             output.csv("samples.csv", lambda: {name: [row[name] for row in drawn] for name in result.values})

@@ -11,11 +11,11 @@ import ocp
 from ocp.cli import options as o
 from ocp.cli import targets
 from ocp.cli.output import command
-from ocp.cli.progress import live_progress
 from ocp.cli.sampling import ROWS_SHOWN, cluster, failure_notes, quantiles, samples_from
 from ocp.cli.solving import show
 from ocp.errors import ModelError
 from ocp.io.numbers import looks_numeric, parse_number
+from ocp.io.progress import live_progress
 from ocp.io.tables import Table
 
 Lookahead = Annotated[float | None, Option(help="How far ahead to plan; to the end by default.")]

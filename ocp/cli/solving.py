@@ -11,7 +11,7 @@ import ocp
 from ocp.cli import options as o
 from ocp.cli import targets
 from ocp.cli.output import Output, command
-from ocp.cli.progress import live_progress
+from ocp.io.progress import live_progress
 from ocp.io.tables import Table
 
 if TYPE_CHECKING:

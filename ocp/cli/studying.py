@@ -11,9 +11,9 @@ import ocp
 from ocp.cli import options as o
 from ocp.cli import targets
 from ocp.cli.output import Output, command
-from ocp.cli.progress import live_progress
 from ocp.cli.sampling import ROWS_SHOWN, cluster, failure_notes, quantiles, samples_from
 from ocp.errors import ModelError, unknown_name
+from ocp.io.progress import live_progress
 from ocp.io.tables import Table
 
 if TYPE_CHECKING:

@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.optimize import brentq
+from typer.testing import CliRunner
 
 import ocp
+from ocp.cli import app
 
 pytestmark = pytest.mark.filterwarnings("error::ocp.ModelWarning")
 
@@ -157,3 +159,18 @@ def test_no_time_is_an_error_that_says_so():
 def test_a_bad_prior_is_named(prior, words):
     with pytest.raises(ocp.ModelError, match=words):
         ocp.fit(line(), ocp.Observed("x", TIMES, VALUES), {"b": prior})
+
+
+def test_the_command_takes_a_prior_and_writes_samples_and_a_forecast(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "line.py").write_text(
+        "import ocp\nmodel = ocp.Model()\nmodel.ode(model.state('x', 10), model.parameter('b', 1))"
+    )
+    (tmp_path / "x.csv").write_text("t,x\n" + "".join(f"{t},{x}\n" for t, x in zip(TIMES, VALUES, strict=True)))
+    command = ["fit", "line.py", "--data", "x.csv", "--observe", "x", "--out", "out", "--estimate"]
+    result = CliRunner().invoke(app, [*command, "b=lognorm(0.5, scale=2)", "--samples", "5", "--forecast", "10"])
+    assert "credible" in result.output
+    assert len((tmp_path / "out/samples.csv").read_text().splitlines()) == 6
+    last = (tmp_path / "out/forecast.csv").read_text().splitlines()[-1].split(",")
+    assert float(last[3]) == pytest.approx(10 + 10 * TIMES @ (VALUES - 10) / (TIMES @ TIMES), abs=0.2)
+    assert "needs a prior such as" in CliRunner().invoke(app, [*command, "b=lognorm(open('x'))"]).output
