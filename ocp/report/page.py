@@ -76,8 +76,11 @@ class Report:
         if fit is not None:
             if not hasattr(fit, "log_likelihood"):
                 raise ModelError(f"The report's fit must come from ocp.fit, not be a {type(fit).__name__}.")
-            problem = changed(as_problem(problem), fit.values)
-            for name in fit.values:
+            estimates = dict(fit.values)
+            if as_problem(problem).start != fit.likelihood.problem.start:  # its states are those of another time
+                estimates = {name: x for name, x in estimates.items() if name not in fit.model.state_names}
+            problem = changed(problem, estimates)
+            for name in estimates:
                 problem.model.describe(name, source="fitted")
         self._problem, self._folder, self._options, self._fit = as_problem(problem), Path(folder), options, fit
         self._model, self._ranges = problem.model.spec, ranges
@@ -293,8 +296,8 @@ def write_report(
     """Write ``report.html`` into `folder`, with the figures as SVG and PDF, the LaTeX and the CSV beside it.
 
     A section that does not apply, or whose solve fails, says why. `options` go to `solve`. With a `fit`, the
-    page shows it, and the problem takes its estimates. `ranges` are for the `global_sensitivity` of R0; by default
-    each parameter is within 10% of its value.
+    page shows it, and the problem takes its estimates, though not those of initial values if it starts at another time.
+    `ranges` are for the `global_sensitivity` of R0; by default each parameter is within 10% of its value.
 
     Returns
     -------

@@ -192,3 +192,14 @@ def test_data_that_cannot_mean_what_they_say_are_refused_or_warned_of():
         ocp.fit(school(), [ocp.Observed("R", [0, 3, 6, 9], [2, 10, 200, 600], "poisson")], BOUNDS)
     with pytest.warns(ocp.ModelWarning, match="integral of a state"):
         ocp.fit(school(), [ocp.Observed("I", DAYS, IN_BED, over=1)], BOUNDS, starts=1)
+
+
+def test_a_report_keeps_the_state_of_a_late_start(tmp_path):
+    model = decay()
+    model.flow("x", None, model.control("u", 0, 1e-9) * model["x"])
+    fit = ocp.fit(model, ocp.Observed("x", DAYS, 80 * np.exp(-0.1 * DAYS), sd=1), {"k": (0.01, 2), "x": (1, 500)})
+    problem = ocp.Problem(model.with_values(x=30), 20, start=10)
+    problem.minimize(problem.model["x"] + problem.model["u"] ** 2)
+    ocp.write_report(problem, tmp_path, fit=fit)
+    states = pd.read_csv(tmp_path / "solution.csv")["x"]
+    assert states.iloc[[0, -1]].tolist() == pytest.approx([30, 30 / np.e], rel=1e-4)
