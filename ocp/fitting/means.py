@@ -10,7 +10,7 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Self
 
 import casadi as ca
@@ -27,6 +27,7 @@ from ocp.direct.single.integration import any_step, step_timing
 from ocp.fitting.adjoint import Adjoint
 from ocp.fitting.coordinates import Coordinates
 from ocp.fitting.observed import Measurements
+from ocp.fitting.timing import Timing
 from ocp.modeling.problem import Problem
 from ocp.numerics.arrays import Array, inside, merge_times, subdivide
 from ocp.numerics.batch import Batch, column, dense
@@ -68,6 +69,10 @@ class Means:
         self._initial = Batch([form.t], form.p, [initial, dense(ca.jacobian(initial, estimated))])
         self.steps, self.implicit = 0, False
         self.correction = np.ones(sum(len(item.values) for item in series))
+
+    @cached_property
+    def _moving(self) -> Timing:
+        return Timing(self.form)
 
     def values(self, point: Array) -> dict[str, float]:
         """Return the estimated values at a point, by name."""
@@ -174,7 +179,7 @@ class Means:
     def _run(self, point: Array, with_derivatives: bool) -> Array:
         """Return a column of the means, and then those of their derivatives in the values."""
         values = self.parameters(point)
-        data, gather = self._lay_out(self.form_at(point)) if self._timing else self._laid_out
+        data, gather = self._lay_out(self._moving.form_at(values)) if self._timing else self._laid_out
         initial = self._initial(np.zeros((1, 1)), values)
         state = np.concatenate(initial, axis=1)[0] if with_derivatives else initial[0][0]
         outputs = self._recurrence(with_derivatives)(state, data, values)[1]
@@ -223,7 +228,8 @@ class Means:
     def operations(self, with_jacobian: bool) -> int:
         """Return roughly how many it takes for the means with their Jacobian, or for a row of `with_gradients`."""
         if with_jacobian or self._timing:
-            return self.taken * self._recurrence(True).operations
+            layouts = self._moving.operations * (1 + 2 * len(self._timing)) if self._timing else 0
+            return self.taken * self._recurrence(True).operations + layouts
         return self.taken * self._recurrence(False).operations * ADJOINT_COST
 
     def _difference(self, point: Array, place: int) -> Array:

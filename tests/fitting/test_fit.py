@@ -203,3 +203,16 @@ def test_a_report_keeps_the_state_of_a_late_start(tmp_path):
     ocp.write_report(problem, tmp_path, fit=fit)
     states = pd.read_csv(tmp_path / "solution.csv")["x"]
     assert states.iloc[[0, -1]].tolist() == pytest.approx([30, 30 / np.e], rel=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["pulse", "square"])
+def test_the_day_of_a_pulse_or_of_any_comparison_is_estimated(kind):
+    model = ocp.Model()
+    x, y, day = model.state("x", 100), model.state("y", 0), model.parameter("day", 3)
+    if kind == "pulse":
+        model.pulse(day, x, y, 0.01)
+        model.ode(model.state("z", 0), y)
+    else:
+        model.ode(model.state("z", 0), model.t**2 > day**2)
+    fit = ocp.fit(model, ocp.Observed("z", DAYS, np.maximum(DAYS - 6.4, 0), sd=0.1), {"day": (1, 13)}, starts=1)
+    assert fit.values["day"] == pytest.approx(6.4, rel=1e-5)
