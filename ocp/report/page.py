@@ -76,9 +76,12 @@ class Report:
         if fit is not None:
             if not hasattr(fit, "log_likelihood"):
                 raise ModelError(f"The report's fit must come from ocp.fit, not be a {type(fit).__name__}.")
-            estimates = dict(fit.values)
-            if as_problem(problem).start != fit.likelihood.problem.start:  # its states are those of another time
-                estimates = {name: x for name, x in estimates.items() if name not in fit.model.state_names}
+            states = as_problem(problem).model.state_names
+            estimates = {  # an initial value is for the time at which the fit starts
+                name: value
+                for name, value in fit.values.items()
+                if name not in states or problem.start == fit.likelihood.problem.start
+            }
             problem = changed(problem, estimates)
             for name in estimates:
                 problem.model.describe(name, source="fitted")
