@@ -27,6 +27,7 @@ STUDIES = {
     "reading": reading.study,
     "fits": fits.speed,
     "coverage": fits.coverage,
+    "forecasts": fits.forecasts,
     "ensembles": futures.study,
     "scenarios": planning.scenarios,
     "replanning": planning.replanning,

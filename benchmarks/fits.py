@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -18,7 +18,9 @@ from benchmarks.studies import Plan, Row, median
 # Boys in bed on days 1 to 14 of an outbreak of influenza in a boarding school (British Medical Journal, 4 March 1978).
 IN_BED = np.array([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4], dtype=float)
 ACCURACY = 1e-3  # in the log-likelihood
-OUTBREAKS = 200
+OUTBREAKS = 500
+FORECAST_OUTBREAKS = 40
+FORECAST_FROM = {"daily deaths": 35, "reported cases": 45}  # the days that are known
 _TOWN = 102225
 
 
@@ -172,7 +174,7 @@ def with_scipy(case: Outbreak, data: Any, method: str) -> float:
 
 
 def speed(plan: Plan) -> list[Row]:
-    """Time one start of ocp and of each of SciPy's optimisers, and ocp's default fit, in interleaved runs."""
+    """Time one start of ocp and of each of SciPy's optimisers, and eight starts of ocp, in interleaved runs."""
     rows = []
     for name, case in CASES.items():
         plan.tell(f"fits: {name}")
@@ -185,7 +187,7 @@ def speed(plan: Plan) -> list[Row]:
                 if tool in methods:
                     reached = with_scipy(case, data, tool)
                 else:
-                    reached = case.fit(data, None if tool == "ocp" else 1).log_likelihood
+                    reached = case.fit(data, 8 if tool == "ocp" else 1).log_likelihood
                 done.append({"seconds": time.perf_counter() - began, "log_likelihood": reached})
         best = max(done[0]["log_likelihood"] for done in runs.values())
         for tool, done in runs.items():
@@ -208,4 +210,18 @@ def coverage(plan: Plan) -> list[Row]:
                 lower, upper = fit.interval(parameter)
                 covered[parameter] += bool(lower <= value <= upper)
         rows += [{"problem": name, "parameter": key, "covered": count / OUTBREAKS} for key, count in covered.items()]
+    return rows
+
+
+def forecasts(plan: Plan) -> list[Row]:
+    """Count the values of the two weeks after a fit that lie in its 95% forecast band, over seeded outbreaks."""
+    rows = []
+    for name, known in FORECAST_FROM.items():
+        plan.tell(f"forecasts: {name}")
+        case, inside = CASES[name], []
+        for seed in range(FORECAST_OUTBREAKS):
+            data = case.drawn(seed)
+            band, later = replace(case, days=known).fit(data[:known], 2).forecast(known + 14), data[known : known + 14]
+            inside.append((band[0.025].to_numpy() <= later) & (later <= band[0.975].to_numpy()))
+        rows.append({"problem": name, "covered": float(np.mean(inside))})
     return rows
