@@ -93,6 +93,12 @@ class Likelihood(Means):
         found.correct(best.point, best.means)
         return found
 
+    def finer(self, best: Evaluation) -> Likelihood:
+        """Return a copy with twice the steps and the same means at a maximum, to check what `rough` steps find."""
+        found = self.with_steps(2 * self.taken)
+        found.correct(best.point, best.means)
+        return found
+
 
 def _is_sane(values: Array) -> bool:
     """Tell whether values are finite, and can be squared."""

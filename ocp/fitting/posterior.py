@@ -160,8 +160,7 @@ def sample(
     random, likelihood = np.random.default_rng(seed), rough
     with limited_to(DRAWING_SHARE * seconds):
         for _ in range(REFINEMENTS):
-            posterior, finer = _Posterior(likelihood, best), likelihood.with_steps(2 * likelihood.taken)
-            finer.correct(best.point, best.means)
+            posterior, finer = _Posterior(likelihood, best), likelihood.finer(best)
             chains = posterior.chains([best.point, *rivals], random)
             with suppress(OutOfTimeError), limited_to(WARM_SHARE * seconds):
                 for number, window in enumerate((*WINDOWS, LAST_WINDOW)):

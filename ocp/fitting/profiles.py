@@ -123,8 +123,7 @@ class Profile:
             return self.estimate
         for _ in range(PROFILE_REFINEMENTS):
             end, last = self._end(side, math.sqrt(deviance))
-            finer = self._fine.with_steps(2 * self._likelihood.taken)
-            finer.correct(self._best.point, self._best.means)
+            finer = self._likelihood.finer(self._best)
             if last is not None and abs(finer.value(last.point) - last.log_likelihood) < STEPS_ERROR:
                 return end
             self._likelihood = finer
