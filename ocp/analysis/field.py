@@ -16,12 +16,12 @@ from ocp.canonical.lowering import lowered, to_canonical
 from ocp.canonical.structure import typical_states
 from ocp.errors import ModelError
 from ocp.modeling import checks, groups
+from ocp.modeling.given_policy import constant_controls
 from ocp.modeling.model import Model
 from ocp.modeling.problem import Problem
 from ocp.modeling.transmission import Transmission, transmission
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import Batch, Pattern, column, dense
-from ocp.results.simulation import constant_controls
 
 Controls = Mapping[str, float] | None
 
@@ -148,7 +148,7 @@ class Field:
         form = to_canonical(Problem(self.model, period or 1.0), all_parameters=True)
         self.transmission = transmission(self.model.spec)
         self.names, self.infected = form.states.names, np.array(infected_states(self.model, self.transmission))
-        self.controls = constant_controls(form, by_name(controls, "controls", "constant values"))
+        self.controls = constant_controls(form.problem.model.spec, by_name(controls, "controls", "constant values"))
         self.factor = ca.SX.sym(TRANSMISSION) if TRANSMISSION in varied else ca.SX(1)
         self.form = self._with_varied(form, varied)
         self._varies_in_time = ca.depends_on(form.rates, ca.vertcat(form.t, form.w))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -19,7 +20,7 @@ from ocp.canonical.lowering import to_canonical, with_values
 from ocp.io import figures
 from ocp.modeling import checks
 from ocp.modeling.model import Model
-from ocp.modeling.problem import Problem
+from ocp.modeling.problem import Problem, as_problem
 from ocp.modeling.transmission import infected_names
 from ocp.numerics.arrays import Array
 from ocp.results.solution import Solution
@@ -143,6 +144,8 @@ def plot_phase(
 
     `starts` are initial values by name; by default a grid of them. `controls` are constant.
     """
+    problem = copy.copy(as_problem(problem))
+    problem.spec.past = None  # each start is a point of the plane
     form, field = to_canonical(problem), Field(problem, controls)
     spec, resting = form.problem.model.spec, equilibria(problem, controls)
     x, y = (checks.name_of(name, spec, spec.states, "state") for name in (x, y))

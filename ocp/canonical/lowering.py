@@ -6,7 +6,7 @@ import copy
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 
 import casadi as ca
 import numpy as np
@@ -18,13 +18,26 @@ from ocp.canonical.phases import find_phases
 from ocp.canonical.products import dense_matrices, with_products
 from ocp.errors import ModelError
 from ocp.io.names import split_name
+from ocp.modeling.model import Model
 from ocp.modeling.problem import Problem, as_problem, changed
-from ocp.modeling.spec import Constraint, Control, Expression, ModelSpec, Parameter, Restriction, State
+from ocp.modeling.spec import (
+    Constraint,
+    Control,
+    Expression,
+    ModelSpec,
+    Parameter,
+    Past,
+    ProblemSpec,
+    Restriction,
+    State,
+)
 from ocp.modeling.values import evaluated
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import column
+from ocp.simulation.trajectory import BreakdownError, followed, integrate
 
 MOST_STATES = 10_000
+REMEMBERED_STATES = 1024  # that pasts have led to, since a solve asks for that of each scenario many times
 
 _FINAL_TIME = " final time"  # a user's name cannot start with a space
 INITIAL = " initial "  # and then the name of a state whose initial value is a static variable
@@ -77,13 +90,13 @@ def to_canonical(problem: Problem, hold: float | None = None, *, all_parameters:
         parameters=parameters,
         values=_values(problem, parameters),
         statics=statics,
-        initial=_initial(model),
+        initial=first_state(problem),
         free_initial=np.zeros(len(model.states), dtype=bool),
         baseline=np.array([item.baseline for item in model.controls.values()]),
         windows=_windows(problem),
         holds=np.array([spec.restrictions.get(name, Restriction()).hold or hold or 0.0 for name in controls.names]),
         start=spec.start,
-        initial_from=_initial_from(model, parameters, lower),
+        initial_from=_initial_from(problem, parameters, lower),
         windows_from={
             (index, side): lower(time - spec.start)
             for index, item in enumerate(model.controls.values())
@@ -130,12 +143,11 @@ def with_values(form: Canonical, values: Mapping[str, Expression]) -> Canonical:
     problem = changed(form.problem, values)
     if problem.spec.periodic or any(split_name(name)[0] in form.fixed_matrices for name in values):
         return _lowered_again(form, problem)
-    model = problem.model.spec
     twin = form.with_numbers(
         problem=problem,
         values=_values(problem, form.parameters),
-        initial=_initial(model),
-        initial_from=_initial_from(model, form.parameters, partial(lowered, form)),
+        initial=first_state(problem),
+        initial_from=_initial_from(problem, form.parameters, partial(lowered, form)),
         windows=_windows(problem),
     )
     return twin.with_numbers(phases=find_phases(twin))
@@ -184,18 +196,71 @@ def _windows(problem: Problem) -> Array:
     return np.reshape(ends, (-1, 2)) - problem.start
 
 
-def _initial_from(model: ModelSpec, parameters: Variables, lower: Callable[[ca.SX], ca.SX]) -> dict[int, ca.SX]:
-    found = {}
-    for index, (name, item) in enumerate(model.states.items()):
-        if INITIAL + name in parameters.index:
+def _initial_from(problem: Problem, parameters: Variables, lower: Callable[[ca.SX], ca.SX]) -> dict[int, ca.SX]:
+    found, past = {}, problem.spec.past
+    for index, (name, item) in enumerate(problem.model.spec.states.items()):
+        if past and name in past.model.states:
+            if INITIAL + name in parameters.index:
+                raise ModelError(
+                    f"The past gives {name!r} its first value, so that can be neither decided nor periodic."
+                )
+        elif INITIAL + name in parameters.index:
             found[index] = parameters.symbols[parameters.index[INITIAL + name]]
         elif isinstance(item.initial, ca.SX):
             found[index] = lower(item.initial)
     return found
 
 
-def _initial(model: ModelSpec) -> Array:
-    return np.array([item.value for item in model.states.values()])
+def first_state(problem: Problem) -> Array:
+    """Return the states at the start: as stated, or where the problem's past leads."""
+    states = {name: item.value for name, item in problem.model.spec.states.items()}
+    if past := problem.spec.past:
+        states |= zip(past.model.states, _reached(past, past_values(problem)), strict=True)
+    return np.array(list(states.values()))
+
+
+def past_names(problem: Problem) -> list[str]:
+    """Return the parameters and states whose values the problem's past takes from it."""
+    if (past := problem.spec.past) is None:
+        return []
+    fixed = past.kept.union(problem.spec.decided)
+    return [name for name in (*past.model.parameters, *past.model.states) if name not in fixed]
+
+
+def past_values(problem: Problem) -> tuple[tuple[str, float], ...]:
+    """Return those of them that the snapshot has otherwise, and all the states, which might follow those."""
+    assert problem.spec.past is not None
+    values, stated = problem.model.values, problem.spec.past.model.parameters
+    return tuple(
+        (name, values[name]) for name in past_names(problem) if name not in stated or stated[name].value != values[name]
+    )
+
+
+@lru_cache(maxsize=4)
+def past_form(past: Past) -> Canonical:
+    """Return the form of a past. Its horizon outlasts the policy, or a pulse at the late start would act twice."""
+    start, end = past.policy.nodes[[0, -1]].tolist()
+    problem = Problem(Model(), 1.0)
+    problem.model.spec, problem.spec = past.model, ProblemSpec((2 * end - start,) * 2, start=start, past=past.earlier)
+    return to_canonical(problem)
+
+
+@lru_cache(maxsize=REMEMBERED_STATES)
+def _reached(past: Past, values: tuple[tuple[str, float], ...]) -> Array:
+    form = with_values(past_form(past), dict(values))
+    policy = past.policy.shifted(-form.start)
+    try:
+        run = integrate(form, followed(form, policy, policy.nodes[-1], True), tuning.SIMULATION_RTOL, dense=False)
+    except BreakdownError as error:
+        raise BreakdownError(f"There is no state to start from at t = {past.policy.nodes[-1]:g}. {error}") from None
+    states = run.states(run.states.nodes)
+    return without_rounding(form, states[-1], np.abs(states).max(axis=0))
+
+
+def without_rounding(form: Canonical, states: Array, sizes: Array) -> Array:
+    """Put rows of states back within their bounds, where only rounding beside their `sizes` has taken them out."""
+    allowed = np.clip(states, form.states.lower, form.states.upper)
+    return np.where(np.abs(allowed - states) <= tuning.NOISE_SHARE * sizes, allowed, states)
 
 
 def _lowered(model: ModelSpec, w: ca.SX, fixed: tuple[str, ...], start: float, expression: ca.SX) -> ca.SX:

@@ -10,9 +10,10 @@ import casadi as ca
 import numpy as np
 
 from ocp.canonical.form import Canonical, Maximum, PointTerm, Row, Variables
-from ocp.canonical.lowering import INITIAL, with_values
+from ocp.canonical.lowering import INITIAL, first_state, with_values
 from ocp.canonical.transforms import with_static, with_substitution
 from ocp.errors import ModelError
+from ocp.modeling.problem import changed
 from ocp.modeling.spec import Scenarios
 from ocp.numerics.batch import column
 
@@ -48,7 +49,8 @@ def stacked(form: Canonical) -> Canonical:
     whole, copies = form, []
     maxima: dict[int, Maximum] = {}
     for number, sample in enumerate(scenarios.samples):
-        values, states, places = form.problem.model.with_values(**sample).values, ca.SX.sym("x", form.nx), []
+        problem, states, places = changed(form.problem, sample), ca.SX.sym("x", form.nx), []
+        values = problem.model.values
         for position in own:
             places.append(len(whole.parameters) if number else position)
             if number:
@@ -62,7 +64,7 @@ def stacked(form: Canonical) -> Canonical:
             replace(
                 twin,
                 states=replace(form.states, names=[copy_name(n, number) for n in form.states.names], symbols=states),
-                initial=np.array([values[name] for name in form.states.names]),
+                initial=first_state(problem),
                 initial_from={index: value for index, value in twin.initial_from.items() if index not in given},
             )
         )

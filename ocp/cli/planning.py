@@ -178,7 +178,7 @@ def replan(
     out: o.Out = None,
     json: o.Json = False,
 ) -> None:
-    """Plan from today's estimated state, given what has been spent."""
+    """Plan from today's state, as estimated or else as the model gives it, given what has been spent."""
     with command(json, out) as output:
         problem = targets.load(target, settings, values, decimal, sheet, horizon).problem
         model = problem.model
@@ -188,7 +188,7 @@ def replan(
             plan = ocp.replan(
                 problem.with_scenarios(scenarios) if scenarios else problem,
                 parse_number(today) if looks_numeric(today) else today,
-                estimate,
+                estimate if state or states else None,
                 start=start_date,
                 spent=targets.numbers(spent, problem.spec.constraints, "--spent", "budget", decimal),
                 current=targets.numbers(

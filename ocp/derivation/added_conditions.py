@@ -73,7 +73,7 @@ def _decisions(conditions: OptimalitySystem) -> Iterator[Sentence]:
             terms.append(["the integral of", _derivative("H", name) if model.groups else slope])
         if not (slope := gradient(model.expand(conditions.final), symbol)).is_zero():
             terms.append([slope, "at the end"])
-        if ca.depends_on(initial, symbol):
+        if ca.depends_on(initial, symbol) and not conditions.spec.past:
             costates = column([state.costate for state in model.states.values()])
             terms.append([gradient(ca.dot(costates, initial), symbol), "at the start"])
         for pulse in model.pulses:

@@ -112,7 +112,8 @@ class Equations:
     def members(self, table: Array, policy: Array, end: Array) -> Members:
         """Return the members whose values are the columns of a `table`, with a row for each of `names`.
 
-        NaN stands for the form's own value. Under a free horizon, a row for the final time overrules `end`.
+        NaN stands for the form's own value. Under a free horizon, a row for the final time overrules `end`. The initial
+        states are the stated ones, before any past.
         """
         form, count = self.form, table.shape[1]
         rows = dict(zip(self.names, table, strict=True))
@@ -121,6 +122,8 @@ class Equations:
             if name in rows:
                 np.copyto(own, rows[name], where=~np.isnan(rows[name]))
         initial = np.repeat(form.initial[:, None], count, axis=1)
+        if form.problem.spec.past:
+            initial[:] = [[item.value] for item in form.problem.model.spec.states.values()]
         initial[list(self._computed)] = self._initial(values)
         for name in rows.keys() & form.states.index.keys():
             np.copyto(initial[form.states.index[name]], rows[name], where=~np.isnan(rows[name]))

@@ -6,11 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ocp import tuning
-from ocp.canonical.form import Canonical
 from ocp.numerics.arrays import Array
 from ocp.numerics.curves import Curve
-from ocp.simulation.trajectory import split_at_breakpoints
 
 
 def _merged(curve: Curve) -> Curve:
@@ -57,17 +54,3 @@ class Policies:
         """Return the start, the stop and the coefficients (powers, controls, members) of the pieces at `times`."""
         piece = np.searchsorted(self._keys, chosen + 1j * times, side="right") - 1
         return self._starts[piece], self._stops[piece], self._coefficients[..., piece]
-
-
-def followed(form: Canonical, policy: Curve, end: float, windowed: bool) -> Curve:
-    """Return a policy up to `end` and, if it is `windowed`, within a form's windows."""
-    kept = policy.nodes[policy.nodes < end * (1 - tuning.ROUNDED_TIME)]
-    nodes = split_at_breakpoints(form, np.append(kept, end))
-
-    def values(times: Array) -> Array:
-        closed = (times[..., None] < form.windows[:, 0]) | (times[..., None] > form.windows[:, 1])
-        return np.where(closed & windowed, form.baseline, policy(times))
-
-    if policy.coefficients.shape[1] == 1:
-        return Curve.steps(nodes, values((nodes[1:] + nodes[:-1]) / 2))
-    return Curve.fit(nodes, values)

@@ -2,26 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
+from functools import lru_cache
 
 import casadi as ca
 import numpy as np
 
 from ocp import tuning
 from ocp.canonical.form import Canonical, limits
+from ocp.canonical.lowering import past_form, past_names, past_values, to_canonical, with_values, without_rounding
 from ocp.canonical.sizes import control_sizes
 from ocp.ensembles.equations import Equations, Members
-from ocp.ensembles.policies import Policies, followed
+from ocp.ensembles.policies import Policies
 from ocp.ensembles.stepping import TRIALS_A_MEMBER, Reached, Stepper
 from ocp.ensembles.timing import Pieces, Timing
-from ocp.errors import Error
+from ocp.errors import AccuracyWarning, Error, warn
+from ocp.io.names import split_name
 from ocp.modeling import checks
+from ocp.modeling.problem import Problem
+from ocp.modeling.spec import Past
 from ocp.numerics.arrays import Array, finite, sizes
 from ocp.numerics.threads import one_blas_thread
 from ocp.simulation.caveats import underflow
 from ocp.simulation.feasibility import Feasibility, excess, row_reach, row_sizes
-from ocp.simulation.trajectory import BreakdownError, Trajectory, integrate, largest
+from ocp.simulation.trajectory import BreakdownError, Trajectory, followed, integrate, largest
 
 MOST_MEMBERS, CHUNK_NUMBERS = 10_000, 200_000  # in a chunk; and in one of its arrays of states by members
 TIGHTER_SHARE = 1e-2  # of the tolerance: for a second run, where errors grow on the way
@@ -31,6 +36,7 @@ CHECKING_SHARE = 0.1  # of that again, when it checks a member which it may have
 OPERATIONS_A_COMPONENT, STEP_OVERHEAD = 4, 1e5
 SEARCH_OVERHEAD = 4e6  # of finding the phases of one member
 ALONE_SLOWER = 100  # the adaptive integrator's operations, with its finer grid, over those side by side
+PAST_TOL = 1e-9  # of the runs up to a late start, since an error in the first state can grow
 
 _NO_TIMES = np.empty(0)
 
@@ -107,7 +113,15 @@ class Simulator:
         """Return the members in the columns of a `table`. See `Equations.members`; by default all follow one policy."""
         policy = np.zeros(table.shape[1], dtype=int) if policy is None else policy
         with np.errstate(all="ignore"):
-            return self.equations.members(table, policy, self.policies.ends[policy])
+            members = self.equations.members(table, policy, self.policies.ends[policy])
+        if past := self.form.problem.spec.past:
+            given = dict(
+                zip((self.form.parameters.names[place] for place in self.equations.varied), members.values, strict=True)
+            )
+            given |= zip(self.form.states.names, members.initial, strict=True)
+            places = [self.form.states.index[name] for name in past.model.states]
+            members.initial[places] = first_states(self.form.problem, given)
+        return members
 
     def chunks(self, count: int) -> Iterator[slice]:
         """Divide so many members into chunks that are quick to run, and small in memory."""
@@ -260,6 +274,11 @@ class Simulator:
 
     def _trajectory(self, members: Members, number: int, rtol: float) -> tuple[Canonical, Trajectory]:
         states, chosen = self.form.states, members.policy[number]
+        if self.form.problem.spec.past and np.isnan(members.initial[:, number]).any():
+            raise BreakdownError(
+                f"There is no state to start from at t = {self.form.start:g}: an initial value is impossible, or the "
+                "equations break down before then."
+            )
         for place, value in enumerate(members.initial[:, number]):
             what = f"The initial value of {states.names[place]!r}"
             checks.within(checks.number(value, what), states.lower[place], states.upper[place], what)
@@ -269,3 +288,26 @@ class Simulator:
         if lost := underflow(form, run):
             raise BreakdownError(lost[0])
         return form, run
+
+
+def first_states(problem: Problem, given: Mapping[str, Array]) -> Array:
+    """Return a column of the states that a problem's past leads to, for each set of `given` values; NaN if it fails."""
+    names = tuple(name for name in past_names(problem) if name in given)
+    distinct, places = np.unique([given[name] for name in names], axis=1, return_inverse=True)
+    return _reached(problem.spec.past, past_values(problem), names, distinct.tobytes())[:, places.ravel()]
+
+
+@lru_cache(maxsize=2)  # a search asks for the same scenarios again and again
+def _reached(past: Past, values: tuple[tuple[str, float], ...], names: tuple[str, ...], table: bytes) -> Array:
+    form = with_values(past_form(past), dict(values))
+    if any(split_name(name)[0] in form.fixed_matrices for name in names):
+        form = to_canonical(form.problem, all_parameters=True)
+    simulator = Simulator(form, names, Policies([past.policy.shifted(-form.start)], True))
+    members, found = simulator.members(np.frombuffer(table).reshape(len(names), -1)), []
+    simulator.timing.probe(members)
+    for chunk in simulator.chunks(len(members)):
+        runs, error = simulator.checked_run(members[chunk], PAST_TOL)
+        if error > tuning.DEFAULT_TOL:
+            warn(f"Errors grow on the way to the start: two integrators differ by {error:.0e}.", AccuracyWarning)
+        found.append(without_rounding(form, runs.final.T, runs.largest.T))
+    return np.vstack(found).T

@@ -95,6 +95,8 @@ def fit(
 
 
 def _likelihood(model: Model | Problem, observed: Any, estimate: Any) -> Likelihood:
+    if isinstance(model, Problem) and model.spec.past:
+        raise ModelError("Fit the problem as it was first stated, and call starting_at on that with the estimates.")
     start, model = (model.start, model.model) if isinstance(model, Problem) else (0.0, model)
     if not isinstance(model, Model):
         raise ModelError(f"Expected an ocp.Model to fit, not a {type(model).__name__}.")

@@ -29,6 +29,7 @@ from ocp.io import storage
 from ocp.io.progress import live_progress
 from ocp.io.tables import Table, Tabular
 from ocp.modeling import checks
+from ocp.modeling.estimated import remember_estimates
 from ocp.modeling.model import Model
 from ocp.modeling.samples import limited
 from ocp.modeling.values import number_or_date
@@ -83,6 +84,7 @@ class Fit(Tabular):
             {item.name: scored.parameter for item, scored in own if math.isfinite(scored.parameter)}
         )
         self.model: Model = likelihood.problem.model.with_values(**self.values)
+        remember_estimates(self.model.spec, likelihood.problem.spec, [self.values])
         self.log_likelihood = float(best.value - likelihood.priors.density(best.point)[0])
         self.aic = 2 * (len(self.values) + len(self.noise) - self.log_likelihood)
         self._search, self.patience = search or Searched(), Patience()
@@ -189,7 +191,9 @@ class Fit(Tabular):
         points = self._draws(count, seed, patience).points
         if len(points) < count:
             raise SolveError(f"Only {len(points)} samples were drawn within {patience.seconds:g} s. Raise time_limit.")
-        return [self.likelihood.values(point) for point in points[:count]]
+        rows = [self.likelihood.values(point) for point in points[:count]]
+        remember_estimates(self.model.spec, self.likelihood.problem.spec, rows)
+        return rows
 
     def sampled_points(self, count: int, seed: int) -> list[Array]:
         """Return the `samples` as coordinates."""

@@ -18,6 +18,7 @@ from ocp.io.calendar import has_dates
 from ocp.io.names import grouped, split_name
 from ocp.modeling import checks, groups, listing, pickling, policies, sentences, slips
 from ocp.modeling.model import Model, Named, Values
+from ocp.modeling.remaining import start_late
 from ocp.modeling.samples import sample_rows
 from ocp.modeling.spec import Constraint, Expression, ProblemSpec
 from ocp.modeling.substitution import replace_while_running
@@ -84,7 +85,7 @@ class Problem:
 
     @property
     def start(self) -> float:
-        """The time at which the states have their initial values."""
+        """The time at which the problem begins."""
         return self.spec.start
 
     def minimize(self, running: Expression = 0, terminal: Expression = 0, *, peak: Expression | None = None) -> None:
@@ -247,6 +248,24 @@ class Problem:
         """Return a copy with another horizon."""
         twin = self.__copy__()
         twin.spec.horizon = _horizon_bounds(self.model, horizon, self.start)
+        return twin
+
+    def starting_at(self, time: float | date | str, past: Any = None) -> Problem:
+        """Return a copy that begins at `time`, in the state that the model has reached by then.
+
+        Initial values still stand for the first start. So each scenario, row of a scan and `with_values` begins where
+        its own values lead. J counts from `time` on, and a later change to the equations acts from then on.
+
+        Parameters
+        ----------
+        time : float or date
+            Within the horizon.
+        past : Solution or dict, optional
+            What has been done, as the controls of `simulate`; by default the baseline. The plan then goes on from it:
+            its spending is taken off each budget, the limits of `restrict` carry over, and its decided values stay.
+        """
+        twin = self.__copy__()
+        start_late(twin.model.spec, twin.spec, number_or_date(self.model.spec, time, "The time"), past)
         return twin
 
     def with_scenarios(self, samples: Any, weights: ArrayLike | None = None, risk: str | float = "mean") -> Problem:

@@ -103,8 +103,9 @@ def about_model(model: ModelSpec) -> list[Sentence]:
 def about_problem(model: ModelSpec, problem: ProblemSpec) -> list[Sentence]:
     """Describe what a problem has besides its running and terminal costs and its constraints."""
     cost, sentences = Notation.of("J"), []
-    if problem.start:
-        sentences.append(Sentence(Notation.of("t"), ["starts at", problem.start]))
+    if problem.start or problem.past:
+        since: list[str | float] = ["where the initial values lead from", problem.origin] if problem.past else []
+        sentences.append(Sentence(Notation.of("t"), ["starts at", problem.start, *since]))
     if problem.peak.numel():
         more = ["or of the other elements"] * (problem.peak.numel() > 1)
         sentences.append(Sentence(cost, ["includes the largest value over time of", problem.peak[0], *more]))

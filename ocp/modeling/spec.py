@@ -18,6 +18,7 @@ from ocp.io.calendar import Calendar
 from ocp.io.names import split_name
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import column
+from ocp.numerics.curves import Curve
 
 Expression: TypeAlias = ca.SX | float
 
@@ -309,6 +310,27 @@ class ModelSpec(_Record):
         return expression
 
 
+@dataclass(frozen=True, eq=False)
+class Past:
+    """What leads from the stated initial values to a late start.
+
+    Attributes
+    ----------
+    model : ModelSpec
+        A snapshot, so that a later change to the equations acts from the late start on. It takes the problem's values,
+        but for those that are `kept` or are to be decided.
+    policy : Curve
+        Its controls, from its own start to the late one. Each acts within its window.
+    earlier : Past or None
+        What led to its own start.
+    """
+
+    model: ModelSpec
+    policy: Curve
+    earlier: Past | None = None
+    kept: frozenset[str] = frozenset()
+
+
 @dataclass(eq=False)
 class ProblemSpec(_Record):
     """Everything that was stated about a problem, apart from its model."""
@@ -328,3 +350,12 @@ class ProblemSpec(_Record):
     periodic: list[str] = field(default_factory=list)
     restrictions: dict[str, Restriction] = field(default_factory=dict)
     stated: dict[str, ca.SX] = field(default_factory=dict)
+    past: Past | None = None
+
+    @property
+    def origin(self) -> float:
+        """The time at which the stated initial values hold."""
+        time, past = self.start, self.past
+        while past:
+            time, past = float(past.policy.nodes[0]), past.earlier
+        return time

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
-from ocp.numerics.arrays import Array, inside
+from ocp import tuning
+from ocp.numerics.arrays import Array, inside, merge_times
 
 CUBIC_FRACTIONS = np.linspace(0, 1, 4)
 
@@ -67,6 +68,15 @@ class Curve:
         rise = values[:, 1] - values[:, 0]
         return cls(nodes, np.stack([values[:, 0], left, 3 * rise - 2 * left - right, left + right - 2 * rise], axis=1))
 
+    @classmethod
+    def joined(cls, parts: Sequence[Curve]) -> Curve:
+        """Put curves end to end."""
+        powers = max(part.coefficients.shape[1] for part in parts)
+        padded = [
+            np.pad(part.coefficients, ((0, 0), (0, powers - part.coefficients.shape[1]), (0, 0))) for part in parts
+        ]
+        return cls(np.concatenate([*(part.nodes[:-1] for part in parts), parts[-1].nodes[-1:]]), np.concatenate(padded))
+
     @property
     def width(self) -> int:
         """The number of components."""
@@ -99,6 +109,11 @@ class Curve:
     def jumps(self) -> Array:
         """Return the jump at each interior node."""
         return self.coefficients[1:, 0] - self.coefficients[:-1].sum(axis=1)
+
+    def between(self, start: float, end: float) -> Curve:
+        """Return the part between two times, as cubics."""
+        inner = self.nodes[(self.nodes > start) & (self.nodes < end)]
+        return Curve.fit(merge_times(np.array([start, end]), inner, tuning.NEGLIGIBLE_TIME * (end - start)), self)
 
     def select(self, columns: list[int]) -> Curve:
         """Keep some components."""

@@ -76,15 +76,7 @@ class Report:
         if fit is not None:
             if not hasattr(fit, "log_likelihood"):
                 raise ModelError(f"The report's fit must come from ocp.fit, not be a {type(fit).__name__}.")
-            states = as_problem(problem).model.state_names
-            estimates = {  # an initial value is for the time at which the fit starts
-                name: value
-                for name, value in fit.values.items()
-                if name not in states or problem.start == fit.likelihood.problem.start
-            }
-            problem = changed(problem, estimates)
-            for name in estimates:
-                problem.model.describe(name, source="fitted")
+            problem = _with_estimates(as_problem(problem), fit)
         self._problem, self._folder, self._options, self._fit = as_problem(problem), Path(folder), options, fit
         self._model, self._ranges = problem.model.spec, ranges
         if ranges is not None:
@@ -286,6 +278,19 @@ class Report:
     def _versions(self) -> None:
         rows = [("Python", platform.python_version()), *((name, version(name)) for name in _PACKAGES)]
         self._add("table", Table("Software", ("package", "version"), rows))
+
+
+def _with_estimates(problem: Problem, fit: Fit) -> Problem:
+    """Return a problem with a fit's estimates. If the fit starts at another time, its states stay as they are."""
+    estimates, kept = dict(fit.values), {}
+    if problem.spec.origin != fit.likelihood.problem.start:
+        kept = {name: problem.model.values[name] for name in problem.model.state_names}
+        estimates = {name: value for name, value in estimates.items() if name not in kept}
+    twin = changed(problem, estimates)
+    twin = changed(twin, {name: value for name, value in kept.items() if twin.model.values[name] != value})
+    for name in estimates:
+        twin.model.describe(name, source="fitted")
+    return twin
 
 
 def write_report(

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from ocp.errors import ModelError, unknown_name
 from ocp.io.calendar import Calendar, has_dates
 from ocp.io.names import grouped, split_name
+from ocp.modeling.history import History
 from ocp.numerics.arrays import Array, read_only
 from ocp.numerics.curves import Curve
 from ocp.record import Record
@@ -119,6 +120,7 @@ class SolutionData:
     risk: str = ""
     plans: tuple[Self, ...] = ()
     optimiser: str | None = None
+    history: History | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "t", read_only(self.t))

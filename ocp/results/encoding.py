@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ocp.modeling.history import History
 from ocp.numerics.arrays import Array
 from ocp.numerics.curves import Curve
 from ocp.record import Record, Step
@@ -30,7 +31,9 @@ _ADDED_SINCE_VERSION_1: dict[str, Any] = {
     "risk": "",
     "plans": [],
     "optimiser": None,
+    "history": None,
 }
+_HISTORY_TABLES = ("state", "spent", "controls", "since", "switches")
 _NOT_FINITE = ("nan", "inf", "-inf")
 
 
@@ -86,7 +89,27 @@ def encode(solution: SolutionData, with_baseline: bool = True) -> dict[str, Any]
         "risk": solution.risk,
         "plans": [encode(item) for item in solution.plans],
         "optimiser": solution.optimiser,
+        "history": solution.history and _encode_history(solution.history),
     }
+
+
+def _encode_history(history: History) -> dict[str, Any]:
+    tables = {key: _plain(getattr(history, key)) for key in _HISTORY_TABLES}
+    enacted = history.enacted and _plain(vars(history.enacted))
+    return {"start": history.start, "time": history.time, "peak": history.peak, "enacted": enacted, **tables}
+
+
+def _decode_history(entry: Mapping[str, Any]) -> History:
+    state, spent, controls, since, switches = (_table(entry[key]) for key in _HISTORY_TABLES)
+    enacted = None
+    if entry["enacted"] is not None:
+        enacted = Curve(_times(entry["enacted"]["nodes"], "enacted"), np.array(entry["enacted"]["coefficients"], float))
+        if enacted.coefficients.ndim != 3 or len(enacted.coefficients) != len(enacted.nodes) - 1:
+            raise ValueError("the coefficients of 'enacted' do not fit its nodes")
+    counts = {name: int(count) for name, count in switches.items()}
+    peak = None if entry["peak"] is None else _number(entry["peak"], "peak")
+    start, time = (_number(entry[key], key) for key in ("start", "time"))
+    return History(time, state, spent, controls, since, counts, peak, enacted=enacted, start=start)
 
 
 def _number(value: Any, key: str) -> float:
@@ -178,4 +201,5 @@ def decode_as(kind: type[_Solution], document: Mapping[str, Any], baseline: _Sol
         risk=str(document["risk"]),
         plans=tuple(decode_as(kind, item) for item in document["plans"]),
         optimiser=None if document["optimiser"] is None else str(document["optimiser"]),
+        history=None if document["history"] is None else _decode_history(document["history"]),
     )

@@ -19,8 +19,11 @@ import numpy as np
 from ocp import tuning
 from ocp.canonical.decisions import with_parameters
 from ocp.canonical.form import Canonical, residuals
-from ocp.canonical.lowering import to_canonical
+from ocp.canonical.lowering import past_form, past_names, to_canonical
 from ocp.canonical.phases import time_modes
+from ocp.ensembles.simulator import first_states
+from ocp.io.names import split_name
+from ocp.modeling.problem import changed
 from ocp.numerics.arrays import Array, finite, merge_times, sizes
 from ocp.numerics.batch import Batch, column, gradient
 from ocp.numerics.curves import Curve, quadrature
@@ -28,6 +31,7 @@ from ocp.simulation.estimates import Multipliers, lagrangian
 from ocp.simulation.trajectory import BreakdownError, Trajectory, integrate
 
 LAGRANGIAN_STEP = 1e-5  # relative, for central differences of simulations
+PAST_STEP = 1e-4  # the same, for the less accurate runs that lead to a late start
 
 
 def parameter_derivatives(
@@ -45,9 +49,35 @@ def parameter_derivatives(
         return {}
     positions = [form.parameters.index[name] for name in names]
     sides = lagrangian_derivatives(form, trajectory, multipliers, positions, sizes(form.values[None, positions]))
-    known = np.isfinite(sides)
-    means = finite(sides).sum(axis=0) / np.where(known.any(axis=0), known.sum(axis=0), math.nan)
+    means = _mean_of_sides(sides)
+    if form.problem.spec.past:
+        means += _through_the_past(form, multipliers.costates(np.zeros(1))[0], names)
     return dict(zip(names, (form.sign * means + 0.0).tolist(), strict=True))
+
+
+def _through_the_past(form: Canonical, costates: Array, names: list[str]) -> Array:
+    """Return ``lambda(0) . dx(0)/dp`` where a past leads to x(0), from central differences of its runs."""
+    model, spec = form.problem.model.spec, form.problem.spec
+    assert spec.past is not None
+    own, taken = form.problem.model.values, set(past_names(form.problem))
+    fixed = past_form(spec.past).fixed_matrices
+    found = np.array([math.nan if split_name(name)[0] in fixed else 0.0 for name in names])
+    places = [place for place, name in enumerate(names) if name in taken and not math.isnan(found[place])]
+    steps = PAST_STEP * sizes(np.array([[own[names[place]] for place in places]]))
+    for number, sample in enumerate(spec.scenarios.samples if spec.scenarios else [{}]) if places else ():
+        problem = changed(form.problem, sample)
+        shifts = np.hstack([np.diag(steps), -np.diag(steps), np.zeros((len(steps), 1))])
+        given = {names[place]: own[names[place]] + row for place, row in zip(places, shifts, strict=True)}
+        states = first_states(problem, given)
+        prices = costates[[number * len(model.states) + form.states.index[name] for name in spec.past.model.states]]
+        above, below, middle = np.split(prices @ states, [len(steps), 2 * len(steps)])
+        found[places] += _mean_of_sides(np.array([middle - below, above - middle]) / steps)
+    return found
+
+
+def _mean_of_sides(sides: Array) -> Array:
+    known = np.isfinite(sides)
+    return np.asarray(finite(sides).sum(axis=0) / np.where(known.any(axis=0), known.sum(axis=0), math.nan))
 
 
 def lagrangian_derivatives(

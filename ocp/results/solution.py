@@ -82,6 +82,9 @@ class Solution(SolutionData, Tabular):
         is their `risk` measure.
     plans : tuple of Solution
         For a closed loop, each plan that was made.
+    history : History or None
+        For a plan from `replan` or `mpc`, what had happened by its start: the budgets ``spent``, the ``switches`` used,
+        the ``controls`` in force and ``since`` when. The next `replan` goes on from it.
     """
 
     def costate(self, name: str, times: ArrayLike | None = None) -> Any:

@@ -71,6 +71,20 @@ def constant_policy(form: Canonical, values: Array, end: float) -> Curve:
     return Curve.steps(nodes, np.clip(values, *form.control_bounds((nodes[1:] + nodes[:-1]) / 2)))
 
 
+def followed(form: Canonical, policy: Curve, end: float, windowed: bool) -> Curve:
+    """Return a policy up to `end` and, if it is `windowed`, within a form's windows."""
+    kept = policy.nodes[policy.nodes < end * (1 - tuning.ROUNDED_TIME)]
+    nodes = split_at_breakpoints(form, np.append(kept, end))
+
+    def values(times: Array) -> Array:
+        closed = (times[..., None] < form.windows[:, 0]) | (times[..., None] > form.windows[:, 1])
+        return np.where(closed & windowed, form.baseline, policy(times))
+
+    if policy.coefficients.shape[1] == 1:
+        return Curve.steps(nodes, values((nodes[1:] + nodes[:-1]) / 2))
+    return Curve.fit(nodes, values)
+
+
 def integrate(
     form: Canonical, controls: Curve, rtol: float, *, dense: bool = True, least_cost: float = 0.0
 ) -> Trajectory:

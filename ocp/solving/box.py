@@ -13,11 +13,12 @@ from ocp.canonical.periodicity import PERIODIC
 from ocp.canonical.scenarios import copy_name
 from ocp.canonical.time_ranges import time_ranges
 from ocp.ensembles.equations import Members
-from ocp.ensembles.policies import Policies, followed
+from ocp.ensembles.policies import Policies
 from ocp.ensembles.simulator import Runs, Simulator
 from ocp.numerics.arrays import Array, sizes
 from ocp.numerics.curves import Curve
 from ocp.simulation.candidate import Start
+from ocp.simulation.trajectory import followed
 from ocp.solving.lifting import Lifting
 
 TYPICAL_PERIODS = 20  # that it takes to reach an orbit

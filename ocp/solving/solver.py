@@ -22,6 +22,7 @@ from ocp.direct.multiple.ipopt import check_ipopt_options
 from ocp.errors import AccuracyWarning, Doubt, ModelError, SolveError, unknown_name
 from ocp.indirect.sweep import NotSweepableError, SweepMethod
 from ocp.modeling import checks, policies, slips
+from ocp.modeling.estimated import warn_of_estimates_for_another_time
 from ocp.modeling.problem import Problem
 from ocp.numerics.deadline import OutOfTimeError, limited_to, unlimited
 from ocp.options import Options
@@ -83,6 +84,7 @@ class Solver:
         self._lifting = Lifting(self._form, options.tol)
         memory.require_room_for(self._lifting.form, "solve")
         slips.warn_of_states_without_equation(problem.model.spec)
+        warn_of_estimates_for_another_time(problem.model.spec, problem.spec)
         slips.warn_of_idle_controls(problem.model.spec, problem.spec)
         self._guess = None if guess is None else UserGuess.of(self._form, guess)
         self._method = _method_for(self._lifting, options)

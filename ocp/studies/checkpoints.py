@@ -57,6 +57,7 @@ def _fingerprint(form: Canonical, options: Mapping[str, Any], version: int) -> d
     spec = form.problem.spec
     added = {
         "start": spec.start,
+        "past": spec.past and [spec.origin, *(f"{x:.6g}" for x in form.initial)],
         "decided": spec.decided,
         "restrictions": {name: vars(item) for name, item in spec.restrictions.items()},
         "scenarios": spec.scenarios and vars(spec.scenarios),

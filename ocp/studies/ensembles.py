@@ -17,11 +17,12 @@ from ocp.errors import AccuracyWarning, ModelError, unknown_name
 from ocp.io.names import split_name
 from ocp.io.tables import Table, Tabular
 from ocp.modeling import policies, slips
+from ocp.modeling.estimated import warn_of_estimates_for_another_time
+from ocp.modeling.given_policy import Policy
 from ocp.modeling.problem import Problem, as_problem
 from ocp.modeling.samples import sample_rows
 from ocp.numerics.arrays import Array, read_only
 from ocp.numerics.batch import column
-from ocp.results.simulation import Policy
 from ocp.results.solution import Solution
 from ocp.studies.futures import RESULTS, Followed, Futures, name_peak, results_table
 from ocp.studies.robustness import without_scenarios
@@ -222,6 +223,7 @@ def ensemble(
     if len(listed) not in (1, len(rows)):
         raise ModelError(f"There are {len(listed)} policies for {len(rows)} samples. Give one, or one for each.")
 
+    warn_of_estimates_for_another_time(problem.model.spec, problem.spec, rows)
     followed = [Followed.of(form, item) for item in listed]
     start, end = form.start, form.start + max(item.curve.nodes[-1] for item in followed)
     times = problem.model.spec.calendar.times(times, "A time")

@@ -21,6 +21,7 @@ from ocp.ensembles.policies import Policies
 from ocp.ensembles.simulator import Runs, Simulator
 from ocp.io.names import split_name
 from ocp.modeling import checks
+from ocp.modeling.given_policy import Policy
 from ocp.modeling.problem import Problem
 from ocp.modeling.samples import value_table
 from ocp.modeling.spec import Expression
@@ -28,7 +29,7 @@ from ocp.modeling.transmission import infected_names
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import column
 from ocp.numerics.curves import Curve
-from ocp.results.simulation import Policy, given_policy, policy_of
+from ocp.results.simulation import given_policy, policy_of
 from ocp.results.solution import Solution
 
 Record = dict[str, Any]

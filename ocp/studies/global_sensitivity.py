@@ -17,12 +17,12 @@ from ocp.canonical.lowering import to_canonical
 from ocp.errors import ModelError, unknown_name
 from ocp.io.tables import Table
 from ocp.modeling import checks, policies, slips
+from ocp.modeling.given_policy import Policy
 from ocp.modeling.model import Model
 from ocp.modeling.problem import Problem, as_problem
 from ocp.modeling.samples import limited
 from ocp.modeling.spec import ModelSpec
 from ocp.numerics.arrays import Array
-from ocp.results.simulation import Policy
 from ocp.results.solution import Solution
 from ocp.studies.correlations import SPARE_ROWS, p_values, partial_rank_correlations
 from ocp.studies.futures import UNSURE, Followed, Futures, name_peak

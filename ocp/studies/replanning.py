@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import logging
 import math
 import time as clock
@@ -15,22 +16,22 @@ import casadi as ca
 import numpy as np
 
 from ocp import tuning
-from ocp.canonical.lowering import to_canonical
+from ocp.canonical.lowering import first_state, to_canonical
 from ocp.errors import ModelError, ModelWarning, SolveError
 from ocp.io.calendar import as_date
 from ocp.modeling import checks, groups, slips
 from ocp.modeling.decided_times import decided_events
+from ocp.modeling.history import History, enacted_controls, extended, history_along
 from ocp.modeling.problem import Problem, as_problem
-from ocp.numerics.arrays import merge_times
+from ocp.modeling.remaining import keep_decisions, require_within_horizon, restate
 from ocp.numerics.curves import Curve
 from ocp.results.assembly import simulated
 from ocp.results.simulation import outcome, simulate
-from ocp.results.solution import Series, Solution
-from ocp.simulation.trajectory import largest, unverified
+from ocp.results.solution import Solution
 from ocp.solving.failures import InfeasibleError
 from ocp.solving.solver import Solver, optimum
-from ocp.studies.remaining import History, remaining, softened
 from ocp.studies.robustness import without_scenarios
+from ocp.studies.softening import softened
 from ocp.studies.winding_down import WindingDown
 
 SOFT_TOL = 1e-4  # the tightest tolerance of a plan whose constraints have become penalties
@@ -42,7 +43,7 @@ _log = logging.getLogger("ocp")
 def replan(
     problem: Problem,
     time: float | date | str,
-    state: Mapping[str, Any],
+    state: Mapping[str, Any] | None = None,
     *,
     start: date | str | None = None,
     spent: Mapping[str, float] | None = None,
@@ -61,8 +62,9 @@ def replan(
         As it was first stated: its inputs, windows and pulses keep their times.
     time : float, date or str
         Today, in the model's time or as a date.
-    state : dict
-        The value of every state today.
+    state : dict, optional
+        The value of every state today. Without it, each scenario starts where its own values have led, as under
+        `Problem.starting_at`: by the plans so far, from the last state that was given; or else by the baseline.
     start : date or str, optional
         The date of time 0; needed if `time` is a date and the model has no ``start_date``.
     spent : dict, optional
@@ -70,8 +72,8 @@ def replan(
     current : dict, optional
         The value in force of each control that has a largest rate, levels or a hold under way.
     previous : Solution, optional
-        What has been done, and is planned from here on. The solve starts from it, and keeps its decided values. If it
-        covers the whole past, `spent` and `current` default to what it says.
+        What has been done, and is planned from here on. The solve starts from it, and keeps its decided values. It
+        brings the past of the plans before it, so `spent` and `current` default to what they all say.
     lookahead : float, optional
         How far ahead to plan; by default to the problem's final time.
     **options
@@ -82,27 +84,19 @@ def replan(
         if not (calendar := model.calendar.starting(start)).start:
             raise ModelError(f"To plan from the date {time}, give the model a start_date, or that date as start=.")
         time = calendar.time(as_date(time, "Today"), "Today")
-    if not spec.start <= (now := checks.number(time, "The time")) < spec.horizon[1]:
-        raise ModelError(f"The time {now:g} is outside the horizon [{spec.start:g}, {spec.horizon[1]:g}).")
-    given = _numbers(problem, state, model.states, "state")
-    history = History(spec.start, {})
-    if previous is not None and previous.t[0] <= spec.start < now <= previous.t[-1]:
-        history = _extended(history, problem, _cut(previous, spec.start, now))
-        given = {name: history.state[name] for name in model.counters} | given
+    require_within_horizon(spec, now := checks.number(time, "The time"))
+    history = _history(problem, now, state, previous)
     budgets = [name for name, item in spec.constraints.items() if item.kind == "integral"]
     history = replace(
         history,
-        time=now,
-        state=given,
         spent=dict(history.spent) | _numbers(problem, spent or {}, budgets, "budget"),
         controls=dict(history.controls) | _numbers(problem, current or {}, model.controls, "control"),
     )
-    stateful = [name for name, item in spec.restrictions.items() if item.max_rate or item.min_duration]
     has_past = now > spec.start
     for argument, needed, known in (
-        ("state", model.states, history.state),
+        ("state", [] if state is None else model.states, history.state),
         ("spent", budgets if has_past else [], history.spent),
-        ("current", stateful if has_past else [], history.controls),
+        ("current", _with_memory(problem) if has_past else [], history.controls),
     ):
         if missing := [name for name in needed if name not in known]:
             raise ModelError(
@@ -112,8 +106,6 @@ def replan(
         limits = model.controls[name]
         checks.within(value, limits.lower, limits.upper, f"The current value of {name!r}")
     kept, stated = [], problem
-    if has_past and spec.periodic:
-        raise ModelError("A periodic problem has no given initial state to plan from.")
     if has_past and spec.decided:
         listed = ", ".join(list(spec.decided)[:8])
         if previous is None or not set(spec.decided) <= set(previous.values):
@@ -171,22 +163,19 @@ def mpc(
     if spec.decided:
         plan = optimum(problem, **options)
         problem, truth = _with_decisions(problem, plan), _with_decisions(truth, plan)
-    history = History(spec.start, {name: truth.model.values[name] for name in problem.model.state_names})
+    history = History(spec.start, dict(zip(truth.model.state_names, first_state(truth).tolist(), strict=True)))
     plans, applied, decided = [], [], plan.decided if plan else ()
     for number in range(1, count + 1):
         _log.debug("Plan %d of %d, at t = %g", number, count, history.time)
         plans.append(plan := _plan(problem, history, ahead, plan, options))
         end = plan.t[-1] if number == count else min(spec.start + number * every, plan.t[-1])
-        part = remaining(truth, History(history.time, history.state), end).with_horizon(end)
+        part = _remaining(truth, History(history.time, history.state), end).with_horizon(end)
         part.spec.terminal = part.spec.final_effort = ca.SX(0)
         applied.append(outcome(to_canonical(part), _cut(plan, history.time, end)))
-        cost = history.cost + applied[-1].objective - (applied[-1].peak or 0)
-        history = replace(_extended(history, problem, applied[-1]), cost=cost)
+        history = _observed(history, problem, applied[-1])
         if end < spec.start + number * every:  # the plan chose its final time
             break
-    curves = [item.control_series.curve for item in applied]
-    nodes = np.concatenate([*(curve.nodes[:-1] for curve in curves), [history.time]]) - spec.start
-    policy = Curve(nodes, np.concatenate([curve.coefficients for curve in curves]))
+    policy = Curve.joined([item.control_series.curve for item in applied]).shifted(-spec.start)
     forms = (to_canonical(item.with_horizon(history.time)) for item in (truth, stated))
     result = simulated(next(forms), policy, next(forms))
     notes = [item.notes[-1] for item in plans if item.method == "closest"]
@@ -235,6 +224,10 @@ def _true_problem(problem: Problem, plant: Problem | Mapping[str, Any] | None) -
             raise ModelError(
                 f"The {has} has the {kind} {name!r}, but the {lacks} does not. They need the same {kind}s."
             )
+    if (problem.spec.past or plant.spec.past) and plant.start != problem.start:
+        raise ModelError(
+            f"The plant starts at t = {plant.start:g}, but the planner at {problem.start:g}. Call starting_at on both."
+        )
     truth = without_scenarios(plant)
     truth.spec.start, truth.spec.horizon = problem.spec.start, problem.spec.horizon
     return truth
@@ -242,57 +235,69 @@ def _true_problem(problem: Problem, plant: Problem | Mapping[str, Any] | None) -
 
 def _with_decisions(problem: Problem, plan: Solution) -> Problem:
     names = dict.fromkeys([*plan.decided, *(name for name in problem.spec.decided if name in plan.values)])
-    twin = problem.with_values(**{name: plan.values[name] for name in names if name in problem.model.values})
+    twin = copy.copy(problem)
+    keep_decisions(twin.model.spec, twin.spec, plan, list(names))
     twin.spec.decided = {}
+    return twin
+
+
+def _with_memory(problem: Problem) -> list[str]:
+    """Return the controls whose limits depend on the value in force."""
+    return [name for name, item in problem.spec.restrictions.items() if item.max_rate or item.min_duration]
+
+
+def _history(problem: Problem, now: float, state: Mapping[str, Any] | None, previous: Solution | None) -> History:
+    """Return what is known of the past: from the state that is given, and from the plans so far."""
+    model, spec = problem.model.spec, problem.spec
+    if previous is not None and not isinstance(previous, Solution):
+        raise ModelError(f"previous must be a Solution, not a {type(previous).__name__}.")
+    told = None if previous is None else history_along(model, spec, previous, now)
+    if state is not None:
+        counted = {name: float(previous.sample(name, now)) for name in model.counters} if previous and told else {}
+        given = counted | _numbers(problem, state, model.states, "state")
+        return replace(told or History(now), time=now, state=given, enacted=None)
+    if told or now == spec.start:
+        return told or History(now)
+    if previous is not None:
+        raise ModelError(
+            f"The previous plan runs from t = {previous.t[0]:g} to {previous.t[-1]:g}, so it does not tell all that "
+            f"was done from {spec.start:g} to {now:g}. Give today's state=."
+        )
+    idle = outcome(to_canonical(_remaining(without_scenarios(problem), History(spec.start), now)), None)
+    in_force = {name: model.controls[name].baseline for name in _with_memory(problem)}
+    return History(now, {}, idle.totals, in_force, enacted=idle.control_series.curve)
+
+
+def _remaining(problem: Problem, history: History, end: float, hold: float | None = None) -> Problem:
+    twin = copy.copy(problem)
+    restate(twin.model.spec, twin.spec, history, end, hold)
     return twin
 
 
 def _cut(solution: Solution, start: float, end: float) -> Solution:
     """Return a solution's policy and states between two times. Beyond its end, they keep their last values."""
-
-    def part(series: Series) -> Series:
-        own = series.curve.nodes
-        nodes = merge_times(
-            np.array([start, end]), own[(own > start) & (own < end)], tuning.NEGLIGIBLE_TIME * (end - start)
-        )
-        return replace(series, curve=Curve.fit(nodes, series.curve))
-
-    controls, states = part(solution.control_series), part(solution.state_series)
+    controls, states = (
+        replace(series, curve=series.curve.between(start, end))
+        for series in (solution.control_series, solution.state_series)
+    )
     return replace(
         solution, t=controls.curve.nodes, control_series=controls, state_series=states, decided=(), totals={}, peak=None
     )
 
 
-def _extended(history: History, problem: Problem, part: Solution) -> History:
-    """Add what happened in one `part`. Budgets and a peak that it does not know are measured as the planner would."""
-    spec, model, end = problem.spec, problem.model, float(part.t[-1])
-    totals, peak = dict(part.totals), part.peak
-    if any(item.kind == "integral" and name not in totals for name, item in spec.constraints.items()) or (
-        spec.peak.numel() and peak is None
-    ):
-        form = to_canonical(remaining(problem, History(history.time, {}), spec.horizon[1]))
-        order = [part.state_names.index(name) for name in model.state_names]
-        states = part.state_series.curve.select(order).shifted(-history.time)
-        controls = part.control_series.curve.select([part.control_names.index(n) for n in model.control_names]).shifted(
-            -history.time
-        )
-        integrals = unverified(form, states, controls).integrals.tolist()
-        totals = dict(zip([row.name for row in form.integral], integrals, strict=True)) | totals
-        peak = largest(form, "peak", form.peak, states, controls) if peak is None and form.peak.numel() else peak
-    since, switches, curve = dict(history.since), dict(history.switches), part.control_series.curve
-    for index, name in enumerate(part.control_names):
-        levels = curve.coefficients[:, 0, index]
-        changed = curve.nodes[:-1][np.diff(levels, prepend=history.controls.get(name, levels[0])) != 0]
-        since[name] = float(changed[-1]) if changed.size else since.get(name, history.time)
-        switches[name] = switches.get(name, 0) + len(changed)
-    return History(
-        end,
-        {name: float(part.sample(name, end)) for name in part.state_names},
-        {name: history.spent.get(name, 0) + total for name, total in totals.items()},
-        {name: float(part.sample(name, end)) for name in part.control_names},
-        since,
-        switches,
-        max((value for value in (history.peak, peak) if value is not None), default=None),
+def _observed(history: History, problem: Problem, part: Solution) -> History:
+    """Add one `part` of a closed loop. Budgets and a peak that the plant lacks are measured as the planner would."""
+    model = problem.model.spec
+    states = part.state_series.curve.select([part.state_names.index(name) for name in model.states])
+    found = extended(history, model, problem.spec, enacted_controls(model, part), states)
+    peaks = [value for value in (history.peak, part.peak) if value is not None]
+    return replace(
+        found,
+        state={name: float(part.sample(name, found.time)) for name in part.state_names},
+        spent=dict(found.spent) | {name: history.spent.get(name, 0) + total for name, total in part.totals.items()},
+        peak=found.peak if part.peak is None else max(peaks),
+        cost=history.cost + part.objective - (part.peak or 0),
+        enacted=None,
     )
 
 
@@ -307,14 +312,15 @@ def _plan(
     }
     end = problem.spec.horizon[1]
     end = end if history.time + ahead > end * (1 - tuning.NEGLIGIBLE_TIME) else history.time + ahead
-    rest, options = remaining(problem, replace(history, state=state), end, options.get("hold")), dict(options)
+    rest, options = _remaining(problem, replace(history, state=state), end, options.get("hold")), dict(options)
+    carried = replace(history, cost=0.0, start=problem.start)
     if not rest.model.control_names and not rest.spec.decided and previous is not None:
-        return simulate(rest)  # all was decided by the first plan
+        return replace(simulate(rest), history=carried)  # all was decided by the first plan
     if previous is not None:
         free = rest.spec.horizon[0] < end and previous.t[-1] > history.time
         options["guess"] = _cut(previous, history.time, previous.t[-1] if free else end)
     forced = WindingDown(rest, history)
-    return forced.completed(_best_or_closest(forced.problem, options))
+    return replace(forced.completed(_best_or_closest(forced.problem, options)), history=carried)
 
 
 def _best_or_closest(rest: Problem, options: dict[str, Any]) -> Solution:

@@ -17,10 +17,12 @@ from ocp.canonical.lowering import to_canonical
 from ocp.errors import ModelError
 from ocp.io.tables import Table, Tabular
 from ocp.modeling import policies, slips
+from ocp.modeling.estimated import warn_of_estimates_for_another_time
+from ocp.modeling.given_policy import Policy
 from ocp.modeling.problem import Problem, as_problem
 from ocp.modeling.samples import sample_rows
 from ocp.modeling.spec import Expression, Scenarios
-from ocp.results.simulation import Policy, simulate
+from ocp.results.simulation import simulate
 from ocp.results.solution import Solution
 from ocp.solving.solver import optimum
 from ocp.studies.futures import RESULTS, Followed, name_peak, results_table
@@ -76,6 +78,7 @@ def evaluate(
     name = name_peak(problem, peak)
     form, rows = to_canonical(problem), sample_rows(problem.model, samples)
     names = list(dict.fromkeys(key for row in rows for key in row))
+    warn_of_estimates_for_another_time(problem.model.spec, problem.spec, rows)
     followed = [Followed.of(form, policy)]
     job = partial(simulate_rows, pickle.dumps((problem, followed, names, name, _TOL)))
     records = run_rows(form, {"policy": solution, "peak": name}, job, rows, executor, checkpoint, workers, progress)

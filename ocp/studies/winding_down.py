@@ -15,7 +15,9 @@ import casadi as ca
 import numpy as np
 
 from ocp import tuning
+from ocp.modeling.history import History
 from ocp.modeling.problem import Problem
+from ocp.modeling.remaining import BUDGET_TOLERANCE
 from ocp.modeling.spec import Restriction
 from ocp.modeling.substitution import replace_while_running
 from ocp.modeling.values import evaluated
@@ -24,7 +26,6 @@ from ocp.numerics.batch import column
 from ocp.numerics.curves import Curve
 from ocp.results.simulation import simulate
 from ocp.results.solution import Solution
-from ocp.studies.remaining import BUDGET_TOLERANCE, History
 
 
 class WindingDown:

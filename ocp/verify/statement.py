@@ -1,10 +1,11 @@
-"""Evaluate a trajectory against what the user stated. Nothing here goes through the canonical form."""
+"""Evaluate a trajectory against what the user stated. Only a past goes through the canonical form."""
 
 from __future__ import annotations
 
 import casadi as ca
 import numpy as np
 
+from ocp.canonical.lowering import first_state
 from ocp.modeling.problem import Problem
 from ocp.modeling.values import evaluated
 from ocp.numerics.arrays import Array, finite, inside, sizes
@@ -26,7 +27,7 @@ class Statement:
 
     def __init__(self, problem: Problem, states: Curve, controls: Curve) -> None:
         self._model, self._spec, self._states = problem.model.spec, problem.spec, states
-        model, spec = self._model, self._spec
+        model, spec, self._initial = self._model, self._spec, first_state(problem)
         times, widths = quadrature(states.nodes, _POINTS)
         times, self._widths = np.append(times, states.nodes[-1]), np.append(widths, 0)
         self._x = column([item.symbol for item in model.states.values()])
@@ -73,7 +74,7 @@ class Statement:
     def equation_gaps(self) -> Array:
         """Return how far each state gets from its initial value plus the integral of its derivative, relatively."""
         rates, states = column(list(self._model.rates().values())), self._states
-        initial = np.array([item.value for item in self._model.states.values()])
+        initial = self._initial
         steps = (self._widths[:, None] * self._along(rates))[:-1].reshape(-1, _POINTS, len(initial)).sum(axis=1)
         values = states.at(np.ones(1))[:, 0]
         steps += self._pulses(np.vstack([initial, values[:-1]]))

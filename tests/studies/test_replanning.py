@@ -114,3 +114,28 @@ def test_replanning_says_that_it_keeps_decided_values_and_refuses_an_impossible_
     assert "kept from the previous plan" in plan.notes[0]
     with pytest.raises(ocp.ModelError, match="current value of 'u'"):
         ocp.replan(limited(max_rate=0.02), 20, {"S": 0.8, "I": 0.05}, current={"u": 0.9})
+
+
+@pytest.mark.parametrize("budget", [None, 30])
+def test_a_chain_of_plans_keeps_its_switches_and_its_budget_through_saved_files(budget, tmp_path):
+    model = ocp.Model()
+    S, I = model.compartments(S=0.999, I=0.001)
+    u = model.control("u", 0, 0.6)
+    model.infection(S, I, 0.44 * (1 - u) * S * I)
+    model.flow(I, None, 0.2 * I)
+    problem = ocp.Problem(model, 140)
+    problem.minimize(100 * I**2 + 0.5 * u**2)
+    problem.restrict(u, levels=[0, 0.3, 0.6], hold=14, max_switches=2)
+    if budget:
+        problem.integral_constraint(u, upper=budget, name="budget")
+    plan = ocp.solve(problem)
+    days = np.arange(7, 140, 14)
+    enacted = plan.sample("u", days)
+    for day in (28, 56, 84):
+        plan.save(tmp_path / "plan.json")
+        state = {"S": plan.sample("S", day), "I": 0.15 if day == 84 else plan.sample("I", day)}
+        plan = ocp.replan(problem, day, state, previous=ocp.load(tmp_path / "plan.json"))
+        enacted[days > day] = plan.sample("u", days[days > day])
+    assert plan.history.switches["u"] == np.count_nonzero(np.diff(enacted[days < 84]))
+    assert np.count_nonzero(np.diff(enacted)) <= 2
+    assert 14 * enacted.sum() <= (budget or np.inf)
