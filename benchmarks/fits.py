@@ -19,7 +19,7 @@ from benchmarks.studies import Plan, Row, median
 IN_BED = np.array([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4], dtype=float)
 ACCURACY = 1e-3  # in the log-likelihood
 OUTBREAKS = 500
-FORECAST_OUTBREAKS = 40
+FORECAST_OUTBREAKS = 60
 FORECAST_FROM = {"daily deaths": 35, "reported cases": 45}  # the days that are known
 _TOWN = 102225
 
@@ -223,5 +223,6 @@ def forecasts(plan: Plan) -> list[Row]:
             data = case.drawn(seed)
             band, later = replace(case, days=known).fit(data[:known], 2).forecast(known + 14), data[known : known + 14]
             inside.append((band[0.025].to_numpy() <= later) & (later <= band[0.975].to_numpy()))
-        rows.append({"problem": name, "covered": float(np.mean(inside))})
+        error = np.std(np.mean(inside, axis=1), ddof=1) / np.sqrt(len(inside))  # an outbreak's values go together
+        rows.append({"problem": name, "covered": float(np.mean(inside)), "error": float(error)})
     return rows

@@ -148,7 +148,9 @@ def tables(results: dict[str, list[Row]]) -> list[Table]:
         "reading": partial(_plain, "Reading case files", {"rows": ",", "megabytes": ".0f", "seconds": ".2f"}),
         "fits": partial(_plain, "Fits", {"problem": "", "tool": "", "log_likelihood": ".4f", "seconds": ".3f"}),
         "coverage": partial(_plain, "Coverage of 95% intervals", {"problem": "", "parameter": "", "covered": ".1%"}),
-        "forecasts": partial(_plain, "New data within a two-week 95% forecast", {"problem": "", "covered": ".1%"}),
+        "forecasts": partial(
+            _plain, "New data within a two-week 95% forecast", {"problem": "", "covered": ".1%", "error": ".1%"}
+        ),
         "checks": partial(
             _plain,
             "Cross-checks of right answers, and of answers spoilt by 1%",

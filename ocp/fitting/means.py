@@ -32,13 +32,16 @@ from ocp.modeling.problem import Problem
 from ocp.numerics.arrays import Array, inside, merge_times, subdivide
 from ocp.numerics.batch import Batch, column, dense
 from ocp.numerics.curves import Curve, quadrature
+from ocp.numerics.deadline import check_deadline
 from ocp.numerics.recurrence import Recurrence
+from ocp.numerics.vectorised import Vectorised
 from ocp.simulation.stiffness import eigenvalues
 from ocp.simulation.trajectory import Trajectory, integrate
 
 FIT_RTOL = 1e-10  # of the adaptive integrator, which measures the error of the fixed steps
 TIMING_STEP = 1e-5  # in coordinates, of the central difference in an estimated time
 ADJOINT_COST = 4  # the operations for means and a gradient, over those for the means
+LEAST_AT_ONCE, MOST_AT_ONCE = 200, 4096  # points that repay NumPy's cost for each operation, and that fit in its cache
 LARGEST_CORRECTION = 0.5  # of a mean: a larger error of the steps is no smooth factor, and is left as it is
 
 
@@ -203,7 +206,38 @@ class Means:
 
     def of_many(self, points: Array) -> Array:
         """Return a row of means for each row of `points`."""
-        return np.array([self.means(point) for point in points])
+        data, gather = self._laid_out
+        count = min(len(points), MOST_AT_ONCE, tuning.CHUNK_NUMBERS // max(gather.shape[1], self.form.nx))
+        if self._timing or count < LEAST_AT_ONCE:
+            return np.array([self.means(point) for point in points])
+        (first, step), found = self._side_by_side, []
+        for part in np.array_split(points, -(-len(points) // count)):
+            check_deadline()
+            values = np.ascontiguousarray(self.coordinates.values(part).T)
+            state, outputs = first(values), []
+            for row in data:
+                state, shown = np.split(step(state, values, shared=row), [self.form.nx])
+                outputs.append(shown)
+            found.append((gather @ np.vstack(outputs)).T)
+        return np.vstack(found)
+
+    @property
+    def _side_by_side(self) -> tuple[Vectorised, Vectorised]:
+        """The initial state, and a step's next state and outputs, for columns of estimated values."""
+
+        def build() -> tuple[Vectorised, Vectorised]:
+            data, initial, following, outputs = self._step_in_estimated()
+            step = Vectorised([self.form.x, self.estimated], ca.vertcat(following, outputs), data)
+            return Vectorised([self.estimated], initial), step
+
+        return self.form.built(("means side by side", self.implicit), build)
+
+    def _step_in_estimated(self) -> list[ca.SX]:
+        """Return the symbols of a step's data; and the initial state, the next and the outputs, with numbers put in."""
+        form, (data, following, outputs) = self.form, self._step()
+        fixed = np.setdiff1d(np.arange(len(form.values)), self._positions).tolist()
+        results = [dense(self.initial_states), following, outputs]
+        return [data, *ca.substitute(results, [form.p[fixed, 0]], [ca.SX(ca.DM(form.values[fixed]))])]
 
     def with_gradients(self, points: Array) -> tuple[Array, Callable[[Array], Array]]:
         """Return `of_many`, and what takes a row of weights for each point to the gradient of its weighted means."""
@@ -216,13 +250,8 @@ class Means:
     def adjoint(self, count: int) -> Adjoint:
         """Return the means as a function of so many sets of estimated values."""
         if count not in self._adjoints:
-            form, (data, following, outputs) = self.form, self._step()
-            fixed = np.setdiff1d(np.arange(len(form.values)), self._positions).tolist()
-            results = ca.substitute(
-                [self.initial_states, following, outputs], [form.p[fixed, 0]], [ca.SX(ca.DM(form.values[fixed]))]
-            )
-            symbols = form.x, data, self.estimated
-            self._adjoints[count] = Adjoint(symbols, results, *self._laid_out, count)
+            data, *results = self._step_in_estimated()
+            self._adjoints[count] = Adjoint((self.form.x, data, self.estimated), results, *self._laid_out, count)
         return self._adjoints[count]
 
     def operations(self, with_jacobian: bool) -> int:

@@ -16,9 +16,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, special
 
+from ocp import tuning
 from ocp.errors import SolveError
 from ocp.fitting.hamiltonian import Chains
 from ocp.fitting.likelihood import Evaluation, Likelihood
+from ocp.fitting.means import ADJOINT_COST
+from ocp.fitting.ridges import Local, along_ridges
 from ocp.fitting.scoring import maximise
 from ocp.fitting.search import CALL_OPERATIONS
 from ocp.numerics.arrays import Array
@@ -27,12 +30,14 @@ from ocp.numerics.deadline import OutOfTimeError, limited_to, unlimited
 CHAINS = 8
 WINDOWS = 12, 24, 48  # the transitions of each part of the warm-up that ends in a new change of variables
 LAST_WINDOW = 20  # those that then tune the step length
-ROUND = 50  # transitions between two looks at the diagnostics, at least
-LEAST_DRAWS = 2 * ROUND * CHAINS
+ROUND = 25  # transitions between two looks at the diagnostics, at least
+LEAST_DRAWS = 800
 # Chains go on until they have an ESS, or have taken so many operations. Work is counted, not timed, so a seed repeats.
-GOALS = (4000, 1.5e9), (400, 1.5e10)
+GOALS = (4000, 1.5e9), (400, 1.15e10)
+PROPOSAL_OPERATIONS = 2000  # what the mixture and the noise add to a proposal, in operations that take as long
 LEAST_ESS, MOST_RHAT = 100, 1.05  # beyond these, a value has not mixed
 
+LEAST_INFORMATION = 0.5  # in a logit: that of a flat density
 INSET = 1e-3  # of its range: how far inside its bounds a coordinate is put, to look for the mode of the logits
 CHECKED_DRAWS = 16  # at random, beside the extremes of each coordinate
 STEPS_ERROR = 0.1  # in the log-likelihood: how far a draw's may change with twice the steps
@@ -94,18 +99,37 @@ class _Posterior:
         return both[:, : self._size], noises
 
     def __call__(self, logits: Array) -> tuple[Array, Array]:
+        means, gradient_of = self.likelihood.with_gradients(self.unpacked(logits)[0])
+        total, scores, prior_slopes, noise_slopes = self._terms(logits, means)
+        gradients, shares = np.column_stack([gradient_of(scores) + prior_slopes, *noise_slopes]), special.expit(logits)
+        return total, gradients * self._width * shares * (1 - shares) + 1 - 2 * shares
+
+    def values(self, logits: Array) -> Array:
+        """Return the log-density alone."""
+        return self._terms(logits, self.likelihood.of_many(self.unpacked(logits)[0]))[0]
+
+    def _terms(self, logits: Array, means: Array) -> tuple[Array, Array, Array, list[Array]]:
+        """Return the log-density; and its derivatives in the means, through the priors, and in the noise."""
         likelihood, (points, noises) = self.likelihood, self.unpacked(logits)
-        means, gradient_of = likelihood.with_gradients(points)
         parts = [
             noise.density(own, noises[:, number, None])
             for number, (noise, own) in enumerate(zip(likelihood.noises, likelihood.split(means), strict=True))
         ]
         totals, scores, slopes = zip(*parts, strict=True)
         prior, prior_slopes = likelihood.priors.density(points)
-        gradients = np.column_stack([gradient_of(np.hstack(scores)) + prior_slopes, *(slopes[n] for n in self._noisy)])
-        shares = special.expit(logits)
-        stretch = shares * (1 - shares)
-        return sum(totals) + prior + np.log(stretch).sum(axis=1), gradients * self._width * stretch + 1 - 2 * shares
+        stretch = (special.log_expit(logits) + special.log_expit(-logits)).sum(axis=1)
+        return sum(totals) + prior + stretch, np.hstack(scores), prior_slopes, [slopes[n] for n in self._noisy]
+
+    def _local(self, logits: Array) -> Local | None:
+        """Evaluate at the logits of the estimated values alone, with the noise at its best."""
+        box, shares = self.likelihood.coordinates, special.expit(logits)
+        stretch, width = shares * (1 - shares), box.upper - box.lower
+        if not stretch.all() or (found := self.likelihood(box.lower + width * shares)) is None:
+            return None
+        slopes = width * stretch
+        information = found.information * np.outer(slopes, slopes) + LEAST_INFORMATION * np.eye(len(logits))
+        information += np.diag(tuning.ROUNDING_SHARE * np.diag(information))
+        return Local(logits, found.value + np.log(stretch).sum(), found.gradient * slopes + 1 - 2 * shares, information)
 
     def approximation(self, start: Array) -> tuple[Array, Array]:
         """Return the mode of the logits that a point leads to, and a factor of their covariance there."""
@@ -131,7 +155,7 @@ class _Posterior:
         information = linalg.block_diag(mode.information, *(len(likelihood.series[n].values) for n in self._noisy))
         slopes = self._width * shares * (1 - shares)
         values, vectors = np.linalg.eigh(information * np.outer(slopes, slopes))
-        return special.logit(shares), vectors / np.sqrt(values.clip(0.5))  # no logit is wider than under a flat density
+        return special.logit(shares), vectors / np.sqrt(values.clip(LEAST_INFORMATION))
 
     def chains(self, starts: Sequence[Array], random: np.random.Generator) -> Chains:
         """Return chains that begin scattered around the modes that the `starts` lead to."""
@@ -142,7 +166,8 @@ class _Posterior:
         floor = self(modes)[0] - 2 * len(self.names)
         for _ in range(20):  # a straight line soon leaves a curved ridge
             offsets[~(self(modes + offsets)[0] > floor)] /= 2
-        return Chains(self, modes + offsets, found[0][1], random)
+        tails = along_ridges(self._local, [mode[: self._size] for mode, _ in found])
+        return Chains(self, modes + offsets, found[0][1], tails, random)
 
     def has_fine_steps(self, finer: Likelihood, logits: Array, random: np.random.Generator) -> bool:
         """Tell whether some draws, the extreme ones among them, are as likely with `finer` steps."""
@@ -179,13 +204,14 @@ def _drawn(
     from arviz_stats.base import array_stats
 
     rows: list[Array] = []
+    transitions = 0
     leap = CHAINS * posterior.likelihood.operations(False) + CALL_OPERATIONS * (1 + len(posterior.likelihood.series))
+    proposal = posterior.likelihood.operations(False) / ADJOINT_COST + PROPOSAL_OPERATIONS
     while True:
         cut_short = False
         try:
-            for _ in range(max(ROUND, len(rows) // 4)):
-                chains.advance()
-                rows.append(chains.points)
+            rows.extend(chains.draws(length := max(ROUND, transitions // 4)))  # what is drawn in time stays
+            transitions += length
         except OutOfTimeError:
             if len(rows) < 8:  # the diagnostics need as many
                 raise
@@ -198,6 +224,8 @@ def _drawn(
         ess = np.minimum(array_stats.ess(by_chain), array_stats.ess(by_chain, method="tail", prob=(0.05, 0.95)))
         rhat = array_stats.rhat(by_chain)
         _log.debug("Sampling: %d draws, least ESS %.0f, worst R-hat %.3f", len(logits), ess.min(), rhat.max())
-        is_done = all(ess.min() >= goal or chains.leaps * leap > work for goal, work in GOALS)
-        if cut_short or (is_done and len(logits) >= max(count, LEAST_DRAWS)):
+        spent = chains.leaps * leap + chains.proposals * proposal
+        is_done = all(ess.min() >= goal or spent > work for goal, work in GOALS)
+        if cut_short or (is_done and transitions > ROUND and len(logits) >= max(count, LEAST_DRAWS)):
             return Draws(*posterior.unpacked(random.permutation(logits)), posterior.names, ess, rhat, cut_short)
+        chains.learn(logits)

@@ -11,6 +11,8 @@ from typer.testing import CliRunner
 
 import ocp
 from ocp.cli import app
+from ocp.fitting import search
+from ocp.numerics.deadline import OutOfTimeError
 
 pytestmark = pytest.mark.filterwarnings("error::ocp.ModelWarning")
 
@@ -111,12 +113,51 @@ def test_a_random_walk_is_smoothed_and_goes_on_walking():
     )
 
 
-def test_chains_in_two_modes_are_said_not_to_have_mixed():
+def test_two_modes_get_their_shares():
+    """The prior makes b = 2 e times as likely as b = -2."""
     model = line()
-    fit = ocp.fit(model, ocp.Observed(model["b"] ** 2, TIMES, np.full(8, 4), sd=0.01), {"b": (-5, 5)})
-    with pytest.warns(ocp.ModelWarning, match="not mixed for 'b'"):
-        fit.samples(10, time_limit=1.5)
-    assert fit.diagnostics["rhat"]["b"] > 1.1
+    observed = ocp.Observed(model["b"] ** 2, TIMES, np.full(8, 4), sd=0.01)
+    fit = ocp.fit(model, observed, {"b": stats.norm(1, 2)})
+    assert np.mean([row["b"] > 0 for row in fit.samples(2000)]) == pytest.approx(np.e / (1 + np.e), abs=0.04)
+
+
+def test_a_curved_ridge_is_sampled_from_end_to_end():
+    model = line()
+    observed = ocp.Observed(model["b"] - model["a"] ** 2, TIMES, np.zeros(8), sd=0.1)
+    samples = ocp.fit(model, observed, {"a": stats.norm(0, 1), "b": (-100, 100)}).samples(2000)
+    assert np.quantile([row["a"] for row in samples], [0.025, 0.975]) == pytest.approx([-1.96, 1.96], abs=0.2)
+
+
+def test_chains_on_a_thin_ring_are_said_not_to_have_mixed(monkeypatch):
+    monkeypatch.setattr("ocp.fitting.posterior.GOALS", [(400, 0)])
+    model = line()
+    observed = ocp.Observed(model["a"] ** 2 + model["b"] ** 2, TIMES, np.full(8, 4), sd=1e-5)
+    fit = ocp.fit(model, observed, {"a": (-5, 5), "b": (-5, 5)})
+    with pytest.warns(ocp.ModelWarning, match="not mixed for '[ab]'"):
+        fit.samples(10)
+    assert fit.diagnostics["rhat"].max() > 1.05
+    assert "not mixed" in str(fit.notes)
+
+
+def test_more_starts_are_taken_where_they_are_cheap():
+    assert len(regression().reached) == 64
+    assert len(ocp.fit(line(), ocp.Observed("x", TIMES, VALUES), WIDE, starts=3).reached) == 3
+
+
+def test_a_search_that_time_cuts_short_says_so(monkeypatch):
+    climb, ends = search.maximise, []
+
+    def two_climbs(*arguments):
+        if len(ends) == 2:
+            raise OutOfTimeError
+        ends.append(climb(*arguments))
+        return ends[-1]
+
+    monkeypatch.setattr(search, "maximise", two_climbs)
+    with pytest.warns(ocp.ModelWarning, match="time"):
+        fit = ocp.fit(line(), ocp.Observed("x", TIMES, VALUES), WIDE, time_limit=60)
+    assert len(fit.reached) == 2
+    assert fit.values["b"] == pytest.approx(stats.linregress(TIMES, VALUES).slope)
 
 
 def test_a_profile_that_finds_a_better_point_says_so():
