@@ -29,7 +29,12 @@ def bounds_or_prior(text: str) -> Any:
         raise refusal from None
     if (name := ast.unparse(call.func).rpartition(".")[2]) not in known:
         raise unknown_name(name, known, "distribution")
+    shapes = getattr(known[name], "shapes", None)
+    taken = "lower, upper, step" if name == "RandomWalk" else f"{shapes + ', ' if shapes else ''}loc=0, scale=1"
+    misfit = ModelError(f"--estimate {text!r} does not fit {name}({taken}). Write loc= and scale= by name.")
+    if shapes and len(numbers) > known[name].numargs:  # SciPy would take the next number for a shift, not a scale
+        raise misfit
     try:
         return known[name](*numbers, **keywords)
     except TypeError:
-        raise ModelError(f"--estimate {text!r} does not give {name} the parameters that it takes.") from None
+        raise misfit from None

@@ -64,8 +64,9 @@ def future_series(likelihood: Likelihood, until: float) -> dict[int, Measurement
     found = {number: own for number, item in enumerate(likelihood.series) if (own := _continued(item, start, until))}
     if not found:
         calendar, last = likelihood.problem.model.spec.calendar, min(item.times.max() for item in likelihood.series)
+        shown = calendar.text if calendar.start else "t = {:g}".format
         raise ModelError(
-            f"No series has a further time up to {calendar.text(until)}: the data end at {calendar.text(last)}. "
+            f"No series has a further time up to {shown(until)}: the data end at {shown(last)}. "
             "until is the last time of the forecast, and not its length."
         )
     return found

@@ -28,6 +28,7 @@ LEAST_CORRELATION = 0.25  # a smaller one widens intervals by less than 30%
 LEAST_IN_SERIES = 6  # values, for either its autocorrelation or its growth to mean anything
 EXACT_SHARE = 1e-6  # of the largest value: residuals below this are the integrator's, not noise
 RISING_SHARE = 0.9  # of the changes in running totals, at least, do not fall; the others are corrections
+LEVELLED = 0.1  # of the largest rise: the last one of totals that have levelled off
 TRIAL_STATES = 64  # at which an expression must not fall, to be a running total
 CLEAR_SHARE = 0.75  # of many starts: if so many agree, those that stall far below the maximum are no news
 FEW_STARTS = 4  # if no more reach the maximum, and most do not, a better one may have been missed
@@ -93,6 +94,13 @@ def _dispersed(likelihood: Likelihood, best: Evaluation) -> Iterator[str]:
                     f"{pearson / freedom:.3g} times its own. The intervals are too narrow; use "
                     "noise='negative_binomial'."
                 )
+        elif item.sd is not None and (freedom := len(means) * (1 - len(likelihood.names) / len(best.means))) >= 1:
+            squares = (noise.residuals(means, np.nan) ** 2).sum()
+            if stats.chi2.sf(squares, freedom) < DISPERSED:
+                yield (
+                    f"The values of {item.name!r} scatter {math.sqrt(squares / freedom):.3g} times as much as their sd "
+                    "says, so the intervals are too narrow. Leave sd out to have it estimated."
+                )
 
 
 def _correlated(likelihood: Likelihood, best: Evaluation) -> Iterator[str]:
@@ -131,7 +139,12 @@ def _running_totals(likelihood: Likelihood, best: Evaluation) -> Iterator[str]:
     for item in likelihood.series:
         changes = np.concatenate([np.diff(item.values[own]) for own in item.in_order().values()])
         is_rising = len(changes) + 1 >= LEAST_IN_SERIES and changes.sum() > 0 and (changes >= 0).mean() >= RISING_SHARE
-        if is_rising and _is_total(likelihood, best, item):
+        if is_rising and item.begins is not None and changes.min() >= 0 and changes[-1] < LEVELLED * changes.max():
+            yield (
+                f"The counts in {item.name!r} never fall, and level off, as running totals do; but they are fitted as "
+                "those of each period. If they are totals, read them with cumulative=True."
+            )
+        elif is_rising and _is_total(likelihood, best, item):
             yield (
                 f"{item.name!r} looks like running totals. Each repeats the errors of all before it, but the fit takes "
                 "them as independent, so the intervals and samples are too narrow. Fit the new counts to the flow "

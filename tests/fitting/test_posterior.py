@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 
 import ocp
 from ocp.cli import app
+from ocp.cli.priors import bounds_or_prior
 from ocp.fitting import search
 from ocp.numerics.deadline import OutOfTimeError
 
@@ -215,3 +216,19 @@ def test_the_command_takes_a_prior_and_writes_samples_and_a_forecast(tmp_path, m
     last = (tmp_path / "out/forecast.csv").read_text().splitlines()[-1].split(",")
     assert float(last[3]) == pytest.approx(10 + 10 * TIMES @ (VALUES - 10) / (TIMES @ TIMES), abs=0.2)
     assert "needs a prior such as" in CliRunner().invoke(app, [*command, "b=lognorm(open('x'))"]).output
+
+
+def test_a_deviation_that_is_too_small_and_totals_fitted_as_counts_are_noted():
+    fit = ocp.fit(line(), ocp.Observed("x", TIMES, VALUES, sd=0.02), WIDE)
+    assert "times as much as their sd" in str(fit.notes)
+    with pytest.raises(ocp.ModelError, match="the data end at t = 8"):
+        fit.forecast(4)
+    model = line()
+    totals = ocp.Observed(model["a"] * model.t, TIMES, np.cumsum([9, 40, 288, 930, 540, 120, 50, 20]), over=1)
+    assert "cumulative=True" in str(ocp.fit(model, totals, {"a": (1, 1e4)}).notes)
+
+
+def test_a_prior_on_the_command_line_names_its_scale():
+    assert bounds_or_prior("gamma(2, scale=10)").mean() == 20
+    with pytest.raises(ocp.ModelError, match="by name"):
+        bounds_or_prior("gamma(2, 10)")
