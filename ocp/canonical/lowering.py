@@ -223,7 +223,7 @@ def past_names(problem: Problem) -> list[str]:
     """Return the parameters and states whose values the problem's past takes from it."""
     if (past := problem.spec.past) is None:
         return []
-    fixed = past.kept.union(problem.spec.decided)
+    fixed = {*past.kept, *problem.spec.decided}
     return [name for name in (*past.model.parameters, *past.model.states) if name not in fixed]
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import casadi as ca
@@ -13,7 +13,9 @@ import numpy as np
 from ocp import tuning
 from ocp.errors import ModelError
 from ocp.modeling.given_policy import control_index
+from ocp.modeling.policies import uncertain_constraints
 from ocp.modeling.spec import ModelSpec, ProblemSpec
+from ocp.modeling.values import set_values
 from ocp.numerics.arrays import Array, inside
 from ocp.numerics.batch import Batch, column, dense
 from ocp.numerics.curves import Curve, quadrature
@@ -82,8 +84,23 @@ def history_along(model: ModelSpec, spec: ProblemSpec, plan: Any, time: float) -
         return first
     if missing := [name for name in model.states if name not in plan.state_names]:
         raise ModelError(f"The solution has no state {missing[0]!r}, so it is not of this model.")
-    states = plan.state_series.curve.select([plan.state_names.index(name) for name in model.states])
-    return extended(first, model, spec, enacted_controls(model, plan).between(first.time, time), states)
+    controls = enacted_controls(model, plan).between(first.time, time)
+
+    def along(run: Any, values: Mapping[str, float]) -> History:
+        states, own = (
+            run.state_series.curve.select([run.state_names.index(name) for name in model.states]),
+            model.copy(),
+        )
+        set_values(own, values)
+        return extended(first, own, spec, controls, states)
+
+    found = along(plan, {})
+    if not plan.scenarios or found.spent.keys().isdisjoint(uncertain_constraints(model, spec)):
+        return found
+    # One budget is left for all scenarios, so it is what the one that has spent most has left.
+    sampled = [name for name in (spec.scenarios.names if spec.scenarios else ()) if name in model.parameters]
+    each = [along(run, {name: run.values[name] for name in sampled if name in run.values}) for run in plan.scenarios]
+    return replace(found, spent={name: max(item.spent[name] for item in each) for name in found.spent})
 
 
 def extended(history: History, model: ModelSpec, spec: ProblemSpec, controls: Curve, states: Curve | None) -> History:

@@ -135,6 +135,16 @@ def scenarios(model: ModelSpec, rows: list[dict[str, Any]], weights: Any, risk: 
     return Scenarios(tuple(samples), tuple(np.divide(given, sum(given)).tolist()), level)
 
 
+def uncertain_constraints(model: ModelSpec, problem: ProblemSpec) -> list[str]:
+    """Return the names of the constraints that can differ between a problem's scenarios."""
+    varied = {*model.states, *(problem.scenarios.names if problem.scenarios else ())}
+    return [
+        name
+        for name, item in problem.constraints.items()
+        if varied.intersection(map(str, ca.symvar(model.expand(ca.vertcat(item.expression, item.lower, item.upper)))))
+    ]
+
+
 def _extent(model: ModelSpec, problem: ProblemSpec, value: Expression) -> tuple[float, float]:
     """Return the least and the most of an expression of parameters, at the corners of the decided ones' bounds."""
     names = [symbol.name() for symbol in ca.symvar(ca.SX(value)) if symbol.name() in problem.decided]

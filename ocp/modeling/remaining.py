@@ -14,7 +14,7 @@ from ocp import tuning
 from ocp.errors import ModelError
 from ocp.modeling.given_policy import policy_curve
 from ocp.modeling.history import History, extended, history_along
-from ocp.modeling.spec import Constraint, ModelSpec, Past, ProblemSpec, Restriction
+from ocp.modeling.spec import Constraint, ModelSpec, Past, ProblemSpec, Pulse, Restriction
 from ocp.modeling.values import evaluated, set_values
 
 BUDGET_TOLERANCE = 1e-4  # relative: the most by which an accepted plan may miss a budget
@@ -49,6 +49,35 @@ def start_late(model: ModelSpec, spec: ProblemSpec, time: float, past: Any) -> N
             f"{past.t[-1]:g}. If it was planned from a late start, call starting_at on the problem that it solved."
         )
     restate(model, spec, replace(history, time=time, peak=None, cost=0.0), spec.horizon[1])
+    _leave_past_pulses(model, spec)
+
+
+def _leave_past_pulses(model: ModelSpec, spec: ProblemSpec) -> None:
+    """Decide no pulse for a day that has gone, and nothing that only such a pulse had."""
+    assert spec.past is not None
+    gone = []
+    for pulse in spec.past.model.pulses:
+        name = pulse.time.name() if pulse.time.is_symbolic() else ""
+        lower, upper = spec.decided.get(name, (evaluated(model, pulse.time),) * 2)
+        if name in spec.decided and lower < spec.start <= upper:
+            spec.decided[name] = spec.start, upper
+        elif upper < spec.start and (name or _names(model, [pulse.time]).isdisjoint(spec.decided)):
+            gone.append(pulse)
+    if not gone:
+        return
+    left = [pulse for pulse in model.pulses if pulse not in gone]
+    running = [spec.running, spec.peak, *(term.rate for term in model.terms)]
+    running += [ca.SX(end) for item in model.controls.values() for end in item.window or ()]
+    idle = _names(model, _parts(gone)) - _names(model, [*running, *_parts(left)])
+    spec.decided = {name: bounds for name, bounds in spec.decided.items() if name not in idle or name in model.states}
+
+
+def _parts(pulses: list[Pulse]) -> list[ca.SX]:
+    return [part for pulse in pulses for part in (pulse.time, *pulse.changes.values())]
+
+
+def _names(model: ModelSpec, expressions: list[ca.SX]) -> set[str]:
+    return {symbol.name() for symbol in ca.symvar(model.expand(ca.vertcat(ca.SX(0), *expressions)))}
 
 
 def keep_decisions(model: ModelSpec, spec: ProblemSpec, plan: Any, names: list[str]) -> None:
@@ -61,7 +90,7 @@ def keep_decisions(model: ModelSpec, spec: ProblemSpec, plan: Any, names: list[s
 
 def _settled_past(spec: ProblemSpec) -> Past | None:
     """Return the past, which stays as it was whatever becomes of the values that are to be decided."""
-    return replace(spec.past, kept=spec.past.kept.union(spec.decided)) if spec.past and spec.decided else spec.past
+    return replace(spec.past, kept=(*spec.past.kept, *spec.decided)) if spec.past and spec.decided else spec.past
 
 
 def restate(model: ModelSpec, spec: ProblemSpec, history: History, end: float, hold: float | None = None) -> None:

@@ -328,7 +328,7 @@ class Past:
     model: ModelSpec
     policy: Curve
     earlier: Past | None = None
-    kept: frozenset[str] = frozenset()
+    kept: tuple[str, ...] = ()
 
 
 @dataclass(eq=False)

@@ -26,6 +26,7 @@ from ocp.io.equations import Equations
 from ocp.io.storage import WriteError, write_atomically
 from ocp.io.tables import Table, write_csv
 from ocp.modeling import vector_equations
+from ocp.modeling.estimated import initial_names
 from ocp.modeling.problem import Problem, as_problem, changed
 from ocp.modeling.transmission import infected_names
 from ocp.report import answer, thresholds
@@ -283,7 +284,8 @@ class Report:
 def _with_estimates(problem: Problem, fit: Fit) -> Problem:
     """Return a problem with a fit's estimates. If the fit starts at another time, its states stay as they are."""
     estimates, kept = dict(fit.values), {}
-    if problem.spec.origin != fit.likelihood.problem.start:
+    sets_state = not initial_names(problem.model.spec).isdisjoint(estimates)
+    if sets_state and problem.spec.origin != fit.likelihood.problem.start:
         kept = {name: problem.model.values[name] for name in problem.model.state_names}
         estimates = {name: value for name, value in estimates.items() if name not in kept}
     twin = changed(problem, estimates)

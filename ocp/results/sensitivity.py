@@ -24,6 +24,7 @@ from ocp.canonical.phases import time_modes
 from ocp.ensembles.simulator import first_states
 from ocp.io.names import split_name
 from ocp.modeling.problem import changed
+from ocp.modeling.values import evaluated
 from ocp.numerics.arrays import Array, finite, merge_times, sizes
 from ocp.numerics.batch import Batch, column, gradient
 from ocp.numerics.curves import Curve, quadrature
@@ -68,6 +69,10 @@ def _through_the_past(form: Canonical, costates: Array, names: list[str]) -> Arr
         problem = changed(form.problem, sample)
         shifts = np.hstack([np.diag(steps), -np.diag(steps), np.zeros((len(steps), 1))])
         given = {names[place]: own[names[place]] + row for place, row in zip(places, shifts, strict=True)}
+        for name, item in problem.model.spec.states.items():
+            if isinstance(item.initial, ca.SX) and (used := given.keys() & map(str, ca.symvar(item.initial))):
+                columns = (dict(zip(used, row, strict=True)) for row in zip(*(given[key] for key in used), strict=True))
+                given[name] = np.array([evaluated(problem.model.spec, item.initial, own) for own in columns])
         states = first_states(problem, given)
         prices = costates[[number * len(model.states) + form.states.index[name] for name in spec.past.model.states]]
         above, below, middle = np.split(prices @ states, [len(steps), 2 * len(steps)])

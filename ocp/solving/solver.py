@@ -148,6 +148,7 @@ class Solver:
             if spec.scenarios and all(name in sample for sample in spec.scenarios.samples):
                 raise ModelError(f"Every scenario sets {name!r}, so a value for it would have no effect.")
         if values:
+            warn_of_estimates_for_another_time(model, spec)
             policies.require_possible_pulses(model, spec)
 
     def _solved(

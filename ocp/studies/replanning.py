@@ -21,6 +21,7 @@ from ocp.errors import ModelError, ModelWarning, SolveError
 from ocp.io.calendar import as_date
 from ocp.modeling import checks, groups, slips
 from ocp.modeling.decided_times import decided_events
+from ocp.modeling.estimated import warn_of_estimates_for_another_time
 from ocp.modeling.history import History, enacted_controls, extended, history_along
 from ocp.modeling.problem import Problem, as_problem
 from ocp.modeling.remaining import keep_decisions, require_within_horizon, restate
@@ -86,6 +87,8 @@ def replan(
         time = calendar.time(as_date(time, "Today"), "Today")
     require_within_horizon(spec, now := checks.number(time, "The time"))
     history = _history(problem, now, state, previous)
+    if not history.state:
+        warn_of_estimates_for_another_time(model, spec)
     budgets = [name for name, item in spec.constraints.items() if item.kind == "integral"]
     history = replace(
         history,
@@ -261,7 +264,7 @@ def _history(problem: Problem, now: float, state: Mapping[str, Any] | None, prev
     if previous is not None:
         raise ModelError(
             f"The previous plan runs from t = {previous.t[0]:g} to {previous.t[-1]:g}, so it does not tell all that "
-            f"was done from {spec.start:g} to {now:g}. Give today's state=."
+            f"was done from {spec.start:g} to {now:g}. Give today's state=, or the problem that it solved."
         )
     idle = outcome(to_canonical(_remaining(without_scenarios(problem), History(spec.start), now)), None)
     in_force = {name: model.controls[name].baseline for name in _with_memory(problem)}

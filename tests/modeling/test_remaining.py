@@ -164,3 +164,28 @@ def test_replanning_without_a_state_goes_on_from_the_last_one_given():
     earlier = ocp.replan(distancing(horizon=60), 6, {"S": 0.9, "I": 0.05}, hold=6)
     later = ocp.replan(distancing(0.6, 60), 12, previous=earlier, hold=6)
     assert first(later) == pytest.approx(reached(12, 0.6, lambda t: earlier["u"][0], 6, 0.9, 0.05), rel=1e-9)
+
+
+def test_a_sensitivity_counts_a_parameter_of_the_initial_values():
+    def solved(seed):
+        problem = distancing(horizon=60)
+        first = problem.model.parameter("seed", seed)
+        return ocp.solve(problem.with_values(S=1 - first, I=first).starting_at(12), tol=1e-8)
+
+    slope = (solved(0.01005).objective - solved(0.00995).objective) / 1e-4
+    assert solved(0.01).sensitivity()["seed"] == pytest.approx(slope, rel=1e-3)
+
+
+def test_no_scenario_overspends_a_budget_that_depends_on_its_states():
+    problem = distancing(horizon=40).with_scenarios(ocp.grid(beta=[0.35, 0.8]))
+    problem.integral_constraint(problem.model["u"] * problem.model["S"], upper=3, name="budget")
+    earlier = ocp.solve(problem, hold=5)
+    later = ocp.replan(problem, 10, previous=earlier, hold=5)
+    whole = ocp.simulate(problem, {"u": lambda t: (earlier if t < 10 else later).sample("u", t)})
+    assert whole.totals["budget"] == pytest.approx(3, rel=1e-4)
+
+
+def test_nothing_is_decided_for_a_day_that_has_gone():
+    campaign = ocp.Campaign("c", "S", None, days=[5, (10, 40)], coverage=(0, 0.2), stock=0.3)
+    late = distancing(horizon=50).with_interventions(campaign).starting_at(15)
+    assert late.spec.decided == {"c_day_2": (15, 40), "c_coverage_2": (0, 0.2)}
