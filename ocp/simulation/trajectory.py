@@ -19,6 +19,7 @@ from ocp.numerics.embedded import EmbeddedPair, local_sizes
 from ocp.numerics.integrator import IntegrationError, Integrator, seed_size
 from ocp.simulation import diagnosis
 
+CANCELLED = 1e-5  # a rate counts as cancelled if so small a relative change in the controls would outweigh it
 DYING_DISCOUNT = 50  # at looser tolerances, how much larger an error may be in a state that never grows back
 EARLY_SHARE = 1 / 16  # of the cells: most change comes early, so these first ones are split at once
 EARLY_PARTS = 3  # into which each early cell is split
@@ -183,18 +184,28 @@ def _values(form: Canonical, initial: Array, controls: Curve, grid: Array, rtol:
     signal = np.zeros((*coefficients.shape[:2], form.nu + form.w.numel()))
     signal[..., : form.nu] = coefficients
     signal[:, 0, form.nu :] = form.input_pieces((nodes[1:] + nodes[:-1]) / 2)
-    size, rtol = _sizes(form, controls, initial), max(rtol / 10, tuning.TIGHTEST_RTOL)
+    (size, cancels), rtol = _sizes(form, controls, initial), max(rtol / 10, tuning.TIGHTEST_RTOL)
     try:
-        return _integrator(form)(initial, Curve(nodes, signal), grid, form.values, size, rtol, is_state)
+        return _integrator(form)(initial, Curve(nodes, signal), grid, form.values, size, rtol, is_state & ~cancels)
     except IntegrationError as failure:
         raise BreakdownError(diagnosis.describe_breakdown(form, controls, failure)) from None
 
 
-def _sizes(form: Canonical, controls: Curve, initial: Array) -> Array:
-    """Size each component by its initial value, or else by how far its initial rates would take it."""
-    times = controls.nodes[:-1]
-    (rates,) = all_rates(form)(form.points(times, form.initial, controls(times)), form.values)
-    return np.where(initial != 0, np.abs(initial), sizes(rates * controls.nodes[-1], seed_size(initial)))
+def _sizes(form: Canonical, controls: Curve, initial: Array) -> tuple[Array, Array]:
+    """Size each component by its initial value, or else by how far its initial rates would take it.
+
+    Also tell which start at 0 with a rate that the controls cancel. Such a one is rounding noise, and is sized by the
+    terms of that rate.
+    """
+    times, end = controls.nodes[:-1], controls.nodes[-1]
+    rates, moved = (
+        all_rates(form)(form.points(times, form.initial, factor * controls(times)), form.values)[0]
+        for factor in (1, 1 - CANCELLED)
+    )
+    change = finite(np.abs(moved - rates)).max(axis=0)
+    cancels = (initial == 0) & (np.abs(rates).max(axis=0) < change)
+    size = np.where(cancels, change / CANCELLED * end, sizes(rates * end, seed_size(initial)))
+    return np.where(initial != 0, np.abs(initial), size), cancels
 
 
 @built_once
