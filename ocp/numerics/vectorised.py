@@ -6,6 +6,7 @@ several times as quick, once there are enough of them to pay for NumPy's calls. 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -80,6 +81,18 @@ class _Program:
     instructions: list[tuple[Callable[..., Array] | None, int, int | None, int]]
     others: list[np.float64 | None]
 
+    def run(self, inputs: list[Any], out: Array) -> Array:
+        """Put the outputs into the rows of `out`, and return that."""
+        places = [*inputs, *self.others]
+        for operation, first, second, target in self.instructions:
+            if operation is None:
+                out[target] = places[first]
+            elif second is None:
+                places[target] = operation(places[first])
+            else:
+                places[target] = operation(places[first], places[second])
+        return out
+
 
 def _translated(function: ca.Function) -> _Program | None:
     """Return the instructions of a function of two columns; ``None`` if NumPy cannot run them all."""
@@ -129,16 +142,15 @@ class Vectorised:
             points = np.ascontiguousarray(np.concatenate(arguments).T)
             out[:] = self._batch(points, shared)[0].T
             return out
-        program = self._program
-        places: list[Any] = [*(row for argument in arguments for row in argument), *shared, *program.others]
-        for operation, first, second, target in program.instructions:
-            if operation is None:
-                out[target] = places[first]
-            elif second is None:
-                places[target] = operation(places[first])
-            else:
-                places[target] = operation(places[first], places[second])
-        return out
+        return self._program.run([*(row for argument in arguments for row in argument), *shared], out)
+
+    def broadcast(self, *arguments: Array) -> Array:
+        """Evaluate for arguments whose rows broadcast together, so that what few of them affect is worked out once."""
+        shape = np.broadcast_shapes(*(argument.shape[1:] for argument in arguments))
+        if (count := math.prod(shape)) < MANY_MEMBERS or self._program is None:
+            columns = (np.broadcast_to(item, (len(item), *shape)).reshape(len(item), count) for item in arguments)
+            return self(*columns).reshape(self.height, *shape)
+        return self._program.run([row for argument in arguments for row in argument], np.empty((self.height, *shape)))
 
     @cached_property
     def _program(self) -> _Program | None:

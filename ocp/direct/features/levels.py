@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import groupby
 
 import casadi as ca
 import numpy as np
@@ -29,6 +30,7 @@ from ocp.simulation.feasibility import Scales, excess
 from ocp.simulation.stiffness import Stiffness
 
 LEAST_STEPS = 200  # of the fixed grid on which policies are simulated
+MOST_SIDE_BY_SIDE = 4000  # policies times scenarios
 
 # The search.
 DRAWN = 4  # so many generations' worth of policies are drawn at random, to begin with
@@ -51,7 +53,7 @@ def _step_with_peak(form: Canonical, implicit: bool) -> Vectorised:
     rows = [Row("peak", value, ca.SX(0), -np.inf, np.inf) for value in form.peak.nonzeros()]
     form = replace(form, path=form.path + rows)
     data, following, outputs = any_step(form, tuple(range(len(form.path))), "implicit" if implicit else "explicit")
-    return Vectorised([form.x, data], ca.vertcat(following, outputs), form.p)
+    return Vectorised([form.x, data, form.p], ca.vertcat(following, outputs))
 
 
 def unseen(policies: Array, seen: set[bytes], most: int | None = None) -> Array:
@@ -185,27 +187,35 @@ class LevelSearch:
         controls = np.tile(self._controls(middles)[:, None], (1, len(policies), 1))
         for item, own in zip(self.slots, self.parts(policies), strict=True):
             controls[..., item.index] = item.values(own, middles).T
-        scenarios = zip(self._forms, self._scales, strict=True)
-        runs = np.array([self._run(form, scales, controls, margin) for form, scales in scenarios])
+        # Scenarios with the same expressions run side by side, as many as keep the arrays in the cache.
+        size = max(MOST_SIDE_BY_SIDE // len(policies), 1)
+        batches = groupby(range(len(self._forms)), lambda number: (self._forms[number].built, number // size))
+        shared = [[self._forms[number] for number in numbers] for _, numbers in batches]
+        ends = [end for forms in shared for end in self._run(forms, controls)]
+        runs = np.array([self._judged(*own, margin) for own in zip(self._forms, self._scales, ends, strict=True)])
         costs, breaches = runs[:, 0], runs[:, 1]
         cost = costs[0] if self.risk is None else self.risk.measures(costs)
         return np.nan_to_num(np.column_stack([cost / self._size, breaches.sum(axis=0)]), nan=BROKEN_OUTCOME)
 
-    def _run(self, form: Canonical, scales: Scales, controls: Array, margin: float) -> tuple[Array, Array]:
-        check_deadline()
-        step = _step_with_peak(form, self._implicit)
-        count = controls.shape[1]
-        totals = 1 + len(form.integral)
-        timing = step_timing(form, self._grid)
-        states, data = np.tile(form.initial[:, None], count), np.empty((form.nu + timing.shape[1], count))
-        sums, lowest, highest = np.array([0, np.inf, -np.inf])[:, None, None]
+    def _run(self, forms: list[Canonical], controls: Array) -> list[tuple[Array, ...]]:
+        """Return for each form its final states, and the sum, least and largest of its outputs, as a row a policy."""
+        step, nx = _step_with_peak(forms[0], self._implicit), forms[0].nx
+        states, values = (
+            np.transpose([getattr(form, key) for form in forms])[..., None] for key in ("initial", "values")
+        )
+        timing = np.stack([step_timing(form, self._grid) for form in forms], axis=2)[..., None]
+        sums, lowest, highest = np.array([0, np.inf, -np.inf])[:, None, None, None]
         for own, when in zip(controls, timing, strict=True):
-            data[: form.nu], data[form.nu :] = own.T, when[:, None]
-            stepped = step(states, data, shared=form.values)
-            states, outputs = stepped[: form.nx], stepped[form.nx :]
+            check_deadline()
+            stepped = step.broadcast(states, np.ascontiguousarray(own.T)[:, None], when, values)
+            states, outputs = stepped[:nx], stepped[nx:]
             sums = sums + outputs
             lowest, highest = np.minimum(lowest, outputs), np.maximum(highest, outputs)
-        states, sums, lowest, highest = states.T, sums.T, lowest.T, highest.T
+        return list(zip(*(item.transpose(1, 2, 0) for item in (states, sums, lowest, highest)), strict=True))
+
+    def _judged(self, form: Canonical, scales: Scales, run: tuple[Array, ...], margin: float) -> tuple[Array, Array]:
+        states, sums, lowest, highest = run
+        count, totals = len(states), 1 + len(form.integral)
         final = form.points(np.full(count, self._grid[-1]), states, form.baseline)
         (ends,) = form.evaluate("terminal term", lambda: [terminal_term(form)], final)
         rows = slice(totals, totals + len(form.path))
