@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from ocp.modeling.interventions import Campaign, Intervention, Reduction, Removal, Transfer
     from ocp.modeling.model import Model
     from ocp.modeling.problem import Free, Problem
+    from ocp.modeling.rules import Rule
     from ocp.readers.matrices import read_matrix
     from ocp.readers.series import read_series
     from ocp.readers.values import read_samples, read_values
@@ -78,6 +79,8 @@ _EXPORTS = {
     "modeling.interventions": ["Campaign", "Intervention", "Reduction", "Removal", "Transfer"],
     "modeling.model": ["Model"],
     "modeling.problem": ["Free", "Problem"],
+    "modeling.rules": ["Rule"],
+    "results.aftermath": ["aftermath"],
     "report.page": ["write_report"],
     "results.simulation": ["simulate"],
     "results.solution": ["Solution"],
@@ -118,6 +121,7 @@ __all__ = [
     "RandomWalk",
     "Reduction",
     "Removal",
+    "Rule",
     "Solution",
     "SolveError",
     "Solver",

@@ -22,7 +22,7 @@ from ocp.modeling.transmission import transmission
 from ocp.numerics.arrays import Array, finite
 from ocp.numerics.batch import Batch, dense
 from ocp.numerics.curves import gauss_rule
-from ocp.results.simulation import policy_of
+from ocp.results.policies import policy_of
 from ocp.results.solution import Solution
 from ocp.simulation.stiffness import state_jacobians
 

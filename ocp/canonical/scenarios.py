@@ -88,7 +88,8 @@ def _joined(form: Canonical, copies: list[Canonical], scenarios: Scenarios) -> C
                 len(set(map(str, p.nonzeros()))) == 1 for p in parts
             )
             for first, row in zip(firsts, versions[:1] if same else versions, strict=False):
-                rows.append(row if row.state is None else replace(row, state=first + row.state))
+                if not _always_holds(row):
+                    rows.append(row if row.state is None else replace(row, state=first + row.state))
         return rows
 
     return replace(
@@ -121,6 +122,11 @@ def _joined(form: Canonical, copies: list[Canonical], scenarios: Scenarios) -> C
             for jump in item.jumps
         ],
     )
+
+
+def _always_holds(row: Row) -> bool:
+    value = row.expression - row.offset
+    return bool(value.is_constant() and row.lower <= float(value) <= row.upper)
 
 
 def _with_risk(form: Canonical, copies: list[Canonical], scenarios: Scenarios) -> Canonical:

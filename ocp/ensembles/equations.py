@@ -14,6 +14,7 @@ from ocp.canonical.decisions import with_parameters
 from ocp.canonical.evaluation import jump_map, terminal_term
 from ocp.canonical.form import Canonical, residuals
 from ocp.canonical.lowering import INITIAL, lowered
+from ocp.ensembles.triggers import Trigger
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import column, dense
 from ocp.numerics.vectorised import Vectorised
@@ -21,12 +22,16 @@ from ocp.numerics.vectorised import Vectorised
 
 @dataclass(frozen=True, eq=False)
 class Members:
-    """In a column for each: the `values` of the varied parameters, the `initial` state, the `policy` and the `end`."""
+    """In a column for each: the `values` of the varied parameters, the `initial` state, the `policy` and the `end`.
+
+    Under a rule, the `levels` are those of its reviews; NaN if they are yet to be decided.
+    """
 
     values: Array
     initial: Array
     policy: Array
     end: Array
+    levels: Array
 
     def __len__(self) -> int:
         return len(self.end)
@@ -81,6 +86,7 @@ class Equations:
         rates = ca.vertcat(form.rates, *compress(integrands, self.integrated), self.watched)
         self.rates, self.is_timed = self.along(rates), powers > 1 or bool(ca.depends_on(rates, form.t))
         self.watch = self.along(self.watched)
+        self._watching: dict[tuple[str, ...], Vectorised] = {}
         offsets = column([row.offset for row in form.integral])
         self.final = self.along(ca.vertcat(form.final_effort, terminal_term(form), offsets))
         acting, after = jump_map(form)
@@ -100,6 +106,12 @@ class Equations:
         expressions = ca.substitute(self._with_numbers(expressions), form.u, self._controls)
         return Vectorised([form.x, form.t, self._data, *others], expressions)
 
+    def watching(self, trigger: Trigger) -> Vectorised:
+        """Return what a rule looks at, as `along` does."""
+        if trigger.watch not in self._watching:
+            self._watching[trigger.watch] = self.along(trigger.watched(self.form))
+        return self._watching[trigger.watch]
+
     def of_parameters(self, expressions: ca.SX) -> Vectorised:
         """Return some expressions as a function of the members' `values`."""
         return Vectorised([self.parameters], self._with_numbers(expressions))
@@ -109,7 +121,7 @@ class Equations:
         controls = coefficients.reshape(-1, len(times))
         return np.vstack([start, stop - start, controls, self.form.input_pieces(times).T, values])
 
-    def members(self, table: Array, policy: Array, end: Array) -> Members:
+    def members(self, table: Array, policy: Array, end: Array, reviews: int) -> Members:
         """Return the members whose values are the columns of a `table`, with a row for each of `names`.
 
         NaN stands for the form's own value. Under a free horizon, a row for the final time overrules `end`. The initial
@@ -130,7 +142,7 @@ class Equations:
         values[len(values) - len(self._linked) :] = initial[list(self._linked.values())]
         if isinstance(form.end, ca.SX):
             end = rows.get(form.end.name(), end)
-        return Members(values, initial, policy, end)
+        return Members(values, initial, policy, end, np.full((reviews, count), np.nan))
 
     def form_of(self, members: Members, number: int) -> Canonical:
         """Return the form of one member alone."""

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ocp.ensembles.triggers import Trigger
 from ocp.numerics.arrays import Array
 from ocp.numerics.curves import Curve
 
@@ -30,10 +31,29 @@ class Policies:
         The most coefficients that a piece has.
     ends : array
         The final time of each curve.
+    triggers, kinds, thresholds
+        The distinct triggers of the `rules`; and for each policy, the place of its own or else -1, and its thresholds.
+        The curve of a rule has a piece for each review.
+    reviews : int
+        The most that a rule has.
     """
 
-    def __init__(self, curves: Sequence[Curve], windowed: Sequence[bool] | bool = False) -> None:
-        self.curves = [_merged(curve) for curve in curves]
+    def __init__(
+        self,
+        curves: Sequence[Curve],
+        windowed: Sequence[bool] | bool = False,
+        rules: Sequence[tuple[Trigger, Sequence[float]] | None] = (),
+    ) -> None:
+        rules = rules or [None] * len(curves)
+        self.curves = [curve if rule else _merged(curve) for curve, rule in zip(curves, rules, strict=True)]
+        self.triggers = list(dict.fromkeys(rule[0] for rule in rules if rule))
+        self.kinds = np.array([self.triggers.index(rule[0]) if rule else -1 for rule in rules])
+        self.thresholds = np.full((len(rules), max(len(rule[1]) if rule else 0 for rule in rules)), np.inf)
+        self.reviews = 0
+        for number, rule in enumerate(rules):
+            if rule:
+                self.thresholds[number, : len(rule[1])] = rule[1]
+                self.reviews = max(self.reviews, len(curves[number].nodes) - 1)
         self.windowed = np.broadcast_to(windowed, len(curves))
         self.ends = np.array([curve.nodes[-1] for curve in curves])
         powers = max(curve.coefficients.shape[1] for curve in curves)
@@ -48,9 +68,9 @@ class Policies:
         self._stops = np.concatenate([curve.nodes[1:] for curve in self.curves])
         # NumPy orders complex numbers by their real part first, so one search finds the curve and then its piece.
         owners = np.repeat(np.arange(len(curves)), [len(item) for item in padded])
-        self._keys = owners + 1j * self._starts
+        self._keys, self._firsts = owners + 1j * self._starts, np.searchsorted(owners, np.arange(len(curves)))
 
-    def pieces(self, chosen: Array, times: Array) -> tuple[Array, Array, Array]:
-        """Return the start, the stop and the coefficients (powers, controls, members) of the pieces at `times`."""
+    def pieces(self, chosen: Array, times: Array) -> tuple[Array, Array, Array, Array]:
+        """Return the number, start, stop and coefficients (powers, controls, members) of the pieces at `times`."""
         piece = np.searchsorted(self._keys, chosen + 1j * times, side="right") - 1
-        return self._starts[piece], self._stops[piece], self._coefficients[..., piece]
+        return piece - self._firsts[chosen], self._starts[piece], self._stops[piece], self._coefficients[..., piece]

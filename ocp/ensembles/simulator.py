@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import lru_cache
 
 import casadi as ca
@@ -17,6 +17,7 @@ from ocp.ensembles.equations import Equations, Members
 from ocp.ensembles.policies import Policies
 from ocp.ensembles.stepping import TRIALS_A_MEMBER, Reached, Stepper
 from ocp.ensembles.timing import Pieces, Timing
+from ocp.ensembles.triggers import enacted, with_levels
 from ocp.errors import AccuracyWarning, Error, warn
 from ocp.io.names import split_name
 from ocp.modeling import checks
@@ -55,6 +56,10 @@ class Runs:
         Of each state: its last value, and its largest magnitude.
     excess, sizes : array
         How far each path, terminal and integral row is beyond its bounds at worst, and what that is relative to.
+    totals : array
+        The integral of each budget.
+    levels, seen : array
+        As for `Reviews`.
     reasons : array of str
         Why a member broke down; else empty.
     trials : array
@@ -71,6 +76,9 @@ class Runs:
     largest: Array
     excess: Array
     sizes: Array
+    totals: Array
+    levels: Array
+    seen: Array
     reasons: Array
     trials: Array
     alone: Array
@@ -113,7 +121,7 @@ class Simulator:
         """Return the members in the columns of a `table`. See `Equations.members`; by default all follow one policy."""
         policy = np.zeros(table.shape[1], dtype=int) if policy is None else policy
         with np.errstate(all="ignore"):
-            members = self.equations.members(table, policy, self.policies.ends[policy])
+            members = self.equations.members(table, policy, self.policies.ends[policy], self.policies.reviews)
         if past := self.form.problem.spec.past:
             given = dict(
                 zip((self.form.parameters.names[place] for place in self.equations.varied), members.values, strict=True)
@@ -123,9 +131,9 @@ class Simulator:
             members.initial[places] = first_states(self.form.problem, given)
         return members
 
-    def chunks(self, count: int) -> Iterator[slice]:
+    def chunks(self, count: int, most: int = MOST_MEMBERS) -> Iterator[slice]:
         """Divide so many members into chunks that are quick to run, and small in memory."""
-        edges = np.linspace(0, count, 1 + -(-count // self._chunk)).astype(int)
+        edges = np.linspace(0, count, 1 + -(-count // min(self._chunk, most))).astype(int)
         return map(slice, edges[:-1], edges[1:])
 
     def run(self, members: Members, tol: float, times: Array = _NO_TIMES, out: Array | None = None) -> Runs:
@@ -136,9 +144,9 @@ class Simulator:
         """
         form, out = self.form, np.empty((len(members), 0, self.form.nx)) if out is None else out
         with np.errstate(all="ignore"), one_blas_thread():
-            stepper = Stepper(self._pieces(members), times, out)
+            stepper = Stepper(pieces := self.pieces(members), times, out)
             stepper.run(tol)
-            runs = self._judged(members, stepper)
+            runs = self.judged(pieces, stepper.reached, stepper.trials)
         possible = (form.states.lower <= members.initial.T) & (form.states.upper >= members.initial.T)
         done = np.isfinite(runs.objective) & np.isfinite(runs.final).all(axis=0) & possible.all(axis=1)
         for number in np.flatnonzero(~done).tolist():
@@ -161,7 +169,7 @@ class Simulator:
         """Return `expressions` (members, times, expressions) along some `states`. After a jump, if one is at a time."""
         function, found = self.equations.along(expressions), np.empty((len(members), len(times), expressions.numel()))
         with np.errstate(all="ignore"):
-            pieces, numbers = self._pieces(members), np.arange(len(members))
+            pieces, numbers = self.pieces(members), np.arange(len(members))
             for place, time in enumerate(times):
                 within = np.minimum(time + 2 * pieces.same, members.end - 2 * pieces.same)
                 data = pieces.at(numbers, np.full(len(members), time))[1]
@@ -180,7 +188,8 @@ class Simulator:
         together += self.timing.searches * len(runs.trials) * SEARCH_OVERHEAD
         return float(together + runs.alone.sum() * TRIALS_A_MEMBER * (STEP_OVERHEAD + ALONE_SLOWER * each))
 
-    def _pieces(self, members: Members) -> Pieces:
+    def pieces(self, members: Members) -> Pieces:
+        """Return the stretches of time of some members."""
         return Pieces(self.equations, self.timing, self.policies, members)
 
     def _error(self, members: Members, runs: Runs, tol: float) -> float:
@@ -189,7 +198,8 @@ class Simulator:
             return 0.0
         number = int(np.where(ran, 1 + runs.trials * ~runs.alone, 0).argmax())
         again = Runs(*(item[..., [number]] for item in vars(runs).values()))
-        self._run_alone(again, members[[number]], 0, CHECKING_SHARE * tol, _NO_TIMES)
+        # It takes the same levels, since two right runs can fall either side of a threshold.
+        self._run_alone(again, replace(members, levels=runs.levels)[[number]], 0, CHECKING_SHARE * tol, _NO_TIMES)
         if again.reasons[0]:
             return np.inf
         # An objective whose terms cancel is measured by its effort, or by that of the other members.
@@ -197,8 +207,9 @@ class Simulator:
         states = np.abs(again.final[:, 0] - runs.final[:, number]) / sizes(again.largest.T)
         return float(max(abs(again.objective[0] - runs.objective[number]) / size, states.max()))
 
-    def _judged(self, members: Members, stepper: Stepper) -> Runs:
-        form, equations, reached, count = self.form, self.equations, stepper.reached, len(members)
+    def judged(self, pieces: Pieces, reached: Reached, trials: Array) -> Runs:
+        """Return what became of some members, given where they have `reached` in so many steps."""
+        form, equations, members, count = self.form, self.equations, pieces.members, len(trials)
         states, totals = reached.y[: form.nx], np.zeros((len(equations.integrated), count))
         totals[equations.integrated] = reached.y[form.nx :][: equations.integrated.sum()]
         cost, integrals, effort = totals[0], totals[1:-1], totals[-1]
@@ -228,7 +239,10 @@ class Simulator:
             excess=np.vstack(beyond),
             sizes=self._row_sizes(members, reached, magnitudes, budgets),
             reasons=np.full(count, "", dtype=object),
-            trials=stepper.trials,
+            totals=integrals,
+            levels=pieces.reviews.levels,
+            seen=pieces.reviews.seen,
+            trials=trials,
             alone=np.zeros(count, dtype=bool),
         )
 
@@ -253,7 +267,7 @@ class Simulator:
         runs.alone[number] = True
         try:
             with np.errstate(all="ignore"):
-                form, run = self._trajectory(members, number, REFERENCE_SHARE * tol)
+                form, run = self._trajectory(runs, members, number, REFERENCE_SHARE * tol)
                 found = Feasibility(form, run)
         except Error as error:
             runs.fail(number, str(error))
@@ -263,6 +277,7 @@ class Simulator:
             number,
             objective=run.objective,
             effort=run.effort,
+            totals=run.integrals,
             peak=np.nan if run.peak is None else run.peak,
             shown=largest(form, key, self._shown, run.states, run.controls) if self._shown.numel() else np.nan,
             final=run.final_point(form)[0, : form.nx],
@@ -272,7 +287,7 @@ class Simulator:
         )
         return run.states(times)
 
-    def _trajectory(self, members: Members, number: int, rtol: float) -> tuple[Canonical, Trajectory]:
+    def _trajectory(self, runs: Runs, members: Members, number: int, rtol: float) -> tuple[Canonical, Trajectory]:
         states, chosen = self.form.states, members.policy[number]
         if self.form.problem.spec.past and np.isnan(members.initial[:, number]).any():
             raise BreakdownError(
@@ -283,8 +298,16 @@ class Simulator:
             what = f"The initial value of {states.names[place]!r}"
             checks.within(checks.number(value, what), states.lower[place], states.upper[place], what)
         form = self.equations.form_of(members, number)
-        policy = followed(form, self.policies.curves[chosen], members.end[number], self.policies.windowed[chosen])
-        run = integrate(form, policy, max(rtol, tuning.TIGHTEST_RTOL))
+        rtol = max(rtol, tuning.TIGHTEST_RTOL)
+        if (kind := self.policies.kinds[chosen]) < 0:
+            policy = followed(form, self.policies.curves[chosen], members.end[number], self.policies.windowed[chosen])
+        else:
+            trigger, levels = self.policies.triggers[kind], members.levels[:, number]
+            if np.isnan(levels[0]):
+                levels, seen = enacted(form, trigger, self.policies.thresholds[chosen], rtol)
+                runs.levels[: len(levels), number], runs.seen[: len(seen), number] = levels, seen
+            policy = with_levels(form, trigger, levels)
+        run = integrate(form, policy, rtol)
         if lost := underflow(form, run):
             raise BreakdownError(lost[0])
         return form, run

@@ -141,17 +141,15 @@ class Stepper:
         """Begin the next piece of some members, after any pulses that are due."""
         running, equations, nx = self._running, self._equations, self._nx
         numbers, time = running.number[chosen], running.time[chosen]
-        stop, data = self._pieces.at(numbers, time)
+        stop, data, states, waiting = self._pieces.enter(
+            numbers, time, running.y[:nx, chosen], running.waiting[:, chosen]
+        )
         running.stop[chosen], running.data[:, chosen] = stop, data
+        running.y[:nx, chosen], running.waiting[:, chosen] = states, waiting
         margin = np.minimum(2 * self._same, (stop - time) / 2)
         running.earliest[chosen], running.latest[chosen] = time + margin, stop - margin
         running.stops_made[chosen] += 1
-        states, inside = running.y[:nx, chosen], self._within(time, chosen)
-        due = time + tuning.SAME_TIME * equations.form.horizon[1]
-        acting = running.waiting[:, chosen] & (self._pieces.pulses[:, numbers] <= due)
-        if acting.any():
-            running.y[:nx, chosen] = states = equations.jump(states, time[None], data, acting.astype(float))
-            running.waiting[:, chosen] &= ~acting
+        inside = self._within(time, chosen)
         running.slope[:, chosen] = slope = equations.rates(states, inside, data)
         running.lowest[:, chosen] = np.minimum(running.lowest[:, chosen], states)
         running.highest[:, chosen] = np.maximum(running.highest[:, chosen], np.vstack([states, slope[self._watched]]))

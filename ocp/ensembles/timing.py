@@ -12,6 +12,7 @@ from ocp.canonical.phases import acting_times, find_phases, is_timed, time_modes
 from ocp.canonical.transforms import with_expressions
 from ocp.ensembles.equations import Equations, Members
 from ocp.ensembles.policies import Policies
+from ocp.ensembles.reviews import Reviews
 from ocp.numerics.arrays import Array, merge_times
 from ocp.numerics.batch import column
 from ocp.numerics.deadline import check_deadline
@@ -112,12 +113,29 @@ class Pieces:
         self.equations, self.members, self._policies, self._shared = equations, members, policies, timing.shared
         self._stops, self.pulses, self._windows = timing.of(members)
         self.same = tuning.ROUNDED_TIME * equations.form.horizon[1]
+        self.reviews = Reviews(equations, policies, members)
+
+    def enter(self, numbers: Array, time: Array, states: Array, waiting: Array) -> tuple[Array, Array, Array, Array]:
+        """Begin the next piece of some members: first any pulses that are `waiting` and due, then any review.
+
+        Return its stop and its data, the states, and which pulses still wait.
+        """
+        equations, (stop, data) = self.equations, self.at(numbers, time)
+        acting = waiting & (self.pulses[:, numbers] <= time + tuning.SAME_TIME * equations.form.horizon[1])
+        if acting.any():
+            states = equations.jump(states, time[None], data, acting.astype(float))
+        if self._policies.triggers:
+            period = self._policies.pieces(self.members.policy[numbers], time + self.same)[0]
+            self.reviews.hold(numbers, period, time, (states, time[None] + 2 * self.same, data))
+            data = self.at(numbers, time)[1]
+        return stop, data, states, waiting & ~acting
 
     def at(self, numbers: Array, time: Array) -> tuple[Array, Array]:
         """Return, for some members, the stop and the `Equations.data` of the piece from `time` on, or of the last."""
         end, policy = self.members.end[numbers], self.members.policy[numbers]
         after = np.minimum(time + self.same, end - self.same)
-        start, last, coefficients = self._policies.pieces(policy, after)
+        period, start, last, coefficients = self._policies.pieces(policy, after)
+        self.reviews.impose(numbers, period, coefficients)
         stop = np.minimum(last, self._shared[np.searchsorted(self._shared, after, side="right")])
         if len(self._stops):
             own = self._stops[:, numbers]

@@ -11,8 +11,7 @@ import casadi as ca
 import numpy as np
 
 from ocp import tuning
-from ocp.errors import ModelError
-from ocp.modeling.given_policy import control_index
+from ocp.errors import ModelError, unknown_name
 from ocp.modeling.policies import uncertain_constraints
 from ocp.modeling.spec import ModelSpec, ProblemSpec
 from ocp.modeling.values import set_values
@@ -60,15 +59,19 @@ class History:
     start: float | None = None
 
 
-def enacted_controls(model: ModelSpec, plan: Any) -> Curve:
-    """Return a solution's controls in a model's order. Those that it lacks are at their baseline."""
+def enacted_controls(model: ModelSpec, plan: Any, baselines: Mapping[str, float] | None = None) -> Curve:
+    """Return a solution's controls in the order of some `baselines`, by default a model's. Others are at those."""
     if plan.start_date and model.calendar.start not in (None, plan.start_date):
         theirs, ours = plan.calendar.text(0), model.calendar.text(0)
         raise ModelError(f"Time 0 is {theirs} in the solution, but {ours} in this model, so their times do not match.")
-    source = plan.control_series.curve
-    coefficients = np.zeros((*source.coefficients.shape[:2], len(model.controls)))
-    coefficients[:, 0] = [item.baseline for item in model.controls.values()]
-    coefficients[..., [control_index(model, name) for name in plan.control_names]] = source.coefficients
+    if baselines is None:
+        baselines = {name: item.baseline for name, item in model.controls.items()}
+    places, source = {name: place for place, name in enumerate(baselines)}, plan.control_series.curve
+    if unknown := [name for name in plan.control_names if name not in places]:
+        raise unknown_name(unknown[0], places, "control")
+    coefficients = np.zeros((*source.coefficients.shape[:2], len(places)))
+    coefficients[:, 0] = list(baselines.values())
+    coefficients[..., [places[name] for name in plan.control_names]] = source.coefficients
     return Curve(source.nodes, coefficients)
 
 

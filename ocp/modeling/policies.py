@@ -107,7 +107,9 @@ def _limit(key: str, value: Any, name: str, control: Control) -> Any:
     return checks.positive(value, what)
 
 
-def scenarios(model: ModelSpec, rows: list[dict[str, Any]], weights: Any, risk: Any) -> Scenarios:
+def scenarios(
+    model: ModelSpec, rows: list[dict[str, Any]], weights: Any, risk: Any, confidence: Any = None
+) -> Scenarios:
     """Return checked scenarios, with their values by element and weights that add up to 1."""
     if not rows:
         raise ModelError("There are no scenarios: give at least one set of values.")
@@ -132,7 +134,9 @@ def scenarios(model: ModelSpec, rows: list[dict[str, Any]], weights: Any, risk: 
     level = {"mean": 0.0, "worst": 1.0}.get(risk) if isinstance(risk, str) else checks.number(risk, "The risk")
     if level is None or isinstance(risk, bool) or not 0 <= level <= 1:
         raise ModelError(f"The risk must be 'mean', 'worst' or a level from 0 to 1 for CVaR, not {risk!r}.")
-    return Scenarios(tuple(samples), tuple(np.divide(given, sum(given)).tolist()), level)
+    if confidence is not None and not 0 < (confidence := checks.number(confidence, "The confidence")) <= 1:
+        raise ModelError(f"The confidence is a share above 0 and up to 1, such as 0.95, not {confidence:g}.")
+    return Scenarios(tuple(samples), tuple(np.divide(given, sum(given)).tolist()), level, confidence)
 
 
 def uncertain_constraints(model: ModelSpec, problem: ProblemSpec) -> list[str]:
@@ -173,6 +177,8 @@ def require_possible_pulses(model: ModelSpec, problem: ProblemSpec) -> None:
 
 def require_possible_restrictions(model: ModelSpec, problem: ProblemSpec, hold: float | None) -> None:
     """Refuse limits on a control that contradict each other, or that have no meaning alone."""
+    if problem.periodic and problem.scenarios and (problem.scenarios.confidence or 1) < 1:
+        raise ModelError("A periodic problem takes no confidence: its constraints must hold in all its scenarios.")
     for name in problem.decided.keys() & set(problem.scenarios.names if problem.scenarios else ()):
         raise ModelError(f"{name!r} is decided once for all scenarios, so they cannot set it.")
     for name, item in problem.restrictions.items():

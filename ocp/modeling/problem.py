@@ -268,8 +268,15 @@ class Problem:
         start_late(twin.model.spec, twin.spec, number_or_date(self.model.spec, time, "The time"), past)
         return twin
 
-    def with_scenarios(self, samples: Any, weights: ArrayLike | None = None, risk: str | float = "mean") -> Problem:
-        """Return a copy that asks for one policy for several sets of values. Its constraints hold in all of them.
+    def with_scenarios(
+        self,
+        samples: Any,
+        weights: ArrayLike | None = None,
+        risk: str | float = "mean",
+        *,
+        confidence: float | None = None,
+    ) -> Problem:
+        """Return a copy that asks for one policy for several sets of values, or for thousands.
 
         Parameters
         ----------
@@ -279,9 +286,14 @@ class Problem:
             Each scenario's probability, or anything in proportion to it; equal by default.
         risk : {"mean", "worst"} or float
             What to optimise. A level such as 0.9 is CVaR: the mean of the worst tenth.
+        confidence : float, optional
+            The share of the scenarios, by weight, in which all the constraints must hold; by default in every one. J
+            counts them all.
         """
         twin = self.__copy__()
-        twin.spec.scenarios = policies.scenarios(self.model.spec, sample_rows(self.model, samples), weights, risk)
+        twin.spec.scenarios = policies.scenarios(
+            self.model.spec, sample_rows(self.model, samples), weights, risk, confidence
+        )
         return twin
 
     def with_interventions(self, *items: Applicable) -> Problem:

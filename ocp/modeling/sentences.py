@@ -113,6 +113,10 @@ def about_problem(model: ModelSpec, problem: ProblemSpec) -> list[Sentence]:
         sentences.append(Sentence(cost, ["includes the final effort", problem.final_effort]))
     if scenarios := problem.scenarios:
         sentences.append(Sentence(cost, [f"is the {scenarios.risk} of {len(scenarios.samples)} scenarios"]))
+        if scenarios.confidence is not None:
+            sentences.append(
+                Sentence(cost, [f"is optimised with the constraints met in a share {scenarios.confidence:g}"])
+            )
     for shown, name in firsts(model, list(problem.decided)):
         low, high = problem.decided[name]
         what = "its initial value is decided" if name in model.states else "is decided"

@@ -136,11 +136,15 @@ class Restriction:
 
 @dataclass(frozen=True, eq=False)
 class Scenarios:
-    """Sets of values, their probabilities, and the `level` of the CVaR over them: 0 is the mean, 1 the worst case."""
+    """Sets of values, their probabilities, and the `level` of the CVaR over them: 0 is the mean, 1 the worst case.
+
+    The constraints must hold in all of them, or in a share that is at least the `confidence`.
+    """
 
     samples: tuple[dict[str, float], ...]
     weights: tuple[float, ...]
     level: float
+    confidence: float | None = None
 
     @property
     def names(self) -> list[str]:

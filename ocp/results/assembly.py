@@ -131,6 +131,7 @@ def combined(form: Canonical, members: Sequence[Solution]) -> Solution:
         values=form.problem.model.values | {name: first.values[name] for name in first.decided},
         violations=violations,
         state_series=mean([item.state_series for item in members]),
+        control_series=_mean_controls(members, weights),
         notes=tuple(dict.fromkeys(note for item in members for note in item.notes))[: tuning.MOST_LISTED],
         extras=Extras(
             cache(lambda: mean([item.extras.quantities() for item in members])), cache(baseline), lambda: None, form
@@ -141,6 +142,16 @@ def combined(form: Canonical, members: Sequence[Solution]) -> Solution:
         weights=scenarios.weights,
         risk=scenarios.risk,
     )
+
+
+def _mean_controls(members: Sequence[Solution], weights: Array) -> Series:
+    """Return the controls that scenarios share; or their mean, where a rule or a window makes them differ."""
+    series, curves = members[0].control_series, [item.control_series.curve for item in members]
+    nodes = np.unique(np.concatenate([curve.nodes for curve in curves]))
+    middles = (nodes[1:] + nodes[:-1]) / 2
+    if members[0].method != "simulation" or all(np.allclose(curve(middles), curves[0](middles)) for curve in curves):
+        return series
+    return replace(series, curve=Curve.fit(nodes, lambda t: np.tensordot(weights, [curve(t) for curve in curves], 1)))
 
 
 def inspectable(

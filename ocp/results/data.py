@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
+from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from datetime import datetime
 from functools import cached_property
+from itertools import compress
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
@@ -84,6 +87,37 @@ class Extras(Generic[_Solution]):
     form: Canonical | None = None
     multipliers: Multipliers | None = None
     evidence: Evidence | None = None
+    cautions: Callable[[], tuple[str, ...]] = tuple
+
+
+class LazyScenarios(Sequence[_Solution]):
+    """The outcome in each of many scenarios, which is worked out when it is asked for."""
+
+    def __getitem__(self, index: Any) -> Any:
+        chosen = range(len(self))[index]
+        return self.one(chosen) if isinstance(chosen, int) else tuple(map(self.one, chosen))
+
+    @abstractmethod
+    def one(self, number: int) -> _Solution:
+        """Return that in one scenario."""
+
+    @property
+    @abstractmethod
+    def met(self) -> Array:
+        """In which of them the constraints hold."""
+
+    @abstractmethod
+    def sample(self, name: str, times: Array) -> Array:
+        """Return the elements of a name at some rising times: an array (scenarios, times, elements)."""
+
+    @abstractmethod
+    def document(self, with_statement: bool) -> dict[str, Any] | None:
+        """Return what they can be worked out from again, as plain data; ``None`` if no file can hold that."""
+
+    @classmethod
+    @abstractmethod
+    def restored(cls, entry: Mapping[str, Any], solution: Any) -> Self:
+        """Return those of a solution, from their `document` with its statement."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -115,7 +149,7 @@ class SolutionData:
     pulses: tuple[tuple[float, str, float], ...] = ()
     events: tuple[tuple[float, str], ...] = ()
     relaxed: Self | None = None
-    scenarios: tuple[Self, ...] = ()
+    scenarios: Sequence[Self] = ()
     weights: tuple[float, ...] = ()
     risk: str = ""
     plans: tuple[Self, ...] = ()
@@ -151,6 +185,14 @@ class SolutionData:
     def dates(self) -> Array:
         """The date of each of `t`, if the model has a start date."""
         return self.calendar.dates(self.t)
+
+    @property
+    def confidence(self) -> float | None:
+        """The share of the scenarios, by weight, in which all constraints hold; ``None`` if there are no scenarios."""
+        if not (scenarios := self.scenarios):
+            return None
+        met = scenarios.met if isinstance(scenarios, LazyScenarios) else [not item.violations for item in scenarios]
+        return round(math.fsum(compress(self.weights, met)), 12)
 
     @property
     def baseline(self) -> Self | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,7 +12,7 @@ from ocp.modeling.history import History
 from ocp.numerics.arrays import Array
 from ocp.numerics.curves import Curve
 from ocp.record import Record, Step
-from ocp.results.data import Extras, Series, SolutionData
+from ocp.results.data import Extras, LazyScenarios, Series, SolutionData
 
 _Solution = TypeVar("_Solution", bound=SolutionData)
 
@@ -32,6 +33,8 @@ _ADDED_SINCE_VERSION_1: dict[str, Any] = {
     "plans": [],
     "optimiser": None,
     "history": None,
+    "many": None,
+    "cautions": [],
 }
 _HISTORY_TABLES = ("state", "spent", "controls", "since", "switches")
 _NOT_FINITE = ("nan", "inf", "-inf")
@@ -54,8 +57,12 @@ def _encode_series(series: Series) -> dict[str, Any]:
     return {"names": list(series.names), **_plain(arrays | {"lower": series.lower, "upper": series.upper})}
 
 
-def encode(solution: SolutionData, with_baseline: bool = True) -> dict[str, Any]:
-    """Return all that a solution can tell, as plain data. The scenarios' baselines are those of its own baseline."""
+def encode(solution: SolutionData, with_baseline: bool = True, with_statement: bool = True) -> dict[str, Any]:
+    """Return all that a solution can tell, as plain data. The scenarios' baselines are those of its own baseline.
+
+    Many scenarios are kept as their problem's statement, which the baseline and the relaxed optimum share.
+    """
+    many = solution.scenarios.document(with_statement) if isinstance(solution.scenarios, LazyScenarios) else None
     baseline, sensitivity = solution.baseline if with_baseline else None, solution.extras.sensitivity()
     return {
         "name": solution.name,
@@ -77,14 +84,16 @@ def encode(solution: SolutionData, with_baseline: bool = True) -> dict[str, Any]
         "controls": _encode_series(solution.control_series),
         "costates": solution.costate_series and _encode_series(solution.costate_series),
         "quantities": _encode_series(solution.extras.quantities()),
-        "baseline": baseline and encode(baseline),
+        "baseline": baseline and encode(baseline, with_statement=False),
         "decided": list(solution.decided),
         "peak": None if solution.peak is None else _plain(solution.peak),
         "totals": _plain(solution.totals),
         "pulses": [list(pulse) for pulse in solution.pulses],
         "events": [list(event) for event in solution.events],
-        "relaxed": solution.relaxed and encode(solution.relaxed),
-        "scenarios": [encode(item, with_baseline=False) for item in solution.scenarios],
+        "relaxed": solution.relaxed and encode(solution.relaxed, with_statement=False),
+        "scenarios": [] if many else [encode(item, with_baseline=False) for item in solution.scenarios],
+        "many": many,
+        "cautions": list(solution.extras.cautions()),
         "weights": list(solution.weights),
         "risk": solution.risk,
         "plans": [encode(item) for item in solution.plans],
@@ -154,20 +163,32 @@ def _decode_record(entry: Mapping[str, Any]) -> Record:
     return Record(tuple(steps), [_number(value, "optima") for value in entry["optima"]])
 
 
-def decode_as(kind: type[_Solution], document: Mapping[str, Any], baseline: _Solution | None = None) -> _Solution:
+def decode_as(
+    kind: type[_Solution],
+    document: Mapping[str, Any],
+    baseline: _Solution | None = None,
+    lazy: type[LazyScenarios] | None = None,
+) -> _Solution:
     """Reverse `encode`, checking every entry now rather than on first use. Pickles name this function."""
     document = _ADDED_SINCE_VERSION_1 | dict(document)
     t = _times(document["t"], "t")
     quantities = _decode_series(document, "quantities", t[[0, -1]])
-    baseline = baseline if document["baseline"] is None else decode_as(kind, document["baseline"])
+    many, cautions = document["many"], tuple(map(str, document["cautions"]))
+
+    def part(entry: Mapping[str, Any]) -> _Solution:
+        if many and entry.get("many") and not entry["many"]["statement"]:
+            entry = {**entry, "many": {**entry["many"], "statement": many["statement"]}}
+        return decode_as(kind, entry, None, lazy)
+
+    baseline = baseline if document["baseline"] is None else part(document["baseline"])
     scenarios, weights = document["scenarios"], tuple(_number(item, "weights") for item in document["weights"])
-    if len(scenarios) != len(weights):
+    if len(scenarios) != len(weights) and not many:
         raise ValueError("the weights do not match the scenarios")
-    baselines = baseline.scenarios if baseline and baseline.scenarios else [None] * len(scenarios)
+    baselines = baseline.scenarios if baseline and baseline.scenarios and scenarios else [None] * len(scenarios)
     if not set(document["decided"]) <= set(document["values"]):
         raise ValueError("a decided name has no value")
     sensitivity = None if document["sensitivity"] is None else _table(document["sensitivity"])
-    return kind(
+    solution = kind(
         objective=_number(document["objective"], "objective"),
         effort=_number(document["effort"], "effort"),
         error_estimate=_number(document["error_estimate"], "error_estimate"),
@@ -187,7 +208,7 @@ def decode_as(kind: type[_Solution], document: Mapping[str, Any], baseline: _Sol
         hold=None if document["hold"] is None else _number(document["hold"], "hold"),
         record=_decode_record(document["record"]),
         notes=tuple(map(str, document["notes"])),
-        extras=Extras(lambda: quantities, lambda: baseline, lambda: sensitivity),
+        extras=Extras(lambda: quantities, lambda: baseline, lambda: sensitivity, cautions=lambda: cautions),
         decided=tuple(map(str, document["decided"])),
         peak=None if document["peak"] is None else _number(document["peak"], "peak"),
         totals=_table(document["totals"]),
@@ -195,11 +216,12 @@ def decode_as(kind: type[_Solution], document: Mapping[str, Any], baseline: _Sol
             (_number(time, "pulses"), str(name), _number(share, "pulses")) for time, name, share in document["pulses"]
         ),
         events=tuple((_number(time, "events"), str(name)) for time, name in document["events"]),
-        relaxed=None if document["relaxed"] is None else decode_as(kind, document["relaxed"]),
+        relaxed=None if document["relaxed"] is None else part(document["relaxed"]),
         scenarios=tuple(decode_as(kind, *pair) for pair in zip(scenarios, baselines, strict=True)),
         weights=weights,
         risk=str(document["risk"]),
-        plans=tuple(decode_as(kind, item) for item in document["plans"]),
+        plans=tuple(map(part, document["plans"])),
         optimiser=None if document["optimiser"] is None else str(document["optimiser"]),
         history=None if document["history"] is None else _decode_history(document["history"]),
     )
+    return replace(solution, scenarios=lazy.restored(many, solution)) if many and lazy else solution

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from ocp.errors import ModelError
 from ocp.io import figures
 from ocp.numerics.arrays import Array
-from ocp.results.data import SolutionData
+from ocp.results.data import LazyScenarios, SolutionData
 
 
 def plot_comparison(
@@ -95,8 +95,12 @@ def _overall(solution: SolutionData, name: str, times: Array | None = None) -> A
 
 def _band(panel: Axes, solution: SolutionData, name: str, colour: str) -> Any:
     """Shade the range of the scenarios."""
-    values = np.array([_overall(item, name, solution.t) for item in solution.scenarios])
-    return panel.fill_between(solution.t, values.min(axis=0), values.max(axis=0), color=colour, alpha=0.18, linewidth=0)
+    times = solution.t
+    if isinstance(solution.scenarios, LazyScenarios):
+        values = solution.scenarios.sample(name, times).sum(axis=2)
+    else:
+        values = np.array([_overall(item, name, times) for item in solution.scenarios])
+    return panel.fill_between(times, values.min(axis=0), values.max(axis=0), color=colour, alpha=0.18, linewidth=0)
 
 
 def plot_solution(solution: SolutionData, names: Sequence[str] | None, axes: Sequence[Axes] | None) -> Figure:

@@ -17,7 +17,7 @@ from ocp.io.names import grouped
 from ocp.io.tables import Table, Tabular
 from ocp.numerics.arrays import Array
 from ocp.record import OPTIMISERS
-from ocp.results.data import Evidence, Extras, Series, SolutionData
+from ocp.results.data import Evidence, Extras, LazyScenarios, Series, SolutionData
 from ocp.results.encoding import decode_as, encode
 from ocp.results.schedule import schedule
 
@@ -77,9 +77,9 @@ class Solution(SolutionData, Tabular):
         Each other decided time, with its formula.
     relaxed : Solution or None
         If some controls have levels, the optimum when they may take any value in between.
-    scenarios : tuple of Solution
-        The outcome in each scenario. This solution's own states are then their mean, by `weights`, and its objective
-        is their `risk` measure.
+    scenarios : sequence of Solution
+        The outcome in each scenario; of many, each is simulated when it is first asked for.
+        This solution's own states are then their mean, by `weights`, and its objective is their `risk` measure.
     plans : tuple of Solution
         For a closed loop, each plan that was made.
     history : History or None
@@ -178,6 +178,8 @@ class Solution(SolutionData, Tabular):
             rows.append(("J without control", f"{self.baseline.objective:.10g}" if self.baseline else "not defined"))
         if self.scenarios:
             rows.append(("J is", f"the {self.risk} of {len(self.scenarios)} scenarios"))
+            if self.confidence != 1 or any(name not in self.state_series.places for name in self.multipliers):
+                rows.append(("the constraints hold in", f"{100 * (self.confidence or 0):.4g}% of them"))
         if self.relaxed:
             rows.append(("J if levels were not required", f"{self.relaxed.objective:.10g}"))
         if self.peak is not None:
@@ -196,7 +198,7 @@ class Solution(SolutionData, Tabular):
         }
         rows += [(f"shadow price of {name}", price) for name, price in _largest(prices).items()]
         rows += [(f"{name} is breached by", amount) for name, amount in _largest(self.violations).items()]
-        notes = list(self.notes)
+        notes = [*self.notes, *self.extras.cautions()]
         if others := self.record.optima[1:]:
             notes.append(f"Other local optima were found, with J about {', '.join(f'{J:.4g}' for J in others)}.")
         return Table(f"Solution of {self.name}", ("quantity", "value"), rows, notes)
@@ -205,7 +207,8 @@ class Solution(SolutionData, Tabular):
         return f"{time:.6g} ({self.calendar.text(time)})" if self.start_date else time
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return decode_as, (type(self), encode(self))
+        kinds = (type(item.scenarios) for item in (self, *self.plans) if isinstance(item.scenarios, LazyScenarios))
+        return decode_as, (type(self), encode(self), None, next(kinds, None))
 
 
 def _largest(values: Mapping[str, float]) -> dict[str, float]:

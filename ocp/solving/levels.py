@@ -15,7 +15,7 @@ from ocp.errors import Doubt, SolveError
 from ocp.numerics.arrays import Array
 from ocp.numerics.deadline import OutOfTimeError, limited_to, unlimited
 from ocp.record import Record, Recorder
-from ocp.results.simulation import policy_of, with_decisions_of
+from ocp.results.policies import policy_of, with_decisions_of
 from ocp.results.solution import Solution
 from ocp.solving.failures import GRACE_SECONDS, InfeasibleError
 

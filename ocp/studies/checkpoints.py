@@ -60,7 +60,8 @@ def _fingerprint(form: Canonical, options: Mapping[str, Any], version: int) -> d
         "past": spec.past and [spec.origin, *(f"{x:.6g}" for x in form.initial)],
         "decided": spec.decided,
         "restrictions": {name: vars(item) for name, item in spec.restrictions.items()},
-        "scenarios": spec.scenarios and vars(spec.scenarios),
+        "scenarios": spec.scenarios and {key: item for key, item in vars(spec.scenarios).items() if item is not None},
+        "rule": options.get("rule"),
         "policy": "policy" in options and _policy_digest(model, options["policy"], options["peak"]),
     }
     stated |= {name: value for name, value in added.items() if value}  # so that a problem without them keeps its digest

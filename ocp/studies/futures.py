@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import cycle
 from typing import Any
 
@@ -11,56 +11,26 @@ import casadi as ca
 import numpy as np
 import pandas as pd
 
-from ocp import tuning
 from ocp.canonical.form import Canonical, PointTerm
 from ocp.canonical.lowering import lowered, to_canonical
 from ocp.canonical.periodicity import TOTAL
-from ocp.canonical.phases import find_phases
 from ocp.ensembles.equations import Members
-from ocp.ensembles.policies import Policies
 from ocp.ensembles.simulator import Runs, Simulator
 from ocp.io.names import split_name
 from ocp.modeling import checks
-from ocp.modeling.given_policy import Policy
 from ocp.modeling.problem import Problem
 from ocp.modeling.samples import value_table
 from ocp.modeling.spec import Expression
 from ocp.modeling.transmission import infected_names
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import column
-from ocp.numerics.curves import Curve
-from ocp.results.simulation import given_policy, policy_of
-from ocp.results.solution import Solution
+from ocp.results.policies import BREACH_ROOM, Followed, side_by_side
 
 Record = dict[str, Any]
 
 RESULTS = ("objective", "effort", "peak", "breached", "worst_breach", "status", "reason")
-BREACH_ROOM = 2  # times a policy's tolerance: a smaller breach is the solver's own error
 UNSURE = 10  # times the tolerance: an error that the user is told of
 _INACCURATE = "Errors grow along these runs: two integrators differ by {:.0e} on one of them."
-
-
-@dataclass(frozen=True, eq=False)
-class Followed:
-    """A policy as members follow it. See `Policies` for `windowed`; `tol` is what it meets the constraints to."""
-
-    curve: Curve
-    windowed: bool
-    decided: Mapping[str, float]
-    tol: float
-
-    @classmethod
-    def of(cls, form: Canonical, policy: Solution | Policy | None) -> Followed:
-        """Read the controls of `simulate`."""
-        if isinstance(policy, Solution):
-            known = form.problem.model.values
-            decided = {name: policy.values[name] for name in policy.decided if name in known}
-            return cls(
-                policy_of(form, policy), bool(form.windows_from), decided, max(policy.stats["tol"], tuning.DEFAULT_TOL)
-            )
-        unrestricted = form.with_numbers(windows=np.tile([-np.inf, np.inf], (form.nu, 1)))
-        unrestricted = unrestricted.with_numbers(phases=find_phases(unrestricted))
-        return cls(given_policy(unrestricted, policy), True, {}, tuning.DEFAULT_TOL)
 
 
 def name_peak(problem: Problem, peak: Expression | str | None) -> str:
@@ -94,8 +64,7 @@ class Futures:
         rows = [row for row in form.terminal.rows if not row.name.startswith(TOTAL)]
         self.form = form = replace(form, terminal=PointTerm(form.terminal.cost, rows))
         shown = lowered(form, model[peak]) if peak in model else ca.SX(0, 1)
-        curves = Policies([item.curve for item in policies], [item.windowed for item in policies])
-        self.simulator = Simulator(form, self._names, curves, shown)
+        self.simulator = Simulator(form, self._names, side_by_side(policies), shown)
 
     def members(self, rows: Sequence[Mapping[str, Any]], policy: Array) -> tuple[Members, dict[int, str]]:
         """Return the rows as members that follow the numbers in `policy`, and what is wrong with any row."""
@@ -132,7 +101,8 @@ class Futures:
         records, worst = [], 0.0
         for chunk in self.simulator.chunks(len(members)):
             runs, error = self.simulator.checked_run(members[chunk], self._tol, times, out[chunk])
-            records += self._records(runs, members.policy[chunk], self.note(error))
+            members.levels[:, chunk] = runs.levels
+            records += self.records_of(runs, members.policy[chunk], self.note(error))
             worst = max(worst, error)
         for number, reason in reasons.items():
             records[number], out[number] = {"status": "failed", "reason": reason}, np.nan
@@ -147,7 +117,8 @@ class Futures:
         members, reasons = self.members(rows, np.zeros(len(rows), dtype=int))
         return self.run(members, reasons, np.empty(0), np.empty((len(rows), 0, self.form.nx)))[0]
 
-    def _records(self, runs: Runs, policy: Array, note: str) -> list[Record]:
+    def records_of(self, runs: Runs, policy: Array, note: str = "") -> list[Record]:
+        """Return the record of each of some runs, which followed the numbers in `policy`."""
         relative = runs.excess / runs.sizes
         breached = relative > BREACH_ROOM * np.array([item.tol for item in self.policies])[policy]
         numbers = np.array([self.form.sign * runs.objective + 0.0, runs.effort, runs.shown]).T.tolist()

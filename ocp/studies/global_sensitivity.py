@@ -17,15 +17,15 @@ from ocp.canonical.lowering import to_canonical
 from ocp.errors import ModelError, unknown_name
 from ocp.io.tables import Table
 from ocp.modeling import checks, policies, slips
-from ocp.modeling.given_policy import Policy
 from ocp.modeling.model import Model
 from ocp.modeling.problem import Problem, as_problem
 from ocp.modeling.samples import limited
 from ocp.modeling.spec import ModelSpec
 from ocp.numerics.arrays import Array
+from ocp.results.policies import AnyPolicy, Followed
 from ocp.results.solution import Solution
 from ocp.studies.correlations import SPARE_ROWS, p_values, partial_rank_correlations
-from ocp.studies.futures import UNSURE, Followed, Futures, name_peak
+from ocp.studies.futures import UNSURE, Futures, name_peak
 from ocp.studies.robustness import without_scenarios
 from ocp.studies.sampling import Quantiles, at_shares, quantile_function, unit_hypercube
 
@@ -92,7 +92,7 @@ class _R0(_Output):
 class _Simulated(_Output):
     resolution = UNSURE * tuning.DEFAULT_TOL
 
-    def __init__(self, problem: Problem, names: Sequence[str], policy: Solution | Policy | None, of: str) -> None:
+    def __init__(self, problem: Problem, names: Sequence[str], policy: AnyPolicy, of: str) -> None:
         super().__init__(names)
         problem = without_scenarios(problem)
         model, is_named = problem.model, of != "objective" and of in problem.model.spec.names
@@ -196,7 +196,7 @@ def sensitivity_table(
     method: str = "prcc",
     count: int = 1000,
     seed: int = 0,
-    policy: Solution | Policy | None = None,
+    policy: AnyPolicy = None,
     **options: Any,
 ) -> tuple[pd.DataFrame, list[str]]:
     """Return the table of `global_sensitivity`, and its warnings."""
@@ -225,7 +225,7 @@ def global_sensitivity(
     method: str = "prcc",
     count: int = 1000,
     seed: int = 0,
-    policy: Solution | Policy | None = None,
+    policy: AnyPolicy = None,
     disease_free: Mapping[str, Any] | None = None,
     new_infections: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:

@@ -27,7 +27,8 @@ from ocp.modeling.problem import Problem, as_problem
 from ocp.modeling.remaining import keep_decisions, require_within_horizon, restate
 from ocp.numerics.curves import Curve
 from ocp.results.assembly import simulated
-from ocp.results.simulation import outcome, simulate
+from ocp.results.policies import outcome
+from ocp.results.simulation import simulate
 from ocp.results.solution import Solution
 from ocp.solving.failures import InfeasibleError
 from ocp.solving.solver import Solver, optimum

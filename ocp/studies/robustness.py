@@ -18,14 +18,15 @@ from ocp.errors import ModelError
 from ocp.io.tables import Table, Tabular
 from ocp.modeling import policies, slips
 from ocp.modeling.estimated import warn_of_estimates_for_another_time
-from ocp.modeling.given_policy import Policy
 from ocp.modeling.problem import Problem, as_problem
+from ocp.modeling.rules import Rule
 from ocp.modeling.samples import sample_rows
 from ocp.modeling.spec import Expression, Scenarios
+from ocp.results.policies import AnyPolicy, Followed
 from ocp.results.simulation import simulate
 from ocp.results.solution import Solution
 from ocp.solving.solver import optimum
-from ocp.studies.futures import RESULTS, Followed, name_peak, results_table
+from ocp.studies.futures import RESULTS, name_peak, results_table
 from ocp.studies.scans import run_rows, scan
 from ocp.studies.workers import simulate_rows
 
@@ -41,7 +42,7 @@ def without_scenarios(problem: Problem) -> Problem:
 
 def evaluate(
     problem: Problem,
-    policy: Solution | Policy | None,
+    policy: AnyPolicy,
     samples: Any,
     executor: Any = None,
     checkpoint: str | PathLike[str] | None = None,
@@ -56,7 +57,7 @@ def evaluate(
     ----------
     problem : Problem
         Any scenarios of its own are set aside.
-    policy : Solution, dict or None
+    policy : Solution, Rule, dict or None
         As the controls of `simulate`.
     samples, executor, checkpoint, workers, progress
         As for `scan`.
@@ -81,7 +82,8 @@ def evaluate(
     warn_of_estimates_for_another_time(problem.model.spec, problem.spec, rows)
     followed = [Followed.of(form, policy)]
     job = partial(simulate_rows, pickle.dumps((problem, followed, names, name, _TOL)))
-    records = run_rows(form, {"policy": solution, "peak": name}, job, rows, executor, checkpoint, workers, progress)
+    known = {"policy": solution, "peak": name} | ({"rule": repr(policy)} if isinstance(policy, Rule) else {})
+    records = run_rows(form, known, job, rows, executor, checkpoint, workers, progress)
     return results_table(form, rows, records, RESULTS, followed)[0]
 
 

@@ -18,7 +18,7 @@ from ocp.numerics.arrays import Array
 from ocp.numerics.curves import Curve
 from ocp.numerics.deadline import OutOfTimeError, check_deadline, limited_to
 from ocp.results.assembly import combined, simulated
-from ocp.results.simulation import policy_of, with_decisions_of
+from ocp.results.policies import policy_of, with_decisions_of
 from ocp.results.solution import Solution
 from ocp.simulation.trajectory import BreakdownError, split_at_breakpoints
 from ocp.solving.levels import search_near

@@ -17,8 +17,8 @@ from ocp.modeling import checks
 from ocp.modeling.spec import Expression
 from ocp.numerics.arrays import Array, finite, sizes
 from ocp.numerics.batch import Batch, column
+from ocp.results.policies import policy_of
 from ocp.results.sensitivity import lagrangian_derivatives
-from ocp.results.simulation import policy_of
 from ocp.results.solution import Solution
 from ocp.simulation.estimates import Multipliers
 from ocp.simulation.feasibility import Feasibility

@@ -16,7 +16,7 @@ from ocp.numerics.curves import Curve
 from ocp.options import Options
 from ocp.record import Recorder
 from ocp.results.assembly import assemble
-from ocp.results.simulation import policy_of, with_decisions_of
+from ocp.results.policies import policy_of, with_decisions_of
 from ocp.results.solution import Solution
 from ocp.simulation.feasibility import Feasibility
 from ocp.simulation.trajectory import integrate

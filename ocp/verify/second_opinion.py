@@ -17,7 +17,7 @@ from ocp.direct.method import is_wasteful
 from ocp.errors import Error, ModelWarning, SolveError
 from ocp.indirect.sweep import NotSweepableError
 from ocp.options import Options
-from ocp.results.simulation import policy_of, with_decisions_of
+from ocp.results.policies import policy_of, with_decisions_of
 from ocp.results.solution import Solution
 from ocp.simulation.candidate import GUESS
 from ocp.simulation.feasibility import Feasibility
