@@ -16,23 +16,37 @@ _NO_INFECTION = 1e-6  # of the stated infections: an orbit that starts with fewe
 _NEAR_UNDERFLOW = 1e-250  # a state that vanishes from below this has underflowed
 _REGROWTH_TIMES = 100  # at which the growth rate of such states is taken
 _MOST_LOST = 100  # such states that are examined, since their Jacobian is dense
-_LEAST_POPULATION = 50  # a smaller total is taken to be in shares or thousands, not in individuals
+_LEAST_SHARE = 1e-9  # of a population that is not counted in individuals: less is no person
+LEAST_POPULATION = 50  # a smaller total is taken to be in shares or thousands, not in individuals
+
+RETURNING = "Infections fall to"  # how the note on an epidemic that returns from less than one person begins
 
 
 def fraction_of_a_person(form: Canonical, trajectory: Trajectory) -> list[str]:
-    """Describe infections that fall under one individual and come back, if the population is counted in those."""
-    times, states = trajectory.states.nodes[:-1], trajectory.states.coefficients[:, 0]
-    if form.initial.sum() < _LEAST_POPULATION or not _dips(states).any():
+    """Describe infections that fall under one individual and come back."""
+    states, population = trajectory.states.coefficients[:, 0], form.initial.sum()
+    if not _dips(states / _one_person(population)).any():
         return []
     infected = infected_names(form.problem.model.spec)
     total = states[:, [form.states.index[name] for name in infected]].sum(axis=1)
-    if not (dips := _dips(total)).any():
+    return returning_infections(form.start + trajectory.states.nodes[:-1], total, population)
+
+
+def returning_infections(times: Array, infected: Array, population: float) -> list[str]:
+    """Describe the `infected` at some times, if they fall under one individual of a `population` and come back."""
+    if not (dips := _dips(infected / _one_person(population))).any():
         return []
-    lowest = np.flatnonzero(dips)[total[dips].argmin()]
+    lowest = np.flatnonzero(dips)[infected[dips].argmin()]
+    reason = "If the states count individuals, this" if population >= LEAST_POPULATION else "Even among a billion, this"
     return [
-        f"Infections fall to {total[lowest]:.2g} at t = {times[lowest]:.4g} and come back. If the states count "
-        "individuals, this rests on a fraction of a person: a real outbreak would have ended, or needed an import."
+        f"{RETURNING} {infected[lowest]:.2g} at t = {times[lowest]:.4g} and come back. {reason} rests on a "
+        "fraction of a person: a real outbreak would have ended, or needed an import. Add a small inflow of "
+        "infections, or see the chance of extinction in ocp.ensemble(..., runs=)."
     ]
+
+
+def _one_person(population: float) -> float:
+    return 1.0 if population >= LEAST_POPULATION else _LEAST_SHARE * (population or 1.0)
 
 
 def disease_free_orbit(stated: Canonical, decided: Canonical) -> list[str]:

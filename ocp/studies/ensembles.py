@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import casadi as ca
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -16,15 +17,18 @@ from ocp.canonical.lowering import lowered, to_canonical
 from ocp.errors import AccuracyWarning, ModelError, unknown_name
 from ocp.io.names import split_name
 from ocp.io.tables import Table, Tabular
-from ocp.modeling import policies, slips
+from ocp.modeling import checks, policies, slips
 from ocp.modeling.estimated import warn_of_estimates_for_another_time
-from ocp.modeling.given_policy import Policy
 from ocp.modeling.problem import Problem, as_problem
-from ocp.modeling.samples import sample_rows
+from ocp.modeling.samples import limited, sample_rows
+from ocp.modeling.spec import Expression, ModelSpec
+from ocp.modeling.values import evaluated
 from ocp.numerics.arrays import Array, read_only
 from ocp.numerics.batch import column
+from ocp.results.policies import AnyPolicy, Followed
 from ocp.results.solution import Solution
-from ocp.studies.futures import RESULTS, Followed, Futures, name_peak, results_table
+from ocp.studies.chance import CHANCE_RESULTS, run_by_chance
+from ocp.studies.futures import RESULTS, Futures, name_peak, results_table
 from ocp.studies.robustness import without_scenarios
 
 if TYPE_CHECKING:
@@ -32,6 +36,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_DEFAULT_STEPS, LEAST_DEFAULT_STEPS = 125, 50  # between the times that are kept unless the user chooses
+VISIBLE = 3  # times the top of a band: a higher line would squash it
+BINS = 30
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
@@ -45,22 +51,54 @@ class Ensemble(Tabular):
     weights : numpy.ndarray
         Each member's probability: equal, unless the members are a problem's weighted scenarios.
     error_estimate : float
-        The largest relative difference from the adaptive integrator, which runs one member of each chunk again.
+        The largest relative difference from the adaptive integrator, which runs one member of each chunk again. For
+        stochastic runs, the relative standard error of the mean of J, or NaN if J is 0 in all.
     """
 
     def __init__(
-        self, futures: Futures, rows: list[dict[str, Any]], policy: Array, weights: Array, times: Array, peak: str
+        self,
+        futures: Futures,
+        rows: list[dict[str, Any]],
+        policy: Array,
+        weights: Array,
+        times: Array,
+        peak: str,
+        chance: tuple[int, int] | None,
     ) -> None:
         self._futures, self._rows, self._times, self._hidden = futures, rows, times, peak
         form = futures.form
         self._members, reasons = futures.members(rows, policy)
         self._states = np.empty((len(rows), len(times), form.nx))
-        self._records, self.error_estimate = futures.run(self._members, reasons, times, self._states)
+        self._columns = (*RESULTS, *CHANCE_RESULTS) if chance else RESULTS
+        if chance:
+            self._records = run_by_chance(futures, self._members, reasons, times, self._states, *chance)
+            costs = np.array([record["objective"] for record in self._records if record["status"] == "ok"])
+            self.error_estimate = (
+                float(costs.std() / abs(costs.mean()) / len(costs) ** 0.5) if costs.any() else math.nan
+            )
+        else:
+            self._records, self.error_estimate = futures.run(self._members, reasons, times, self._states)
         self._states.flags.writeable = False
         self.t, self.weights = read_only(form.start + times), read_only(weights)
 
     def __len__(self) -> int:
         return len(self._rows)
+
+    @property
+    def confidence(self) -> float:
+        """The share of the members that ran, by weight, in which no constraint is breached."""
+        return self._share([not record.get("breached") for record in self._records])
+
+    @property
+    def extinction(self) -> float:
+        """The share of the stochastic runs, by weight, in which nobody is infected at the end; else NaN."""
+        return self._share([record.get("extinct", math.nan) for record in self._records])
+
+    def _share(self, values: list[Any]) -> float:
+        ran = np.array([record["status"] == "ok" for record in self._records])
+        if not self.weights[ran].any():
+            return math.nan
+        return round(float(np.average(np.array(values, dtype=float)[ran], weights=self.weights[ran])), 12)
 
     def __getitem__(self, name: str) -> Array:
         """Return a state, control, input, parameter, named quantity or named flow, as an array (members, times).
@@ -85,10 +123,17 @@ class Ensemble(Tabular):
         return values if name in model.groups else values[..., 0]
 
     def to_dataframe(self) -> pd.DataFrame:
-        """Return a row for each member, with the columns of `evaluate`."""
-        return results_table(self._futures.form, self._rows, self._records, RESULTS, self._futures.policies)[0]
+        """Return a row for each member, with the columns of `evaluate`.
 
-    def plot(self, names: Sequence[str] | None = None, *, axes: Sequence[Axes] | None = None) -> Figure:
+        A stochastic run also has its number, ``run``; whether it is ``extinct``; and its ``extinction_time``.
+        """
+        policies = self._futures.policies
+        policies = [policies[number] for number in self._members.policy] if len(policies) > 1 else policies
+        return results_table(self._futures.form, self._rows, self._records, self._columns, policies)[0]
+
+    def plot(
+        self, names: Sequence[str] | None = None, *, axes: Sequence[Axes] | None = None, objective: bool = False
+    ) -> Figure:
         """Plot the median over the members, with its 50% and 90% bands. Members that failed are left out.
 
         Parameters
@@ -98,6 +143,8 @@ class Ensemble(Tabular):
             is a control.
         axes : sequence of matplotlib.axes.Axes, optional
             Where to draw, one for each name.
+        objective : bool
+            Add a panel with the spread of J.
         """
         from ocp.io import figures
 
@@ -117,14 +164,31 @@ class Ensemble(Tabular):
             if values.ndim > 2:
                 values = values.mean(axis=2) if name in controls else values.sum(axis=2)
             bands.append(_quantiles(values[ran], self.weights[ran]))
-        figure, panels = figures.panels(len(names), axes)
-        for name, band, panel in zip(names, bands, panels, strict=True):
-            entries = figures.bands(panel, self.t, band)
+        figure, panels = figures.panels(len(names) + objective, axes)
+        entries: dict[str, Any] = {}
+        for name, band, panel in zip(names, bands, panels, strict=False):
+            entries |= figures.bands(panel, self.t, band)
+            for label, style, heights in (("threshold", ":", self._thresholds(name)), ("cap", "--", self._caps(name))):
+                for height in (height for height in heights if height <= VISIBLE * np.nanmax(band)):
+                    entries[label] = panel.axhline(height, color="black", linestyle=style, linewidth=0.9)
             figures.finish_in_time(panel, form.problem.model.spec.described(), name)
+        if objective:
+            costs = [record["objective"] for record in self._records if record["status"] == "ok"]
+            panels[-1].hist(costs, BINS, weights=self.weights[ran], color=figures.LINES[0][0])
+            figures.finish(panels[-1], "J", "Share of the futures")
         if not ran.all():
             (entries[f"{(~ran).sum():,} of {len(ran):,} failed"],) = panels[0].plot([], [], linestyle="none")
         figures.legend(figure, panels, entries, axes is None)
         return figure
+
+    def _thresholds(self, name: str) -> Sequence[float]:
+        rules = {item.stated_rule for item in self._futures.policies}
+        return rule.thresholds if len(rules) == 1 and (rule := rules.pop()) and rule.watch == name else ()
+
+    def _caps(self, name: str) -> list[float]:
+        model, spec = self._futures.form.problem.model.spec, self._futures.form.problem.spec
+        own = [item for item in spec.constraints.values() if item.kind == "path" and str(item.expression) == name]
+        return [evaluated(model, item.upper) for item in own if _is_of_parameters(model, item.upper)]
 
     def table(self) -> Table:
         """Return the summary that is printed."""
@@ -137,11 +201,19 @@ class Ensemble(Tabular):
                 rows.append((name, float(np.average(values, weights=weights)), low, median, high))
         if (breached := (frame["breached"][ran] != "").to_numpy()).any():
             notes.append(f"{breached.sum():,} of {len(breached):,} breach a constraint.")
+        if math.isfinite(self.extinction):
+            ended = frame["extinction_time"][ran].dropna()
+            when = f", in half of those by t = {ended.median():.4g}" if len(ended) else ""
+            notes.append(f"Infection has died out by the end in {self.extinction:.1%} of the runs{when}.")
         if not ran.all():
             first = int(ran.argmin())
             notes.append(f"{(~ran).sum():,} failed and are left out. In row {first}: {frame['reason'][first]}")
         title = f"Ensemble of {self._futures.form.problem.model.name}: {len(self):,} member{'s' * (len(self) > 1)}"
         return Table(title, ("quantity", "mean", "5%", "median", "95%"), rows, notes)
+
+
+def _is_of_parameters(model: ModelSpec, value: Expression) -> bool:
+    return isinstance(value, float) or all(symbol.name() in model.parameters for symbol in ca.symvar(value))
 
 
 def _quantiles(values: Array, weights: Array) -> Array:
@@ -180,9 +252,11 @@ def _checked_times(times: ArrayLike, start: float, end: float) -> Array:
 
 def ensemble(
     problem: Problem,
-    policy: Solution | Policy | Sequence[Solution | Policy | None] | None = None,
+    policy: AnyPolicy | Sequence[AnyPolicy] = None,
     samples: Any = None,
     *,
+    runs: int | None = None,
+    seed: int = 0,
     times: ArrayLike | None = None,
 ) -> Ensemble:
     """Simulate many futures at once, to a relative error of about 1e-6, and keep their curves.
@@ -191,11 +265,14 @@ def ensemble(
     ----------
     problem : Problem
         Its own values fill in whatever a sample leaves out.
-    policy : Solution, dict, None or a list of those
+    policy : Solution, Rule, dict, None or a list of those
         As the controls of `simulate`. A list has one for each sample; with a single sample, or none, each of them makes
         a member.
     samples : list of dict, DataFrame or path, optional
         As for `scan`. By default the problem's scenarios, or else its own values.
+    runs, seed : int, optional
+        Simulate the flows as random events, so many times for each sample, with these random numbers. The states must
+        count whole individuals.
     times : array, optional
         When to keep the states, at 8 bytes for each member, time and state. By default at about 100 round times.
 
@@ -211,7 +288,7 @@ def ensemble(
     listed: list[Any] = list(policy) if isinstance(policy, list | tuple) else [policy]
     if samples is None and scenarios:
         rows, weights = [dict(row) for row in scenarios.samples], np.array(scenarios.weights)
-        if isinstance(policy, Solution) and len(policy.scenarios) == len(rows):  # each has an orbit of its own
+        if problem.spec.periodic and isinstance(policy, Solution) and len(policy.scenarios) == len(rows):
             for row, own in zip(rows, policy.scenarios, strict=True):
                 row |= {name: own.values[name] for name in problem.spec.periodic if name in policy.decided}
     else:
@@ -228,11 +305,17 @@ def ensemble(
     start, end = form.start, form.start + max(item.curve.nodes[-1] for item in followed)
     times = problem.model.spec.calendar.times(times, "A time")
     kept = _default_times(start, end) if times is None else _checked_times(times, start, end)
+    numbers, chance = np.arange(len(rows)) % len(listed), None
+    if runs is not None:
+        chance = checks.count(runs, "runs"), checks.seed(seed)
+        limited(len(rows) * chance[0])
+        rows = [row for row in rows for _ in range(chance[0])]
+        numbers, weights = np.repeat(numbers, chance[0]), np.repeat(weights / chance[0], chance[0])
     what = f"keeping {form.nx:,} states of {len(rows):,} members at {len(kept):,} times"
     memory.require(8.0 * len(rows) * (len(kept) + 1) * form.nx, what, "Ask for fewer times=, or use ocp.evaluate.")
     peak, names = name_peak(problem, None), list(dict.fromkeys(name for row in rows for name in row))
     futures = Futures(problem, followed, names, peak, tuning.DEFAULT_TOL)
-    found = Ensemble(futures, rows, np.arange(len(rows)) % len(listed), weights, kept - start, peak)
-    if note := futures.note(found.error_estimate):
+    found = Ensemble(futures, rows, numbers, weights, kept - start, peak, chance)
+    if not chance and (note := futures.note(found.error_estimate)):
         slips.warn(note, AccuracyWarning)
     return found

@@ -1,0 +1,130 @@
+"""A model's flows as events that each move one individual."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from ocp.canonical.form import Canonical
+from ocp.canonical.lowering import lowered
+from ocp.errors import ModelError
+from ocp.modeling.flows import Flow, at_drawn_values, flows, some_states
+from ocp.modeling.spec import ModelSpec
+from ocp.modeling.text import expression_text
+from ocp.numerics.batch import column, dense
+
+SAME_RATE = 1e-8  # relative
+MOST_COUNTED = 500  # flows among which those that a counter counts are sought
+
+_REMEDY = "State each flow with model.flow or model.infection."
+
+
+class Reactions:
+    """The events of a form.
+
+    Attributes
+    ----------
+    rates : casadi.SX
+    changes : sparse matrix (states, events)
+    sources : array of int
+        The state that each event takes from, or -1.
+    prices : dict
+        By event, what it adds to each of the running cost, the budgets and the effort. Only a named flow has any.
+    """
+
+    def __init__(self, form: Canonical) -> None:
+        model, index = form.problem.model.spec, form.states.index
+        found = [flow for flow in flows(model) if not flow.rate.is_zero()]
+        if not found:
+            raise ModelError(f"The model has no flows that could be random events. {_REMEDY}")
+        if any(term.source is None and not term.is_infection for term in model.terms):
+            _require_recovered(model, found)
+        counted = _counted(model, found)
+        events = [flow for flow in found if flow not in counted]
+        changes = sparse.lil_array((form.nx, len(events)))
+        for number, flow in enumerate(events):
+            for end, change in ((flow.source, -1), (flow.target, 1)):
+                if end is not None:
+                    changes[index[end], number] += change
+        for counter, parts in counted.items():
+            for flow in parts:
+                changes[index[str(counter.target)], events.index(flow)] += 1
+        self.rates, self.changes = lowered(form, column([flow.rate for flow in events])), changes.tocsr()
+        self.sources = np.array([index[flow.source] if flow.source else -1 for flow in events])
+        self.prices = _prices(form, events)
+
+
+def _names(expression: ca.SX) -> set[str]:
+    return {symbol.name() for symbol in ca.symvar(expression)}
+
+
+def _require_recovered(model: ModelSpec, found: list[Flow]) -> None:
+    """Refuse equations whose terms do not fall into flows in one way only."""
+    rates = column([flow.rate for flow in found])
+    used = _names(rates)
+    first, second = at_drawn_values(model, rates, draws=1)(some_states(model, 2))[:, 0]
+    is_stated = {(term.source, term.target) for term in model.terms if term.source or term.is_infection}
+    for number, flow in enumerate(found):
+        if (flow.source, flow.target) in is_stated:
+            continue
+        reason, drivers = "", _names(flow.rate) & model.states.keys()
+        if min(first[number], second[number]) < 0:
+            reason = "can be negative"
+        elif flow.source and flow.source not in drivers:
+            reason = f"does not stop when {flow.source!r} is empty"
+        elif not flow.certain or used.intersection(flow.rivals):
+            reason = f"may or may not be what {flow.source!r} loses"
+        elif flow.source is None and flow.target in used and len(drivers) > 1:
+            is_like = np.isclose(first * second[number], second * first[number], rtol=SAME_RATE, atol=0)
+            if losers := [found[k].source for k in np.flatnonzero(is_like) if found[k].source and not found[k].target]:
+                reason = f"is not what {losers[0]!r} loses, though they go together"
+        if reason:
+            raise ModelError(
+                f"The flows cannot be recovered from the equations: the term {expression_text(flow.rate)} of "
+                f"{flow.target or flow.source!r} {reason}. {_REMEDY}"
+            )
+
+
+def _counted(model: ModelSpec, found: list[Flow]) -> dict[Flow, list[Flow]]:
+    """Return the gains of states that only count, each with the flows that it is the sum of. They are no events."""
+    used = _names(column([flow.rate for flow in found]))
+    counters = [flow for flow in found if flow.source is None and flow.target not in used]
+    others = [flow for flow in found if flow not in counters]
+    if not counters or not 0 < len(others) <= MOST_COUNTED:
+        return {}
+    from scipy.optimize import nnls
+
+    evaluate = at_drawn_values(model, column([flow.rate for flow in (*others, *counters)]), draws=4)
+    values = np.vstack(list(evaluate(some_states(model, len(others) + 2))))
+    values = values / np.abs(values).max(axis=1, keepdims=True).clip(1e-300)
+    counted = {}
+    for flow, own in zip(counters, values[:, len(others) :].T, strict=True):
+        parts = nnls(values[:, : len(others)], own)[0].round() == 1
+        if parts.any() and np.allclose(values[:, : len(others)] @ parts, own, rtol=SAME_RATE, atol=0):
+            counted[flow] = [others[place] for place in np.flatnonzero(parts)]
+    return counted
+
+
+def _prices(form: Canonical, events: list[Flow]) -> dict[int, ca.SX]:
+    """Return the factors of named flows in the integrands that are linear in them."""
+    model, spec = form.problem.model.spec, form.problem.spec
+    stated = [term for term in model.terms if (term.source or term.is_infection) and not term.rate.is_zero()]
+    named = {
+        number: term.rate
+        for number, (term, event) in enumerate(zip(stated, events, strict=False))
+        if term.rate.is_symbolic() and term.rate.name() in model.quantities and term.source == event.source
+    }
+    budgets = [spec.constraints[row.name].expression for row in form.integral]
+    integrands = column([spec.sign * spec.running + spec.effort, *budgets, spec.effort])
+    definitions = [item for item in model.quantities.values() if not item.is_flow]
+    symbols, meanings = column([item.symbol for item in definitions]), column([item.expression for item in definitions])
+    while definitions and ca.depends_on(integrands, symbols):
+        integrands = ca.substitute(integrands, symbols, meanings)
+    everything, prices = column(list(named.values())), {}
+    for number, symbol in named.items():
+        factors = dense(ca.jacobian(integrands, symbol)).nonzeros()
+        linear = column([0 if ca.depends_on(factor, everything) else factor for factor in factors])
+        if not linear.is_zero():
+            prices[number] = lowered(form, linear)
+    return prices

@@ -1,0 +1,75 @@
+"""Stochastic runs, against exact distributions."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import ocp
+
+
+def sir(susceptible=998, infected=2, typed=False):
+    model, size = ocp.Model(), susceptible + infected
+    (S, I), u = model.compartments(S=susceptible, I=infected), model.control("u", 0, 1)
+    cases = (1 - u) * 0.5 * S * I / size
+    if typed:
+        model.ode(S, -cases)
+        model.ode(I, cases - 0.25 * I)
+    else:
+        cases = model.infection(S, I, cases, name="cases")
+        model.flow(I, None, 0.25 * I)
+    problem = ocp.Problem(model, 400)
+    problem.minimize(cases)
+    return problem
+
+
+def final_sizes(susceptible, infected):
+    """Return the chance of each number of infections, from the embedded jump chain."""
+    size, sizes = susceptible + infected, []
+    reached = np.eye(size + 2)[infected]
+    for left in range(susceptible, -1, -1):
+        spreads = 0.5 * left / (0.5 * left + 0.25 * size)
+        for count in range(size, 0, -1):
+            reached[count - 1] += (1 - spreads) * reached[count]
+        sizes.append(reached[0])
+        reached = np.concatenate([[0, 0], spreads * reached[1:-1]])
+    return np.array(sizes)
+
+
+@pytest.mark.parametrize(("susceptible", "typed"), [(30, True), (998, False)])
+def test_final_sizes_have_the_exact_distribution(susceptible, typed):
+    runs = ocp.ensemble(sir(susceptible, typed=typed), runs=4000, seed=1, times=[400])
+    sizes, exact = (susceptible - runs["S"][:, -1]).astype(int), final_sizes(susceptible, 2).cumsum()
+    found = np.bincount(sizes, minlength=len(exact)).cumsum() / len(sizes)
+    assert np.abs(found - exact).max() < stats.kstwo.isf(0.001, len(sizes))
+    assert runs.extinction == 1
+    assert typed or runs.to_dataframe()["objective"].to_numpy() == pytest.approx(sizes, abs=1e-6)
+
+
+def test_large_counts_leap_to_the_right_mean_and_spread():
+    model = ocp.Model()
+    model.flow(A := model.compartments(A=1e6)[0], None, 0.1 * A)
+    left = ocp.ensemble(ocp.Problem(model, 150), runs=2000, times=[20, 150])["A"]
+    exact = stats.binom(10**6, np.exp(-0.1 * np.array([20, 150])))
+    assert left.mean(axis=0) == pytest.approx(exact.mean(), rel=3e-4, abs=0.05)
+    assert left.std(axis=0) == pytest.approx(exact.std(), rel=0.08)
+    assert (left >= 0).all()
+    assert (left == left.round()).all()
+
+
+def test_runs_are_seeded_and_follow_a_rule():
+    problem, rule = sir(), ocp.Rule("u", "I", [20], [0, 1], 5)
+    problem.path_constraint(problem.model["I"], upper=100)
+    first, again, other = (ocp.ensemble(problem, rule, runs=50, seed=seed, times=[15, 16]) for seed in (1, 1, 2))
+    assert np.array_equal(first["I"], again["I"])
+    assert not np.array_equal(first["I"], other["I"])
+    assert np.array_equal(first["u"][:, 1], first["I"][:, 0] >= 20)
+    assert first.confidence > 0.9 > 0.5 > ocp.ensemble(problem, runs=50).confidence
+
+
+def test_shares_and_unclear_flows_are_refused():
+    with pytest.raises(ocp.ModelError, match="whole individuals"):
+        ocp.ensemble(sir(0.99, 0.01), runs=2)
+    model = ocp.Model()
+    model.ode(model.state("x", 100), -2)
+    with pytest.raises(ocp.ModelError, match="does not stop when"):
+        ocp.ensemble(ocp.Problem(model, 10), runs=2)
