@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from ocp.readers.series import read_series
     from ocp.readers.values import read_samples, read_values
     from ocp.report.page import write_report
+    from ocp.results.aftermath import aftermath
     from ocp.results.plots import plot_comparison
     from ocp.results.simulation import simulate
     from ocp.results.solution import Solution
@@ -128,6 +129,7 @@ __all__ = [
     "Threshold",
     "Transfer",
     "UncertaintyCost",
+    "aftermath",
     "audit",
     "compare_strategies",
     "control_bands",
