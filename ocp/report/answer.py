@@ -54,7 +54,9 @@ def headline(solution: Solution) -> str:
     text = f"The best policy found takes the objective J from {before} to {after}"
     text += f" ({change})" * bool(change) + f"{over}."
     if baseline.violations:
-        text += f" It meets every constraint, where doing nothing breaches {', '.join(grouped(baseline.violations))}."
+        where = f" in {solution.confidence:.1%} of those scenarios" if solution.scenarios else ""
+        breached = ", ".join(grouped(baseline.violations))
+        text += f" It meets every constraint{where}, where doing nothing breaches {breached}."
     return text
 
 

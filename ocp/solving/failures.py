@@ -41,6 +41,10 @@ class InfeasibleError(SolveError):
     """No policy meets the constraints. The `solution`, if there is one, comes closest."""
 
 
+class TimeLimitError(SolveError):
+    """The time limit ran out. The `solution`, if there is one, is the best so far."""
+
+
 class UnconvergedError(SolveError):
     """No optimum was reached, but the `solution` is feasible: it is the best policy that was simulated."""
 
@@ -151,7 +155,7 @@ class Failures:
                 if np.isfinite(solution.effort):
                     simulated.append((candidate, solution))
         if not simulated:
-            return SolveError(f"{message} No policy had been verified by then. {advice}")
+            return TimeLimitError(f"{message} No policy had been verified by then. {advice}")
         best, solution = self._best_feasible(simulated) or simulated[0]
         error = best.error + abs(self._form.sign * solution.objective - best.objective) / best.size
         estimate = f"an estimated error of {error:.1e}" if np.isfinite(error) else "no estimated error yet"
@@ -160,7 +164,7 @@ class Failures:
         if any(item.levels for item in self._lifting.stated.problem.spec.restrictions.values()):
             breaches += "; it may not keep to the levels or to their rules"
         found = f"The best verified J so far is {solution.objective:.7g}, with {estimate}{breaches}."
-        return SolveError(f"{message} {found} {advice}", solution)
+        return TimeLimitError(f"{message} {found} {advice}", solution)
 
     def _best_feasible(self, simulated: list[tuple[Candidate, Solution]]) -> tuple[Candidate, Solution] | None:
         feasible = [pair for pair in simulated if np.isfinite(pair[1].effort) and not pair[1].violations]

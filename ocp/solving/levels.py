@@ -17,7 +17,7 @@ from ocp.numerics.deadline import OutOfTimeError, limited_to, unlimited
 from ocp.record import Record, Recorder
 from ocp.results.policies import policy_of, with_decisions_of
 from ocp.results.solution import Solution
-from ocp.solving.failures import GRACE_SECONDS, InfeasibleError
+from ocp.solving.failures import GRACE_SECONDS, InfeasibleError, TimeLimitError
 
 LEVEL_ROUNDS = 4  # the most searches
 LEVEL_FINALISTS = 2  # the most of a search's best policies that are solved for
@@ -57,7 +57,8 @@ def on_levels(form: Canonical, relaxed: Solution, recorder: Recorder, finish: Fi
             policies, objectives, tempting = search.best(roundings, margin)
         except OutOfTimeError:
             best = best or _in_grace(search, roundings[0] if search.leader is None else search.leader, near, finish)
-            raise SolveError("The time limit ran out in the search among the levels. Raise time_limit.", best) from None
+            message = "The time limit ran out in the search among the levels. Raise time_limit."
+            raise TimeLimitError(message, best) from None
         recorder.add("search", "the relaxed optimum", "the best on the levels", 0, objectives[0])
         # Other controls and decided values can mend a rounding in ways that the search does not see.
         others = len(search.slots) < form.nu or bool(form.decided) or form.is_free

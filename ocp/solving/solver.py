@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import time
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -19,14 +21,16 @@ from ocp.canonical.scenarios import scenario_forms
 from ocp.direct.features.decided_values import DecidingMethod
 from ocp.direct.method import DirectMethod
 from ocp.direct.multiple.ipopt import check_ipopt_options
-from ocp.errors import AccuracyWarning, Doubt, ModelError, SolveError, unknown_name
+from ocp.errors import AccuracyWarning, Doubt, ModelError, ModelWarning, SolveError, unknown_name
 from ocp.indirect.sweep import NotSweepableError, SweepMethod
 from ocp.modeling import checks, policies, slips
 from ocp.modeling.estimated import warn_of_estimates_for_another_time
 from ocp.modeling.problem import Problem
+from ocp.modeling.spec import Scenarios
 from ocp.numerics.deadline import OutOfTimeError, limited_to, unlimited
 from ocp.options import Options
 from ocp.record import Recorder
+from ocp.results.aftermath import horizon_cautions
 from ocp.results.solution import Solution
 from ocp.simulation.verification import Answer
 from ocp.solving.failures import UnconvergedError, refuse_breach_at_start
@@ -34,6 +38,7 @@ from ocp.solving.guess import GuessLike, UserGuess
 from ocp.solving.levels import on_levels
 from ocp.solving.lifting import Lifting
 from ocp.solving.run import Method, Run
+from ocp.solving.sampled import Rounds, is_sampled, promise
 from ocp.solving.search import are_unlike
 
 METHODS = ("auto", "shooting", "collocation", "single-shooting", "sweep")
@@ -81,11 +86,14 @@ class Solver:
         require_objective(self._form)
         policies.require_possible_pulses(problem.model.spec, problem.spec)
         policies.require_possible_restrictions(problem.model.spec, problem.spec, options.hold)
-        self._lifting = Lifting(self._form, options.tol)
+        self._is_sampled = is_sampled(problem)
+        # Of many scenarios, a programme has only a few. One of them shows whether the options apply.
+        self._lifting = Lifting(_first_alone(self._form) if self._is_sampled else self._form, options.tol)
         memory.require_room_for(self._lifting.form, "solve")
         slips.warn_of_states_without_equation(problem.model.spec)
         warn_of_estimates_for_another_time(problem.model.spec, problem.spec)
         slips.warn_of_idle_controls(problem.model.spec, problem.spec)
+        self._given_guess = guess
         self._guess = None if guess is None else UserGuess.of(self._form, guess)
         self._method = _method_for(self._lifting, options)
         self._home: tuple[Canonical, Answer, bool] | None = None  # the first solve, and whether it was contested
@@ -130,14 +138,29 @@ class Solver:
         self._unreported_seconds = 0.0
         form, options = with_values(self._form, values), self._options
         self._refuse_idle_values(form, values)
+        with np.errstate(all="ignore"), limited_to(self._time_limit - recorder.seconds):
+            if self._is_sampled:
+                solution = Rounds(form, options, recorder, self._for_few).solution(self._given_guess)
+            else:
+                solution = self._for_all(form, recorder, built)
+        extras = replace(solution.extras, cautions=cache(partial(horizon_cautions, form, solution)))
+        return replace(solution, notes=(*solution.notes, *promise(form.problem, solution.confidence)), extras=extras)
+
+    def _for_few(self, problem: Problem, options: Options, guess: GuessLike | None) -> Solution:
+        solver = object.__new__(Solver)
+        with warnings.catch_warnings(action="ignore", category=ModelWarning):  # they were issued for the whole
+            solver._prepare(problem, options, guess, self._time_limit, verbose=False)
+        return solver._for_all(solver._form, Recorder(self._form.sign), 0.0)
+
+    def _for_all(self, form: Canonical, recorder: Recorder, built: float) -> Solution:
+        options = self._options
         for member in scenario_forms(form):
             refuse_breach_at_start(member, options)
         lifting = self._lifting if form is self._form else Lifting(form, options.tol)
         method = self._method if lifting.is_plain or form is self._form else _method_for(lifting, options)
-        with np.errstate(all="ignore"), limited_to(self._time_limit - recorder.seconds):
-            solution = self._solved(lifting, method, recorder, self._follow, built)
-            if any(item.levels for item in form.problem.spec.restrictions.values()):
-                solution = on_levels(form, solution, recorder, partial(self._with_steps, form, recorder))
+        solution = self._solved(lifting, method, recorder, self._follow, built)
+        if any(item.levels for item in form.problem.spec.restrictions.values()):
+            solution = on_levels(form, solution, recorder, partial(self._with_steps, form, recorder))
         return solution
 
     def _refuse_idle_values(self, form: Canonical, values: Mapping[str, float]) -> None:
@@ -209,10 +232,19 @@ class Solver:
         return bool(contested or moved or unlike)
 
 
+def _first_alone(form: Canonical) -> Canonical:
+    problem = copy.copy(form.problem)
+    assert problem.spec.scenarios is not None
+    problem.spec.scenarios = Scenarios(problem.spec.scenarios.samples[:1], (1.0,), 0.0)
+    return form.with_numbers(problem=problem)
+
+
 def _searched(error: UnconvergedError, note: str = _ONLY_SEARCHED) -> Solution:
     """Return the best feasible policy that a failed solve met, with a first note that says so."""
     found: Solution = error.solution
-    scenarios = tuple(replace(item, method="single-shooting", optimiser="search") for item in found.scenarios)
+    scenarios = found.scenarios
+    if isinstance(scenarios, tuple):
+        scenarios = tuple(replace(item, method="single-shooting", optimiser="search") for item in scenarios)
     notes = (Doubt(note.format(error)), *found.notes)
     return replace(found, method="single-shooting", optimiser="search", notes=notes, scenarios=scenarios)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -17,15 +18,19 @@ from ocp.modeling import checks, groups
 from ocp.modeling.problem import Problem
 from ocp.modeling.spec import Expression
 from ocp.numerics.arrays import Array
+from ocp.results.aftermath import horizon_cautions
 from ocp.results.solution import Solution
+from ocp.simulation.caveats import RETURNING
 from ocp.simulation.trajectory import BreakdownError, constant_policy, integrate
 from ocp.solving.lifting import needs_lifting
+from ocp.solving.sampled import is_sampled
 from ocp.solving.solver import optimum
 from ocp.solving.starts import middle_policy
 from ocp.verify.findings import CrossCheck
 from ocp.verify.ledger import Ledger
 from ocp.verify.optimality import Check, tolerance_of
 from ocp.verify.policies import PolicyCheck
+from ocp.verify.sampled import SampledCheck
 from ocp.verify.second_opinion import SecondOpinion
 
 _STAKE_RTOL = 1e-3  # of the simulation that shows what is at stake
@@ -74,7 +79,13 @@ def crosscheck(
         raise ModelError("A closed loop is no optimum of one problem. Check one of its plans instead.")
     with np.errstate(all="ignore"):
         form = to_canonical(problem, solution.hold) if solution.hold else form
-        return _checked(form, _deciding(form, solution), groups.by_element(problem.model.spec, laws or {}), time_limit)
+        solution = _deciding(form, solution)
+        check = partial(_checked, laws=groups.by_element(problem.model.spec, laws or {}), limit=time_limit)
+        found = (
+            SampledCheck(form, solution, time_limit, check).result() if is_sampled(problem) else check(form, solution)
+        )
+        artefacts = [note for note in solution.notes if note.startswith(RETURNING)]
+        return replace(found, notes=[*found.notes, *artefacts, *horizon_cautions(form, solution)])
 
 
 def _deciding(form: Canonical, solution: Solution) -> Solution:

@@ -56,6 +56,11 @@ _SHOWS = {
 }
 
 
+def allowed_seconds(solve_seconds: float) -> float:
+    """Return how long the other methods may work on the check of a solve that took so long."""
+    return (1 - RESERVED_SHARE) * (LEAST_SECONDS + TIMES_THE_SOLVE * solve_seconds) - RESERVED_SECONDS
+
+
 class SecondOpinion:
     """The other optimisers' answers, against a solution whose re-simulated `objective` is in the minimising sense.
 
@@ -127,8 +132,7 @@ class SecondOpinion:
             ledger.set_hints_aside(self._hints_outcome)
 
     def _seconds_left(self) -> float:
-        whole = LEAST_SECONDS + TIMES_THE_SOLVE * self._solve_seconds
-        return (1 - RESERVED_SHARE) * whole - RESERVED_SECONDS - (time.perf_counter() - self._started)
+        return allowed_seconds(self._solve_seconds) - (time.perf_counter() - self._started)
 
     def _methods(self, singular: list[str]) -> Iterator[tuple[str, Callable[[float], None]]]:
         """Yield the methods that may apply, each with its label."""
