@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from ocp.studies.global_sensitivity import global_sensitivity, plot_tornado
     from ocp.studies.replanning import mpc, replan
     from ocp.studies.robustness import UncertaintyCost, cost_of_uncertainty, evaluate
+    from ocp.studies.rules import best_rule
     from ocp.studies.sampling import grid, latin_hypercube
     from ocp.studies.scans import scan
     from ocp.studies.strategies import compare_strategies, plot_frontier
@@ -90,6 +91,7 @@ _EXPORTS = {
     "studies.ensembles": ["Ensemble", "ensemble"],
     "studies.replanning": ["mpc", "replan"],
     "studies.robustness": ["UncertaintyCost", "cost_of_uncertainty", "evaluate"],
+    "studies.rules": ["best_rule"],
     "studies.sampling": ["grid", "latin_hypercube"],
     "studies.scans": ["scan"],
     "studies.strategies": ["compare_strategies", "plot_frontier"],
@@ -131,6 +133,7 @@ __all__ = [
     "UncertaintyCost",
     "aftermath",
     "audit",
+    "best_rule",
     "compare_strategies",
     "control_bands",
     "cost_of_uncertainty",
