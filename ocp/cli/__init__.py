@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from ocp import __version__
-from ocp.cli import analysing, fitting, planning, solving, studying
+from ocp.cli import analysing, fitting, planning, rules, solving, studying
 
 app = typer.Typer(
     help="Optimal control of epidemic models.",
@@ -29,6 +29,7 @@ for _command in (
     studying.report,
     fitting.fit,
     planning.robust,
+    rules.rule,
     planning.evaluate,
     planning.mpc,
     planning.replan,

@@ -33,6 +33,10 @@ Ranges = Annotated[list[str] | None, Option("--range", metavar="NAME=LOW:HIGH", 
 Spread = Annotated[
     str | None, Option(metavar="SHARE", help="Give every parameter a range of plus or minus this share.")
 ]
+Weights = Annotated[str | None, Option(metavar="A,B,C", help="Each scenario's probability.")]
+Risk = Annotated[str, Option(help="mean, worst, or a level such as 0.9 for CVaR.")]
+Confidence = Annotated[float | None, Option(help="The share of the scenarios in which the constraints must hold.")]
+Runs = Annotated[int | None, Option(help="Simulate the flows as random events, so many times for each sample.")]
 Count = Annotated[int, Option("--count", "-n", help="The size of the Latin hypercube.")]
 Seed = Annotated[int, Option(help="The seed of the random numbers.")]
 Samples = Annotated[Path | None, Option(metavar="FILE", help="Read the samples from a CSV, TSV or xlsx file.")]

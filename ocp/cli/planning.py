@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -11,12 +11,16 @@ import ocp
 from ocp.cli import options as o
 from ocp.cli import targets
 from ocp.cli.output import command
-from ocp.cli.sampling import ROWS_SHOWN, cluster, failure_notes, quantiles, samples_from
+from ocp.cli.rules import show_futures
+from ocp.cli.sampling import ROWS_SHOWN, cluster, failure_notes, quantiles, samples_from, with_scenarios
 from ocp.cli.solving import show
 from ocp.errors import ModelError
 from ocp.io.numbers import looks_numeric, parse_number
 from ocp.io.progress import live_progress
 from ocp.io.tables import Table
+
+if TYPE_CHECKING:
+    from ocp.results.solution import Solution
 
 Lookahead = Annotated[float | None, Option(help="How far ahead to plan; to the end by default.")]
 Scenarios = Annotated[Path | None, Option(metavar="FILE", help="Plan for the mean over these samples.")]
@@ -31,8 +35,9 @@ def robust(
     seed: o.Seed = 0,
     samples: o.Samples = None,
     ignore: o.Ignore = None,
-    weights: Annotated[str | None, Option(metavar="A,B,C", help="Each scenario's probability.")] = None,
-    risk: Annotated[str, Option(help="mean, worst, or a level such as 0.9 for CVaR.")] = "mean",
+    weights: o.Weights = None,
+    risk: o.Risk = "mean",
+    confidence: o.Confidence = None,
     compare: Annotated[bool, Option("--compare", help="Also report what the uncertainty costs.")] = False,
     unseen: Annotated[Path | None, Option(metavar="FILE", help="Compare on these other samples.")] = None,
     workers: o.Workers = None,
@@ -55,16 +60,13 @@ def robust(
     with command(json, out) as output:
         problem = targets.load(target, settings, values, decimal, sheet, horizon).problem
         reading = {"ignore": ignore or (), "decimal": decimal, "sheet": sheet}
-        problem = problem.with_scenarios(
-            samples_from(problem, grid, ranges, spread, count, seed, samples, **reading),
-            None if weights is None else [parse_number(item) for item in weights.split(",")],
-            parse_number(risk) if looks_numeric(risk) else risk,
-        )
+        rows = samples_from(problem, grid, ranges, spread, count, seed, samples, **reading)
+        problem = with_scenarios(problem, rows, weights, risk, confidence)
         options = targets.solver_options(None, tol=tol, hold=hold, time_limit=time_limit)
         with live_progress(not verbose):
             solution = ocp.solve(problem, verbose=verbose, **options)
         show(output, solution, "solution", start_date)
-        output.data["scenario_objectives"] = [item.objective for item in solution.scenarios]
+        output.data["scenario_objectives"] = _objectives(solution)
         if compare or unseen:
             with cluster(scheduler) as client:
                 cost = ocp.cost_of_uncertainty(
@@ -76,11 +78,20 @@ def robust(
                 output.csv(f"{key.replace('_', '-')}.csv", table.copy)
 
 
+def _objectives(solution: Solution) -> list[float]:
+    from ocp.results.many import ManyScenarios
+
+    if isinstance(many := solution.scenarios, ManyScenarios):
+        return list(many.form.sign * many.judgement.runs.objective)
+    return [item.objective for item in many]
+
+
 def evaluate(
     target: o.Target,
     policy: Annotated[Path | None, Option(metavar="FILE", help="A saved solution.")] = None,
     control: o.Control = None,
     peak: Annotated[str | None, Option(metavar="NAME", help="Whose peak to report.")] = None,
+    runs: o.Runs = None,
     grid: o.Grid = None,
     ranges: o.Ranges = None,
     spread: o.Spread = None,
@@ -105,9 +116,16 @@ def evaluate(
             raise ModelError("Give the policy in one way: --policy, or --control.")
         problem = targets.load(target, settings, values, decimal, sheet, horizon).problem
         reading = {"ignore": ignore or (), "decimal": decimal, "sheet": sheet}
-        rows = samples_from(problem, grid, ranges, spread, count, seed, samples, **reading)
         names = targets.with_groups(problem.model, problem.model.control_names)
         given = ocp.load(policy) if policy else targets.numbers(control, names, "--control", "control")
+        rows = None
+        if runs is None or grid or ranges or spread or samples:
+            rows = samples_from(problem, grid, ranges, spread, count, seed, samples, **reading)
+        if runs is not None:
+            if peak or workers or scheduler or checkpoint:
+                raise ModelError("--runs takes none of --peak, --workers, --scheduler and --checkpoint.")
+            show_futures(output, ocp.ensemble(problem, given, rows, runs=runs, seed=seed))
+            return
         with cluster(scheduler) as client:
             table = ocp.evaluate(problem, given, rows, client, checkpoint, peak=peak, workers=workers, progress=True)
         failed, breached = table[table["status"] != "ok"], int((table["worst_breach"] > 0).sum())
@@ -129,6 +147,7 @@ def mpc(
     ] = None,
     plant: Annotated[str | None, Option(metavar="TARGET", help="The true problem, if its equations differ.")] = None,
     scenarios: Scenarios = None,
+    confidence: o.Confidence = None,
     settings: o.Set = None,
     values: o.Values = None,
     decimal: o.Decimal = None,
@@ -148,7 +167,7 @@ def mpc(
         truth = targets.load(plant, None, None, None, None, None).problem if plant else problem
         names = targets.with_groups(truth.model, truth.model.values)
         truth = truth.with_values(**targets.numbers(true, names, "--true", "parameter or state", decimal))
-        problem = problem.with_scenarios(scenarios) if scenarios else problem
+        problem = with_scenarios(problem, scenarios, confidence=confidence)
         options = targets.solver_options(None, tol=tol, hold=hold, time_limit=time_limit, verbose=verbose)
         with live_progress(not verbose):
             solution = ocp.mpc(problem, every, lookahead, plant=truth, **options)
@@ -165,6 +184,7 @@ def replan(
     previous: Annotated[Path | None, Option(metavar="FILE", help="The saved plan so far.")] = None,
     lookahead: Lookahead = None,
     scenarios: Scenarios = None,
+    confidence: o.Confidence = None,
     settings: o.Set = None,
     values: o.Values = None,
     decimal: o.Decimal = None,
@@ -186,7 +206,7 @@ def replan(
         estimate |= targets.numbers(state, targets.with_groups(model, model.state_names), "--state", "state", decimal)
         with live_progress(not verbose):
             plan = ocp.replan(
-                problem.with_scenarios(scenarios) if scenarios else problem,
+                with_scenarios(problem, scenarios, confidence=confidence),
                 parse_number(today) if looks_numeric(today) else today,
                 estimate if state or states else None,
                 start=start_date,

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import ocp
 from ocp.cli import targets
 from ocp.errors import ModelError
-from ocp.io.numbers import parse_number
+from ocp.io.numbers import looks_numeric, parse_number
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -114,3 +114,19 @@ def failure_notes(failed: pd.DataFrame) -> list[str]:
 def quantiles(columns: pd.DataFrame) -> pd.DataFrame:
     """Summarise a table that has too many rows to show."""
     return columns.quantile([0, 0.05, 0.5, 0.95, 1]).rename_axis("quantile").reset_index()
+
+
+def with_scenarios(
+    problem: Problem, rows: Any, weights: str | None = None, risk: str = "mean", confidence: float | None = None
+) -> Problem:
+    """Return a problem for the scenarios in `rows`, if there are any."""
+    if rows is None:
+        if weights or risk != "mean" or confidence is not None:
+            raise ModelError("--confidence, --risk and --weights need scenarios. Give those too.")
+        return problem
+    return problem.with_scenarios(
+        rows,
+        None if weights is None else [parse_number(item) for item in weights.split(",")],
+        parse_number(risk) if looks_numeric(risk) else risk,
+        confidence=confidence,
+    )
