@@ -110,6 +110,9 @@ def with_numbers_of(template: Canonical, source: Canonical, **others: Any) -> Ca
     """Give a transform that was built once the numbers that its `source` has now."""
     initial = np.append(source.initial, template.initial[source.nx :])
     numbers = {"problem": source.problem, "values": source.values, "initial": initial, "phases": source.phases}
+    if not source.is_free:  # or else the template may have a time of its own
+        windows = np.vstack([source.windows, template.windows[source.nu :]])
+        numbers |= {"start": source.start, "end": source.end, "inputs": source.inputs, "windows": windows}
     return template.with_numbers(**(numbers | others))
 
 

@@ -152,6 +152,18 @@ class DirectMethod:
         discretisation.resume(warm)
         return DirectAttempt(discretisation, options, recorder).resume()
 
+    def advance(self, form: Canonical, last: Answer, elapsed: float, usual_size: int, recorder: Recorder) -> Answer:
+        """Solve from the `last` answer, which began so much earlier, unless its mesh has outgrown the `usual_size`."""
+        options, warm, found = self._options, last.warm_start, last.trajectory
+        if last.method == METHOD or options.intervals or last.notes or warm.iterate.mesh.moves:
+            raise AttemptError("optimiser", "its mesh does not move with the time", None)
+        if warm.iterate.mesh.size > MESH_GROWTH * usual_size or elapsed >= found.end:
+            raise AttemptError("optimiser", "its mesh no longer suits", None)
+        start = Candidate("the last answer", found.states, found.controls, found.objective, 0.0, warm.reference)
+        discretisation = MultipleDiscretisation(form, options, recorder, start)
+        discretisation.advance(warm, elapsed)
+        return DirectAttempt(discretisation, options, recorder).resume()
+
     def closest(self, form: Canonical, candidate: Candidate, recorder: Recorder) -> tuple[Candidate, list[Violation]]:
         """Return the policy near a candidate that comes closest to the constraints, and what it still breaches."""
         if self._large:

@@ -48,7 +48,7 @@ def start_late(model: ModelSpec, spec: ProblemSpec, time: float, past: Any) -> N
             f"The past must tell what was done from t = {spec.start:g} to {time:g}, but it runs from {past.t[0]:g} to "
             f"{past.t[-1]:g}. If it was planned from a late start, call starting_at on the problem that it solved."
         )
-    restate(model, spec, replace(history, time=time, peak=None, cost=0.0), spec.horizon[1])
+    restate(model, spec, replace(history, time=time, peak=None), spec.horizon[1])
     _leave_past_pulses(model, spec)
 
 
@@ -102,7 +102,7 @@ def restate(model: ModelSpec, spec: ProblemSpec, history: History, end: float, h
     _move_start(model, spec, history)
     is_last, rounding = end >= spec.horizon[1], tuning.ROUNDED_TIME * abs(end)
     earliest = min(max(spec.horizon[0], now + SHORTEST_REST * (end - now)), end) if is_last else end
-    spec.horizon, spec.terminal = (earliest, end), spec.terminal + history.cost
+    spec.horizon = earliest, end
     pulses, model.pulses = model.pulses, []
     for pulse in pulses:
         time = evaluated(model, pulse.time)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Protocol
@@ -92,7 +92,7 @@ class Run:
     """
 
     def __init__(self, lifting: Lifting, method: Method, options: Options, recorder: Recorder) -> None:
-        self._lifting, self.form, self._method = lifting, lifting.form, method
+        self._lifting, self.form, self.method = lifting, lifting.form, method
         self._options, self._recorder = options, recorder
         self._errors = Failures(lifting, options, recorder)
         self.answer: Answer | None = None
@@ -106,10 +106,10 @@ class Run:
         self.failures: list[AttemptError] = []
         self._lost: list[tuple[Candidate, AttemptError]] = []
 
-    def resume(self, first: Answer, last: Answer) -> None:
-        """Try for an answer from those for other values."""
+    def go_on(self, resume: Callable[[Recorder], Answer]) -> None:
+        """Try for an answer from an earlier one, for other values or another time."""
         try:
-            self.answer = self._method.resume(self.form, first, last, self._recorder)
+            self.answer = resume(self._recorder)
         except AttemptError as failure:
             self._recorder.add("solve", "the last answer", str(failure))
 
@@ -122,7 +122,7 @@ class Run:
             self._listed(number or tuning.DEFAULT_STARTS) if searching else starts(lifting, tuning.AGREEING_STARTS)
         )
         self._starts = listed[: len(own) + tuning.AGREEING_STARTS]
-        descend = self._method.descent(form, listed, self._recorder)
+        descend = self.method.descent(form, listed, self._recorder)
         self._least_size = descend.least_size
         if guess is not None and lifting.is_plain and guess.has_states(form):
             self._finish([guess.candidate(form, descend.least_size)])
@@ -191,7 +191,7 @@ class Run:
         """Return the answer that a guess leads to, with no other start, or raise `SolveError`."""
         start = self._lifting.start(guess.start(self._lifting.relaxed), guess.values)
         own = [replace(start, is_optimised=not self._lifting.has_free_controls)]
-        self._search(self._method.descent(self.form, own, self._recorder), own, exhaustive=True, retry=False)
+        self._search(self.method.descent(self.form, own, self._recorder), own, exhaustive=True, retry=False)
         if self.answer is None:
             raise self._errors.explanation(self.failures, "")
         return self.answer
@@ -241,12 +241,12 @@ class Run:
             self._errors.refuse_unbounded(found[0])
             found = [candidate for candidate in found if candidate.is_feasible]
             found = [candidate for candidate in found if not self._lifting.is_disease_free(candidate)] or found
-        elif not (retry and self._method.finds_closest):
+        elif not (retry and self.method.finds_closest):
             found = found[:1]
         elif found and self.answer is None:
             # The cost may have drawn every start away from the policies that are feasible.
             listed = starts(self._lifting, CLOSEST_STARTS)
-            descend = self._method.descent(without_cost(self.form), listed, self._recorder)
+            descend = self.method.descent(without_cost(self.form), listed, self._recorder)
             listed = [replace(start, name=f"{start.name}, at no cost") for start in listed]
             others = Search(self.form, descend, listed, self._recorder).run()
             nearest = [found[0]]
@@ -271,7 +271,7 @@ class Run:
         closest = []
         for candidate in candidates if self.form.problem.spec.constraints or self.form.path else ():
             with suppress(AttemptError):
-                closest.append(found := self._method.closest(self.form, candidate, self._recorder))
+                closest.append(found := self.method.closest(self.form, candidate, self._recorder))
                 if found[0].violation <= allowed or not found[1]:
                     return [found[0]]
         if closest:
@@ -285,7 +285,7 @@ class Run:
         solved: list[Attempt] = []
         for _ in range(MOST_ATTEMPTS):
             while waiting and len(solved) < MOST_RIVALS and self._may_win(waiting[0], tuning.COARSE_ERROR, solved):
-                self.attempts.append(attempt := self._method.attempt(self.form, waiting.pop(0), self._recorder))
+                self.attempts.append(attempt := self.method.attempt(self.form, waiting.pop(0), self._recorder))
                 with self._noting_failure(attempt):
                     attempt.solve_roughly()
                     twin = next((other for other in solved if _coincide(attempt.candidate, other.candidate)), None)

@@ -82,7 +82,7 @@ class Solver:
     ) -> None:
         started = time.perf_counter()
         self._options, self._time_limit, self._verbose = options, time_limit, verbose
-        self._form = to_canonical(problem, options.hold)
+        self._form = self._lowered(problem)
         require_objective(self._form)
         policies.require_possible_pulses(problem.model.spec, problem.spec)
         policies.require_possible_restrictions(problem.model.spec, problem.spec, options.hold)
@@ -99,6 +99,9 @@ class Solver:
         self._home: tuple[Canonical, Answer, bool] | None = None  # the first solve, and whether it was contested
         self._last: Answer | None = None
         self._unreported_seconds = time.perf_counter() - started
+
+    def _lowered(self, problem: Problem) -> Canonical:
+        return to_canonical(problem, self._options.hold)
 
     def solve(self, /, **values: float) -> Solution:
         """Solve with these parameter or initial values. Any not named are the problem's own, not the last call's.
@@ -209,7 +212,7 @@ class Solver:
     def _follow(self, run: Run) -> Answer:
         form = run.form
         if self._home is not None and self._last is not None and self._home[0].built is form.built:
-            run.resume(self._home[1], self._last)
+            run.go_on(partial(run.method.resume, form, self._home[1], self._last))
         warm = run.answer
         if warm is None:
             self._last = run.search_and_solve(self._guess)

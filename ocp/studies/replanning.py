@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from datetime import date
+from statistics import mode
 from typing import Any
 
 import casadi as ca
@@ -17,6 +18,7 @@ import numpy as np
 
 from ocp import tuning
 from ocp.canonical.lowering import first_state, to_canonical
+from ocp.canonical.sharing import sharing
 from ocp.errors import ModelError, ModelWarning, SolveError
 from ocp.io.calendar import as_date
 from ocp.modeling import checks, groups, slips
@@ -31,7 +33,8 @@ from ocp.results.policies import outcome
 from ocp.results.simulation import simulate
 from ocp.results.solution import Solution
 from ocp.solving.failures import InfeasibleError
-from ocp.solving.solver import Solver, optimum
+from ocp.solving.receding import LastPlan, RecedingSolver, with_constant
+from ocp.solving.solver import optimum
 from ocp.studies.robustness import without_scenarios
 from ocp.studies.softening import softened
 from ocp.studies.winding_down import WindingDown
@@ -116,7 +119,7 @@ def replan(
             raise ModelError(f"Values are decided once ({listed}). Pass the plan that decided them as previous=.")
         problem = _with_decisions(problem, previous)
         kept.append(f"The decided values are kept from the previous plan: {listed}.")
-    plan = _plan(problem, history, _checked_lookahead(lookahead), previous, options)
+    plan = _Planner(problem, _checked_lookahead(lookahead), options).plan(history, previous)
     plan = replace(plan, notes=(*kept, *plan.notes), events=_events(stated, plan))
     if plan.method == "closest":
         slips.warn(plan.notes[-1])
@@ -169,13 +172,14 @@ def mpc(
         problem, truth = _with_decisions(problem, plan), _with_decisions(truth, plan)
     history = History(spec.start, dict(zip(truth.model.state_names, first_state(truth).tolist(), strict=True)))
     plans, applied, decided = [], [], plan.decided if plan else ()
+    planner, form = _Planner(problem, ahead, options), None
     for number in range(1, count + 1):
         _log.debug("Plan %d of %d, at t = %g", number, count, history.time)
-        plans.append(plan := _plan(problem, history, ahead, plan, options))
+        plans.append(plan := planner.plan(history, plan))
         end = plan.t[-1] if number == count else min(spec.start + number * every, plan.t[-1])
         part = _remaining(truth, History(history.time, history.state), end).with_horizon(end)
         part.spec.terminal = part.spec.final_effort = ca.SX(0)
-        applied.append(outcome(to_canonical(part), _cut(plan, history.time, end)))
+        applied.append(outcome(form := sharing(to_canonical(part), form), _cut(plan, history.time, end)))
         history = _observed(history, problem, applied[-1])
         if end < spec.start + number * every:  # the plan chose its final time
             break
@@ -183,11 +187,10 @@ def mpc(
     forms = (to_canonical(item.with_horizon(history.time)) for item in (truth, stated))
     result = simulated(next(forms), policy, next(forms))
     notes = [item.notes[-1] for item in plans if item.method == "closest"]
-    optimisers = {item.optimiser for item in plans if item.optimiser}
     return replace(
         result,
         method="mpc",
-        optimiser=optimisers.pop() if len(optimisers) == 1 else None,
+        optimiser=mode([item.optimiser for item in plans if item.optimiser] or [None]),
         plans=tuple(plans),
         decided=decided,
         events=_events(planned, result),
@@ -305,50 +308,58 @@ def _observed(history: History, problem: Problem, part: Solution) -> History:
     )
 
 
-def _plan(
-    problem: Problem, history: History, ahead: float, previous: Solution | None, options: Mapping[str, Any]
-) -> Solution:
-    """Solve what remains, from the `previous` plan shifted to today."""
-    bounds = problem.model.spec.states
-    state = {
-        name: float(np.clip(x, bounds[name].lower, bounds[name].upper)) if history.controls else x
-        for name, x in history.state.items()
-    }
-    end = problem.spec.horizon[1]
-    end = end if history.time + ahead > end * (1 - tuning.NEGLIGIBLE_TIME) else history.time + ahead
-    rest, options = _remaining(problem, replace(history, state=state), end, options.get("hold")), dict(options)
-    carried = replace(history, cost=0.0, start=problem.start)
-    if not rest.model.control_names and not rest.spec.decided and previous is not None:
-        return replace(simulate(rest), history=carried)  # all was decided by the first plan
-    if previous is not None:
-        free = rest.spec.horizon[0] < end and previous.t[-1] > history.time
-        options["guess"] = _cut(previous, history.time, previous.t[-1] if free else end)
-    forced = WindingDown(rest, history)
-    return replace(forced.completed(_best_or_closest(forced.problem, options)), history=carried)
+class _Planner:
+    """Makes the plans for one problem, which each look so far `ahead`."""
 
+    def __init__(self, problem: Problem, ahead: float, options: Mapping[str, Any]) -> None:
+        self._problem, self._ahead, self._options = problem, ahead, options
+        self._last: LastPlan | None = None
 
-def _best_or_closest(rest: Problem, options: dict[str, Any]) -> Solution:
-    now = rest.start
-    try:
-        return _solved(rest, options)
-    except SolveError as error:
-        if (soft := softened(rest)) is not None:
-            closest = _solved(soft, options | {"tol": max(options.get("tol") or 0, SOFT_TOL), "guess": None})
-        elif isinstance(error, InfeasibleError) and error.solution is not None:
-            closest = error.solution
+    def plan(self, history: History, previous: Solution | None) -> Solution:
+        """Solve what remains, from the `previous` plan shifted to today. Its J includes the cost so far."""
+        problem, options, bounds = self._problem, dict(self._options), self._problem.model.spec.states
+        state = {
+            name: float(np.clip(x, bounds[name].lower, bounds[name].upper)) if history.controls else x
+            for name, x in history.state.items()
+        }
+        end, reach = problem.spec.horizon[1], history.time + self._ahead
+        end = end if reach > end * (1 - tuning.NEGLIGIBLE_TIME) else reach
+        rest = _remaining(problem, replace(history, state=state), end, options.get("hold"))
+        carried = replace(history, cost=0.0, start=problem.start)
+        if not rest.model.control_names and not rest.spec.decided and previous is not None:
+            return replace(simulate(with_constant(rest, history.cost)), history=carried)  # all was decided at first
+        if previous is not None:
+            free = rest.spec.horizon[0] < end and previous.t[-1] > history.time
+            options["guess"] = _cut(previous, history.time, previous.t[-1] if free else end)
+        forced = WindingDown(rest, history)
+        return replace(forced.completed(self._best_or_closest(forced.problem, history.cost, options)), history=carried)
+
+    def _best_or_closest(self, rest: Problem, cost: float, options: dict[str, Any]) -> Solution:
+        now = rest.start
+        try:
+            return self._solved(rest, cost, options)
+        except SolveError as error:
+            rest = with_constant(rest, cost)
+            if (soft := softened(rest)) is not None:
+                loose = {"tol": max(options.get("tol") or 0, SOFT_TOL), "guess": None}
+                closest = self._solved(soft, 0.0, options | loose)
+            elif isinstance(error, InfeasibleError) and error.solution is not None:
+                closest = error.solution
+            else:
+                raise SolveError(f"The plan at t = {now:g} failed. {error}", error.solution) from None
+            reason = error
+        plan = simulate(rest, closest)
+        breaches = ", ".join(f"{name!r} by {amount:.4g}" for name, amount in plan.violations.items())
+        if breaches:
+            note = f"At t = {now:g} no policy was found that meets the constraints. The closest breaches {breaches}."
         else:
-            raise SolveError(f"The plan at t = {now:g} failed. {error}", error.solution) from None
-        reason = error
-    plan = simulate(rest, closest)
-    breaches = ", ".join(f"{name!r} by {amount:.4g}" for name, amount in plan.violations.items())
-    if breaches:
-        note = f"At t = {now:g} no policy was found that meets the constraints. The closest breaches {breaches}."
-    else:
-        note = f"The plan at t = {now:g} meets the constraints, but is only near an optimum. {reason}"
-    notes = (*plan.notes, note)
-    return replace(plan, method="closest", optimiser=closest.optimiser, notes=notes, record=closest.record)
+            note = f"The plan at t = {now:g} meets the constraints, but is only near an optimum. {reason}"
+        notes = (*plan.notes, note)
+        return replace(plan, method="closest", optimiser=closest.optimiser, notes=notes, record=closest.record)
 
-
-def _solved(problem: Problem, options: Mapping[str, Any]) -> Solution:
-    with warnings.catch_warnings(action="ignore", category=ModelWarning):
-        return Solver(problem, **options).run({})
+    def _solved(self, problem: Problem, cost: float, options: Mapping[str, Any]) -> Solution:
+        with warnings.catch_warnings(action="ignore", category=ModelWarning):
+            solver = RecedingSolver(problem, cost, self._last, **options)
+            solution = solver.run({})
+        self._last = solver.plan
+        return solution

@@ -26,6 +26,7 @@ from ocp.numerics.batch import column
 from ocp.numerics.curves import Curve
 from ocp.results.simulation import simulate
 from ocp.results.solution import Solution
+from ocp.solving.receding import with_constant
 
 
 class WindingDown:
@@ -33,6 +34,7 @@ class WindingDown:
 
     def __init__(self, rest: Problem, history: History) -> None:
         self._rest = self.problem = rest
+        self._cost = history.cost
         self._ends: dict[str, float] = {}
         self._budgets = []
         for name, spent in history.spent.items():
@@ -101,7 +103,7 @@ class WindingDown:
 
         nodes = merge_times(own.nodes, ends[ends < own.nodes[-1]], tuning.ROUNDED_TIME * np.ptp(own.nodes))
         policy = replace(plan.control_series, curve=Curve.fit(nodes, controls))
-        whole = simulate(self._rest, replace(plan, control_series=policy))
+        whole = simulate(with_constant(self._rest, self._cost), replace(plan, control_series=policy))
         note = f"What is left of {', '.join(map(repr, self._budgets))} only lets its controls wind down."
         return replace(
             whole, method=plan.method, optimiser=plan.optimiser, notes=(note, *plan.notes), record=plan.record

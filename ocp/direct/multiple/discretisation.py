@@ -12,7 +12,7 @@ from ocp.canonical.form import Canonical
 from ocp.canonical.transforms import embedded
 from ocp.direct.features import switches
 from ocp.direct.features.final_time import end_across_breakpoint
-from ocp.direct.mesh import Mesh, with_phases
+from ocp.direct.mesh import SLIVER, Mesh, with_phases
 from ocp.direct.multiple.collocation import Collocation
 from ocp.direct.multiple.coordinates import resolving_logarithms
 from ocp.direct.multiple.iterates import Guess, Iterate
@@ -34,6 +34,7 @@ from ocp.direct.multiple.rounds import Rounds, Solved
 from ocp.direct.multiple.shooting import Shooting
 from ocp.direct.multiple.transcription import Transcription
 from ocp.direct.progress import Progress
+from ocp.numerics.arrays import merge_times
 from ocp.options import Options
 from ocp.record import Recorder
 from ocp.simulation.candidate import Candidate
@@ -145,6 +146,28 @@ class MultipleDiscretisation(Rounds):
             transcription = self.transcribe(replace(iterate.setup, form=form, mesh=iterate.mesh, margins=0.0), iterate)
         transcription.use(form)
         self.planned = transcription, replace(iterate, sharp=True)
+
+    def advance(self, earlier: WarmStart, elapsed: float) -> None:
+        """Plan to go on from the answer of a problem that began so much earlier, by shifting it and its mesh.
+
+        This is the usual warm start of model predictive control (Diehl, Ferreau and Haverbeke, in Nonlinear Model
+        Predictive Control, Springer 2009). Past its old end, the answer keeps its last values.
+        """
+        self.formulation = replace(earlier.formulation, original=self.formulation.original)
+        self.reference, self._resumed = earlier.reference, True
+        iterate, end = earlier.iterate, self.formulation.original.horizon[1]
+        form, known, old = self.formulation.form(end), iterate.multipliers, iterate.mesh.nodes - elapsed
+        width = np.median(np.diff(old))
+        nodes = np.append(old, np.arange(old[-1] + width, end, width)).clip(0, end)
+        mesh = with_phases(form, Mesh.between(merge_times(np.array([0, end]), nodes, SLIVER * np.diff(old).min())))
+        states, controls, costates = (
+            curve.shifted(-elapsed).between(0, end) for curve in (iterate.states, iterate.controls, known.costates)
+        )
+        ahead = known.times > elapsed
+        known = replace(known, costates=costates, times=known.times[ahead] - elapsed, masses=known.masses[ahead])
+        setup = replace(iterate.setup, form=form, mesh=replace(mesh, substeps=iterate.mesh.substeps), margins=0.0)
+        guess = Guess(states, controls, known)
+        self.planned = self.transcribe(setup, guess), guess
 
     def _follow_valley(self) -> None:
         """Solve the rough programme accurately, since a loose solve can stop anywhere along a flat valley."""
