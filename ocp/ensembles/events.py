@@ -2,7 +2,9 @@
 
 Each step is that of Cao, Gillespie and Petzold (J. Chem. Phys. 124, 044109, 2006). With rates a and changes v, a leap
 is as long as ``|v a| h <= e x`` and ``(v**2 a) h <= (e x)**2`` allow, for each state x that a rate depends on. Each
-event then happens a Poisson number of times, at its rate halfway through (Gillespie, J. Chem. Phys. 115, 1716, 2001).
+event then happens a Poisson number of times in each half: at its rate a, and then at ``2 a' - a``, where a' is its rate
+after the first half. That is of second order in the variances too (Anderson and Koyama, Multiscale Model. Simul. 10,
+2012).
 An event whose source is nearly empty happens at most once in a step, at its own exponential time. Where a leap would
 hold only a few events, all are taken so, which is Gillespie's exact method. A leap that would make a count negative is
 tried again, half as long.
@@ -60,6 +62,8 @@ class Events:
         everything = ca.vertcat(reactions.rates, integrands, prices)
         self._rates, self._integrals = equations.along(everything), len(kept)
         self._is_timed = simulator.policies.powers > 1 or not ca.jacobian(everything, form.t).is_zero()
+        self._shared = [place for place, jump in enumerate(form.jumps) if jump.share is not None]
+        self._shares = equations.of_parameters(column([form.jumps[place].share for place in self._shared]))
         self._changes = reactions.changes
         self._used = np.flatnonzero(ca.which_depends(reactions.rates, form.x, 1, False))
         used = reactions.changes[self._used]
@@ -98,8 +102,15 @@ class Events:
 
     def _enter(self, pieces: Pieces, running: _Running, chosen: Array) -> None:
         before, time = running.y[: self._nx, chosen], running.time[chosen]
-        stop, data, after, waiting = pieces.enter(running.number[chosen], time, before, running.waiting[:, chosen])
-        # A pulse's amounts are rounded alike, at random, so that what one state loses another gains.
+        numbers, waiting, form = running.number[chosen], running.waiting[:, chosen], self._simulator.form
+        is_due = waiting & (pieces.pulses[:, numbers] <= time + tuning.SAME_TIME * form.horizon[1])
+        for place, share in zip(self._shared, self._shares(pieces.members.values[:, numbers]), strict=True):
+            source, *others = form.jumps[place].states  # each individual is moved with that chance
+            moved = self._random.binomial(before[source].astype(int), share * is_due[place])
+            before[source], before[others] = before[source] - moved, before[others] + moved
+            waiting[place] &= ~is_due[place]
+        stop, data, after, waiting = pieces.enter(numbers, time, before, waiting)
+        # Any other pulse's amounts are rounded alike, at random, so that what one state loses another gains.
         moved = np.floor(np.abs(after - before) + self._random.uniform(WHOLE, 1 - WHOLE, len(chosen)))
         running.y[: self._nx, chosen] = before + np.sign(after - before) * moved
         running.start[chosen], running.stop[chosen] = time, stop
@@ -142,10 +153,11 @@ class Events:
         counts = np.zeros(rates.shape)
         counts[(totals < random.uniform(size=len(length)) * totals[-1]).sum(axis=0), np.arange(len(length))] = fires
         if leaping.size:
-            own = length[leaping]
-            halfway = states[:, leaping] + self._changes @ (rates[:, leaping] * ~is_rare) * own / 2
+            half, common = length[leaping] / 2 * ~is_rare, rates[:, leaping]
+            first = random.poisson(common * half)
+            halfway = states[:, leaping] + self._changes @ first
             later = self._values(halfway.clip(0), middle[:, leaping], running.data[:, leaping])
-            counts[:, leaping] += random.poisson(later[: self._count] * ~is_rare * own)
+            counts[:, leaping] += first + random.poisson((2 * later[: self._count] - common).clip(0) * half)
             values[:, leaping] = later
             is_negative = (states[:, leaping] + self._changes @ counts[:, leaping] < 0).any(axis=0)
             counts[:, leaping[is_negative]] = length[leaping[is_negative]] = 0
@@ -182,7 +194,7 @@ class Events:
         return leaping, is_rare[:, leaping], 1 / pace[leaping]
 
     def _added(self, values: Array, counts: Array, length: Array) -> Array:
-        """Return what a step adds to the integrals. A named flow in one counts by its events, and not by its rate."""
+        """Return what a step adds to the integrals. A priced flow counts by its events, and not by its rate."""
         integrands, prices = np.split(values[self._count :], [self._integrals])
         surplus = counts[self._priced] - values[self._priced] * length
         by_event = prices.reshape(len(self._priced), *integrands.shape) * surplus[:, None]

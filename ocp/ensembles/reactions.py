@@ -9,12 +9,14 @@ from scipy import sparse
 from ocp.canonical.form import Canonical
 from ocp.canonical.lowering import lowered
 from ocp.errors import ModelError
-from ocp.modeling.flows import Flow, at_drawn_values, flows, some_states
+from ocp.modeling.flows import Flow, at_drawn_values, flows, idle_terms, some_states
 from ocp.modeling.spec import ModelSpec
 from ocp.modeling.text import expression_text
+from ocp.numerics.arrays import Array, finite
 from ocp.numerics.batch import column, dense
 
 SAME_RATE = 1e-8  # relative
+TIMES_TRIED = 40  # over the horizon: at which rates are compared
 MOST_COUNTED = 500  # flows among which those that a counter counts are sought
 
 _REMEDY = "State each flow with model.flow or model.infection."
@@ -30,17 +32,18 @@ class Reactions:
     sources : array of int
         The state that each event takes from, or -1.
     prices : dict
-        By event, what it adds to each of the running cost, the budgets and the effort. Only a named flow has any.
+        By event, what it adds to each of the running cost, the budgets and the effort. Most have none.
     """
 
     def __init__(self, form: Canonical) -> None:
         model, index = form.problem.model.spec, form.states.index
-        found = [flow for flow in flows(model) if not flow.rate.is_zero()]
+        found = [flow for flow in (*flows(model), *idle_terms(model)) if not flow.rate.is_zero()]
         if not found:
             raise ModelError(f"The model has no flows that could be random events. {_REMEDY}")
         if any(term.source is None and not term.is_infection for term in model.terms):
             _require_recovered(model, found)
-        counted = _counted(model, found)
+        times = form.start + form.horizon[1] * np.random.default_rng(0).uniform(size=TIMES_TRIED)
+        counted = _counted(model, found, times)
         events = [flow for flow in found if flow not in counted]
         changes = sparse.lil_array((form.nx, len(events)))
         for number, flow in enumerate(events):
@@ -50,9 +53,10 @@ class Reactions:
         for counter, parts in counted.items():
             for flow in parts:
                 changes[index[str(counter.target)], events.index(flow)] += 1
+        _require_same_equations(model, events, changes.tocsr(), times)
         self.rates, self.changes = lowered(form, column([flow.rate for flow in events])), changes.tocsr()
         self.sources = np.array([index[flow.source] if flow.source else -1 for flow in events])
-        self.prices = _prices(form, events)
+        self.prices = _prices(form, events, times)
 
 
 def _names(expression: ca.SX) -> set[str]:
@@ -73,6 +77,12 @@ def _require_recovered(model: ModelSpec, found: list[Flow]) -> None:
             reason = "can be negative"
         elif flow.source and flow.source not in drivers:
             reason = f"does not stop when {flow.source!r} is empty"
+        elif (
+            not (flow.source and flow.target)
+            and drivers == {flow.source or flow.target}
+            and _is_net_rate(flow.rate, model)
+        ):
+            reason = "may be the balance of births and deaths"
         elif not flow.certain or used.intersection(flow.rivals):
             reason = f"may or may not be what {flow.source!r} loses"
         elif flow.source is None and flow.target in used and len(drivers) > 1:
@@ -86,28 +96,52 @@ def _require_recovered(model: ModelSpec, found: list[Flow]) -> None:
             )
 
 
-def _counted(model: ModelSpec, found: list[Flow]) -> dict[Flow, list[Flow]]:
+def _is_net_rate(rate: ca.SX, model: ModelSpec) -> bool:
+    """Tell whether a product has a factor such as ``births - deaths``, which may stand for two kinds of event."""
+    if rate.op() in (ca.OP_MUL, ca.OP_NEG):
+        return any(_is_net_rate(rate.dep(place), model) for place in range(rate.n_dep()))
+    is_difference = rate.is_op(ca.OP_SUB) and not (rate.dep(0).is_constant() or rate.dep(1).is_constant())
+    return is_difference and _names(rate).isdisjoint(model.states)
+
+
+def _require_same_equations(model: ModelSpec, events: list[Flow], changes: sparse.csr_array, times: Array) -> None:
+    """Refuse events that do not add up to the equations at all times."""
+    stated = model.expand(column(list(model.rates().values())))
+    evaluate = at_drawn_values(model, ca.vertcat(stated, *(flow.rate for flow in events)), times=times)
+    wanted, rates = np.split(evaluate(some_states(model, 1))[0].T, [len(model.states)])
+    misses = np.abs(changes @ rates - wanted) > SAME_RATE * (abs(changes) @ np.abs(rates) + np.abs(wanted))
+    for place in np.flatnonzero(misses.any(axis=1))[:1]:
+        name = list(model.states)[place]
+        raise ModelError(f"The flows of {name!r} cannot be recovered from the equations at all times. {_REMEDY}")
+
+
+def _counted(model: ModelSpec, found: list[Flow], times: Array) -> dict[Flow, list[Flow]]:
     """Return the gains of states that only count, each with the flows that it is the sum of. They are no events."""
     used = _names(column([flow.rate for flow in found]))
     counters = [flow for flow in found if flow.source is None and flow.target not in used]
     others = [flow for flow in found if flow not in counters]
-    if not counters or not 0 < len(others) <= MOST_COUNTED:
-        return {}
+    sums = _summands(model, others, [flow.rate for flow in counters], times)
+    return {flow: [others[place] for place in own] for flow, own in zip(counters, sums, strict=True) if own}
+
+
+def _summands(model: ModelSpec, found: list[Flow], expressions: list[ca.SX], times: Array) -> list[list[int]]:
+    """Return for each expression the places of the flows whose rates add up to it, if any do."""
+    if not expressions or not 0 < len(found) <= MOST_COUNTED:
+        return [[] for _ in expressions]
     from scipy.optimize import nnls
 
-    evaluate = at_drawn_values(model, column([flow.rate for flow in (*others, *counters)]), draws=4)
-    values = np.vstack(list(evaluate(some_states(model, len(others) + 2))))
-    values = values / np.abs(values).max(axis=1, keepdims=True).clip(1e-300)
-    counted = {}
-    for flow, own in zip(counters, values[:, len(others) :].T, strict=True):
-        parts = nnls(values[:, : len(others)], own)[0].round() == 1
-        if parts.any() and np.allclose(values[:, : len(others)] @ parts, own, rtol=SAME_RATE, atol=0):
-            counted[flow] = [others[place] for place in np.flatnonzero(parts)]
-    return counted
+    evaluate = at_drawn_values(model, column([*(flow.rate for flow in found), *expressions]), times=times)
+    values = finite(np.vstack(list(evaluate(some_states(model, 4 * len(found) // len(times) + 3)))))
+    rates, wanted = np.hsplit(values / np.abs(values).max(axis=1, keepdims=True).clip(1e-300), [len(found)])
+    chosen = [nnls(rates, own)[0].round() == 1 for own in wanted.T]
+    return [
+        np.flatnonzero(parts).tolist() if np.allclose(rates @ parts, own, rtol=SAME_RATE, atol=0) else []
+        for parts, own in zip(chosen, wanted.T, strict=True)
+    ]
 
 
-def _prices(form: Canonical, events: list[Flow]) -> dict[int, ca.SX]:
-    """Return the factors of named flows in the integrands that are linear in them."""
+def _prices(form: Canonical, events: list[Flow], times: Array) -> dict[int, ca.SX]:
+    """Return the factors of named flows in the integrands that are linear in them, and 1 in a plain sum of flows."""
     model, spec = form.problem.model.spec, form.problem.spec
     stated = [term for term in model.terms if (term.source or term.is_infection) and not term.rate.is_zero()]
     named = {
@@ -121,10 +155,17 @@ def _prices(form: Canonical, events: list[Flow]) -> dict[int, ca.SX]:
     symbols, meanings = column([item.symbol for item in definitions]), column([item.expression for item in definitions])
     while definitions and ca.depends_on(integrands, symbols):
         integrands = ca.substitute(integrands, symbols, meanings)
-    everything, prices = column(list(named.values())), {}
+    everything, prices = column(list(named.values())), dict[int, ca.SX]()
     for number, symbol in named.items():
         factors = dense(ca.jacobian(integrands, symbol)).nonzeros()
         linear = column([0 if ca.depends_on(factor, everything) else factor for factor in factors])
         if not linear.is_zero():
             prices[number] = lowered(form, linear)
+    rows = dense(integrands).nonzeros()
+    unnamed = [place for place, row in enumerate(rows) if not (row.is_constant() or ca.depends_on(row, everything))]
+    for place, parts in zip(
+        unnamed, _summands(model, events, [model.expand(rows[k]) for k in unnamed], times), strict=True
+    ):
+        for number in parts:
+            prices.setdefault(number, dense(ca.SX.zeros(len(rows))))[place] = 1
     return prices

@@ -71,6 +71,17 @@ def flows(model: ModelSpec) -> list[Flow]:
     return [flow for flow in stated if flow not in loose] + _merged(model, recovered)
 
 
+def idle_terms(model: ModelSpec) -> list[Flow]:
+    """Return as gains the terms that `flows` leaves out, since they vanish where it looks: such as later imports."""
+    loose = [term for term in model.terms if term.source is None and not term.is_infection]
+    expanded = _multiplied_out(model, model.expand(column([term.rate for term in loose]))) if loose else []
+    terms = [Flow(None, term.target, item) for term, items in zip(loose, expanded, strict=True) for item in items]
+    if not terms:
+        return []
+    here = at_drawn_values(model, column([term.rate for term in terms]))(some_states(model, 2))[0, 0]
+    return [term for term, value in zip(terms, here, strict=True) if not value]
+
+
 def _multiplied_out(model: ModelSpec, expressions: ca.SX) -> list[list[ca.SX]]:
     """Return each expression as a list of terms. Sums of parameters alone, and denominators, stay whole."""
 
@@ -114,9 +125,16 @@ def _drawn_values(model: ModelSpec, draws: int) -> tuple[list[str], ca.SX, Array
     return ordered, column(symbols), np.array([_typical(model, name) for name in ordered]) * _SPREAD**exponents
 
 
-def at_drawn_values(model: ModelSpec, expressions: ca.SX, draws: int = _DRAWS) -> Callable[[Array], Array]:
-    """Return a function from states (cases, states) to values (cases, draws of everything else, expressions)."""
-    _, others, values = _drawn_values(model, draws)
+def at_drawn_values(
+    model: ModelSpec, expressions: ca.SX, draws: int = _DRAWS, times: Array | None = None
+) -> Callable[[Array], Array]:
+    """Return a function from states (cases, states) to values (cases, draws of everything else, expressions).
+
+    With `times`, there is a draw at each of them.
+    """
+    _, others, values = _drawn_values(model, draws if times is None else len(times))
+    if times is not None:
+        values[:, -1] = times
     batch = Batch([column([item.symbol for item in model.states.values()])], others, [expressions])
 
     def evaluate(states: Array) -> Array:

@@ -42,7 +42,7 @@ def test_final_sizes_have_the_exact_distribution(susceptible, typed):
     found = np.bincount(sizes, minlength=len(exact)).cumsum() / len(sizes)
     assert np.abs(found - exact).max() < stats.kstwo.isf(0.001, len(sizes))
     assert runs.extinction == 1
-    assert typed or runs.to_dataframe()["objective"].to_numpy() == pytest.approx(sizes, abs=1e-6)
+    assert runs.to_dataframe()["objective"].to_numpy() == pytest.approx(sizes, abs=1e-6)
 
 
 def test_large_counts_leap_to_the_right_mean_and_spread():
@@ -73,3 +73,43 @@ def test_shares_and_unclear_flows_are_refused():
     model.ode(model.state("x", 100), -2)
     with pytest.raises(ocp.ModelError, match="does not stop when"):
         ocp.ensemble(ocp.Problem(model, 10), runs=2)
+
+
+def test_an_inflow_that_starts_late_happens():
+    model = ocp.Model()
+    model.flow(None, model.compartments(A=0)[0], 0.1 * (model.t > 100))
+    arrived = ocp.ensemble(ocp.Problem(model, 365), runs=1000, times=[365])["A"]
+    assert (arrived.mean(), arrived.var()) == (pytest.approx(26.5, abs=0.6), pytest.approx(26.5, rel=0.15))
+
+
+def test_a_counter_that_stops_counts_no_later_events():
+    model = ocp.Model()
+    A, counted = model.compartments(A=1000, counted=0)
+    model.flow(None, counted, model.flow(A, None, 0.01 * A) * (model.t < 50))
+    runs = ocp.ensemble(ocp.Problem(model, 100), runs=200, times=[100])
+    assert runs["counted"].mean() == pytest.approx(1000 * (1 - np.exp(-0.5)), rel=0.015)
+
+
+def test_a_net_rate_of_growth_is_refused():
+    model = ocp.Model()
+    births, deaths = model.parameters(births=0.3, deaths=0.25)
+    model.ode(x := model.state("x", 100), (births - deaths) * x)
+    with pytest.raises(ocp.ModelError, match="balance of births and deaths"):
+        ocp.ensemble(ocp.Problem(model, 10), runs=2)
+
+
+def test_a_pulse_takes_each_individual_by_chance():
+    model = ocp.Model()
+    A, B = model.compartments(A=5, B=0)
+    model.flow(B, None, 1e-9 * B)
+    model.pulse(1, A, B, 0.8)
+    runs = ocp.ensemble(ocp.Problem(model, 2), runs=4000, times=[2])
+    assert (runs["A"] == 0).mean() == pytest.approx(0.8**5, abs=0.025)
+    assert (runs["A"] + runs["B"] == 5).all()
+
+
+def test_leaps_keep_the_variance_of_a_balance():
+    model = ocp.Model()
+    model.flow(None, A := model.compartments(A=10_000)[0], 1000)
+    model.flow(A, None, 0.1 * A)
+    assert ocp.ensemble(ocp.Problem(model, 60), runs=10_000, times=[60])["A"].var() == pytest.approx(1e4, rel=0.045)
