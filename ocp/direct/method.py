@@ -12,7 +12,7 @@ from ocp.canonical import memory
 from ocp.canonical.closest import closest_feasible
 from ocp.canonical.form import Canonical
 from ocp.canonical.sizes import control_sizes
-from ocp.canonical.structure import enforced_rows
+from ocp.canonical.structure import enforced_rows, linear_controls
 from ocp.direct.discretisation import Discretisation
 from ocp.direct.features.chattering import with_rapid_switching
 from ocp.direct.meshing import AdaptiveMesh, FixedMesh
@@ -50,7 +50,8 @@ def is_wasteful(form: Canonical) -> bool:
     blocks = form.nx + form.nu > WASTEFUL_BLOCK and form.nu >= SEVERAL_CONTROLS
     corners = len(form.phases.breakpoints) - len(form.phases.jumps)
     copies = form.problem.spec.scenarios is not None and form.nx > WASTEFUL_COPIES
-    return blocks or copies or form.nx > WASTEFUL_STATES or corners > WASTEFUL_BREAKPOINTS
+    switching = form.nu >= SEVERAL_CONTROLS and linear_controls(form).sum() >= SEVERAL_CONTROLS  # each at its own times
+    return blocks or copies or switching or form.nx > WASTEFUL_STATES or corners > WASTEFUL_BREAKPOINTS
 
 
 def _needs_nodes(form: Canonical, candidate: Candidate) -> bool:

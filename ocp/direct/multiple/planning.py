@@ -13,7 +13,7 @@ from ocp.canonical.evaluation import control_derivatives, path_values
 from ocp.canonical.form import Canonical, limits
 from ocp.canonical.free_horizon import with_fixed_horizon
 from ocp.canonical.sizes import control_sizes
-from ocp.canonical.structure import enforced_rows, is_slack, positive_states
+from ocp.canonical.structure import enforced_rows, is_slack, linear_controls, positive_states
 from ocp.canonical.transforms import embedded, recovered, user_times
 from ocp.direct.features.switches import switching_controls
 from ocp.direct.mesh import Mesh, with_phases
@@ -122,11 +122,13 @@ def first_setup(form: Canonical, options: Options, guess: Guess, cost: float, co
     layered = bool(form.terminal.rows) and stiffness.first_rate * end > THIN_LAYER
     stiff = options.method == "collocation" or (options.method == "auto" and (stiffness.is_stiff or layered))
     enforced = enforced_rows(form, scales.states, scales.controls)
-    if consistent:  # a state's bound that the candidate keeps well clear of is left to verification
+    switching = switching_controls(form)
+    # A state's bound that the candidate keeps well clear of is left to verification.
+    # Under a linear control, the optimum may be far from the candidate.
+    if consistent and not linear_controls(form).any():
         clear = excess(path_values(form, points[1:]), *limits(form.path)).max(axis=0) < -CLEAR_OF_BOUND * scales.path
         kept = (None, *form.control_states)  # nothing but its bounds holds a control back
         enforced = tuple(index for index in enforced if form.path[index].state in kept or not clear[index])
-    switching = switching_controls(form)
 
     positive = consistent & (_amplification(guess, scales, cost) > AMPLIFIED[bool(enforced or switching.any())])
     if positive.any():
