@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from ocp.fitting.priors import RandomWalk
     from ocp.fitting.result import Fit
     from ocp.loading import load
+    from ocp.modeling.doses import Doses
     from ocp.modeling.interventions import Campaign, Intervention, Reduction, Removal, Transfer
     from ocp.modeling.model import Model
     from ocp.modeling.problem import Free, Problem
@@ -78,6 +79,7 @@ _EXPORTS = {
     "fitting.observed": ["Observed"],
     "fitting.priors": ["RandomWalk"],
     "fitting.result": ["Fit"],
+    "modeling.doses": ["Doses"],
     "modeling.interventions": ["Campaign", "Intervention", "Reduction", "Removal", "Transfer"],
     "modeling.model": ["Model"],
     "modeling.problem": ["Free", "Problem"],
@@ -109,6 +111,7 @@ __all__ = [
     "Claim",
     "Conditions",
     "CrossCheck",
+    "Doses",
     "Ensemble",
     "Equilibrium",
     "Error",

@@ -20,6 +20,7 @@ from ocp.errors import ModelError
 from ocp.io.names import split_name
 from ocp.modeling.model import Model
 from ocp.modeling.problem import Problem, as_problem, changed
+from ocp.modeling.rationing import rationed
 from ocp.modeling.spec import (
     Constraint,
     Control,
@@ -242,7 +243,7 @@ def past_form(past: Past) -> Canonical:
     start, end = past.policy.nodes[[0, -1]].tolist()
     problem = Problem(Model(), 1.0)
     problem.model.spec, problem.spec = past.model, ProblemSpec((2 * end - start,) * 2, start=start, past=past.earlier)
-    return to_canonical(problem)
+    return to_canonical(rationed(problem))
 
 
 @lru_cache(maxsize=REMEMBERED_STATES)

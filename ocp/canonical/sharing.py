@@ -1,4 +1,4 @@
-"""Let a problem that is stated again, for a later time, use all that has been built for it."""
+"""Let a problem that is stated again, as it was or for a later time, use all that has been built for it."""
 
 from __future__ import annotations
 
@@ -9,10 +9,21 @@ import casadi as ca
 import numpy as np
 
 from ocp.canonical.form import Canonical, PointTerm, built_once
+from ocp.errors import ModelError
+from ocp.modeling.documents import to_document
 from ocp.numerics.batch import column
 
 _NUMBERS = ("problem", "values", "initial", "baseline", "windows", "holds", "start", "end", "inputs", "phases")
 _INCURRED = " cost so far"
+
+
+def are_alike(first: Canonical, second: Canonical) -> bool:
+    """Tell whether two forms are of the very same statement, values and all."""
+    try:
+        documents = [to_document([item.problem.model.spec, item.problem.spec]) for item in (first, second)]
+    except ModelError:  # a statement that no document can hold cannot be compared
+        return False
+    return documents[0] == documents[1]
 
 
 def sharing(form: Canonical, earlier: Canonical | None) -> Canonical:

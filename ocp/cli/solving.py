@@ -66,6 +66,8 @@ def show(output: Output, solution: Solution, stem: str, start_date: str | None =
         "decided": {name: solution.values[name] for name in solution.decided},
         "peak": solution.peak,
         "relaxed_objective": solution.relaxed and solution.relaxed.objective,
+        "outcomes": solution.outcomes,
+        "baseline_outcomes": baseline and baseline.outcomes,
         "confidence": solution.confidence,
         "notes": solution.notes,
         "cautions": solution.extras.cautions(),

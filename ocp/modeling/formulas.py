@@ -223,11 +223,11 @@ def problem_equations(model: ModelSpec, problem: ProblemSpec) -> Equations:
     pieces = []
     if not running.is_zero():
         pieces = printer.pieces([to_sympy(model.expand(running, flows_only=True))])
-        pieces[0] = r"\int_0^T (" + pieces[0]
+        pieces[0] = integral_sign(problem) + " (" + pieces[0]
         pieces[-1] += r")\,dt"
     if not problem.terminal.is_zero():
         pieces.append(rf"{'+ ' if pieces else ''}\left[{shown(problem.terminal)}\right]_{{t=T}}")
-    forms = {"path": "{}", "terminal": r"\left[{}\right]_{{t=T}}", "integral": r"\int_0^T \left({}\right) dt"}
+    forms = {"path": "{}", "terminal": r"\left[{}\right]_{{t=T}}", "integral": integral_form(problem)}
     limits = [bounded("T", *problem.horizon)]
     limits += [bounded(latex_name(name), item.lower, item.upper) for name, item in model.controls.items()]
     limits += [
@@ -239,3 +239,13 @@ def problem_equations(model: ModelSpec, problem: ProblemSpec) -> Equations:
     return Equations(
         {"Objective": objective, **model_equations(model, others).groups, "Bounds and constraints": limits}
     )
+
+
+def integral_sign(problem: ProblemSpec) -> str:
+    """Return the LaTeX of an integral from a problem's start to its final time."""
+    return rf"\int_{{{problem.start:g}}}^T" if problem.start else r"\int_0^T"
+
+
+def integral_form(problem: ProblemSpec) -> str:
+    """Return that as a template for `str.format`, with a place for the integrand."""
+    return integral_sign(problem).replace("{", "{{").replace("}", "}}") + r" \left({}\right) dt"

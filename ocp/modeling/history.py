@@ -22,6 +22,8 @@ from ocp.numerics.curves import Curve, quadrature
 _GAUSS_POINTS = 5  # on each piece of the curves, to add up what is spent
 _PEAK_POINTS = 65  # on each piece, at which the peak is sought
 
+MEAN_POLICY = "controls_are_means"  # among the stats of a solution whose scenarios follow different controls
+
 
 @dataclass(frozen=True, eq=False)
 class History:
@@ -64,6 +66,11 @@ def enacted_controls(model: ModelSpec, plan: Any, baselines: Mapping[str, float]
     if plan.start_date and model.calendar.start not in (None, plan.start_date):
         theirs, ours = plan.calendar.text(0), model.calendar.text(0)
         raise ModelError(f"Time 0 is {theirs} in the solution, but {ours} in this model, so their times do not match.")
+    if plan.stats.get(MEAN_POLICY):
+        raise ModelError(
+            "The controls differ between this solution's scenarios, as under a rule, and their mean is no policy. Pass "
+            "the rule itself, or one of solution.scenarios."
+        )
     if baselines is None:
         baselines = {name: item.baseline for name, item in model.controls.items()}
     places, source = {name: place for place, name in enumerate(baselines)}, plan.control_series.curve

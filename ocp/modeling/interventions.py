@@ -14,7 +14,7 @@ from ocp.io.names import split_name
 from ocp.modeling import checks, groups
 from ocp.modeling.model import Named, Time, Values
 from ocp.modeling.problem import Problem
-from ocp.modeling.spec import Expression
+from ocp.modeling.spec import Expression, Outcome
 from ocp.numerics.batch import column
 
 Amount: TypeAlias = Values | str
@@ -95,12 +95,16 @@ class Intervention(ABC):
                 groups.aligned(vector, what, labels, repr(split_name(self.acts_on(problem)[0])[0]))
         each = None if self.shared or labels is None else groups.Vector([1.0] * len(labels), labels)
         u = problem.model.control(self.name, 0, cast("Any", each or 1), window=self.window)
-        delivered = ca.sum1(self.effect(problem, u))
+        effect = ca.SX(self.effect(problem, u))
+        delivered, problem.spec.deliveries[self.name] = ca.sum1(effect), self._delivery(problem, effect)
         weight, u = self.amount(problem, "weight"), ca.repmat(u, len(labels)) if labels and self.shared else u
         problem.add_effort(ca.sum1(weight * u if self.cost == "linear" else weight / 2 * u**2))
         for field, constrain in (("capacity", problem.path_constraint), ("budget", problem.integral_constraint)):
             if getattr(self, field) is not None:
                 constrain(delivered, upper=self.amount(problem, field), name=f"{self.name}_{field}")
+
+    def _delivery(self, problem: Problem, effect: ca.SX) -> Outcome:
+        return Outcome("total", effect, "delivered")
 
     def _labels(self, problem: Problem) -> groups.Labels | None:
         names = self.acts_on(problem)
@@ -124,12 +128,15 @@ class Transfer(Intervention):
 
     def acts_on(self, problem: Problem) -> list[str]:
         """Return the source's elements."""
-        return _state_names(problem, self.source)
+        return state_names(problem, self.source)
 
     def effect(self, problem: Problem, u: ca.SX) -> Expression:
         """Add the flow."""
-        moved = self.amount(problem, "rate") * u * _state(problem, self.source)
+        moved = self.amount(problem, "rate") * u * state_column(problem, self.source)
         return problem.model.flow(self.source, self.target, moved, name=f"{self.name}_flow")
+
+    def _delivery(self, problem: Problem, effect: ca.SX) -> Outcome:
+        return Outcome("total", effect, "individuals reached")
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,15 +152,18 @@ class Removal(Intervention):
 
     def acts_on(self, problem: Problem) -> list[str]:
         """Return the elements of the sources."""
-        return _alike([_state_names(problem, item) for item in _listed(self.sources, self.name)], self.name)
+        return _alike([state_names(problem, item) for item in _listed(self.sources, self.name)], self.name)
 
     def effect(self, problem: Problem, u: ca.SX) -> Expression:
         """Add a flow out of each source."""
         rate, model = self.amount(problem, "rate"), problem.model
         removed = [
-            model.flow(item, None, rate * u * _state(problem, item)) for item in _listed(self.sources, self.name)
+            model.flow(item, None, rate * u * state_column(problem, item)) for item in _listed(self.sources, self.name)
         ]
         return model.define(f"{self.name}_flow", sum(removed))
+
+    def _delivery(self, problem: Problem, effect: ca.SX) -> Outcome:
+        return Outcome("total", effect, "individuals removed")
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,6 +190,9 @@ class Reduction(Intervention):
         for target in _listed(self.of, self.name):
             problem.multiply(target, factor)
         return u
+
+    def _delivery(self, problem: Problem, effect: ca.SX) -> Outcome:
+        return Outcome("total", effect, f"{problem.model.spec.time_unit or 'time'} at full strength")
 
 
 @dataclass(frozen=True, eq=False)
@@ -222,7 +235,7 @@ class Campaign:
         model, name = problem.model, checks.new_name(self.name, ())
         if isinstance(self.days, str) or not isinstance(self.days, Iterable) or not (days := list(self.days)):
             raise ModelError(f"The days of {name!r} must be a list with an entry for each round, not {self.days!r}.")
-        labels = tuple(str(split_name(item)[1]) for item in _state_names(problem, self.source))
+        labels = tuple(str(split_name(item)[1]) for item in state_names(problem, self.source))
         shares = self.coverage if isinstance(self.coverage, list) else [self.coverage] * len(days)
         if len(shares) != len(days):
             raise ModelError(f"{name!r} has {len(days)} rounds, but {len(shares)} coverages. For bounds, use a tuple.")
@@ -239,6 +252,7 @@ class Campaign:
             for symbol, bounds in ((day, (earliest, latest)), (coverage, (lowest, highest))):
                 if bounds[0] < bounds[1]:
                     problem.decide(symbol, *bounds)
+        problem.spec.deliveries[name] = Outcome("final", doses, "individuals reached")
         for key, value in (("cost", self.cost), ("stock", self.stock)):
             if value is not None:
                 what = f"The {key} of {name!r}"
@@ -264,12 +278,14 @@ def _range(value: Any, what: str) -> tuple[float, float]:
     return low, high
 
 
-def _state_names(problem: Problem, item: Named) -> list[str]:
+def state_names(problem: Problem, item: Named) -> list[str]:
+    """Return the elements of a state."""
     return checks.names_of(item, problem.model.spec, problem.model.spec.states, "state")
 
 
-def _state(problem: Problem, item: Named) -> ca.SX:
-    return column([problem.model[name] for name in _state_names(problem, item)])
+def state_column(problem: Problem, item: Named) -> ca.SX:
+    """Return their symbols."""
+    return column([problem.model[name] for name in state_names(problem, item)])
 
 
 def _alike(targets: list[list[str]], name: str) -> list[str]:

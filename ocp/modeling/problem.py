@@ -18,7 +18,8 @@ from ocp.io.calendar import has_dates
 from ocp.io.names import grouped, split_name
 from ocp.modeling import checks, groups, listing, pickling, policies, sentences, slips
 from ocp.modeling.model import Model, Named, Values
-from ocp.modeling.remaining import start_late
+from ocp.modeling.outcomes import stated_outcome
+from ocp.modeling.remaining import keep_decisions, restate, start_late
 from ocp.modeling.samples import sample_rows
 from ocp.modeling.spec import Constraint, Expression, ProblemSpec
 from ocp.modeling.substitution import replace_while_running
@@ -151,6 +152,33 @@ class Problem:
     ) -> None:
         """Keep the integral of `expression` within bounds: a budget. The arguments are those of `path_constraint`."""
         self._add_constraint("integral", expression, lower, upper, name)
+
+    def outcome(
+        self,
+        name: str,
+        *,
+        total: Expression | str | None = None,
+        peak: Expression | str | None = None,
+        final: Expression | str | None = None,
+        label: str | None = None,
+        unit: str | None = None,
+    ) -> None:
+        """Name a number that people care about. It changes no optimum.
+
+        It is then in `Solution.outcomes`, in the report, and in a last column of the studies' tables.
+
+        Parameters
+        ----------
+        name : str
+            Not that of a parameter, nor of one of those tables' own columns, such as ``peak``.
+        total, peak, final : expression or str
+            One of these: what to integrate over time, to take the largest value of, or to take at the end. A vector
+            counts by its sum over the groups.
+        label, unit : str, optional
+            For summaries, plots and the report.
+        """
+        given = {"total": total, "peak": peak, "final": final}
+        self.spec.outcomes[name] = stated_outcome(self.model.spec, self.spec, name, given, label, unit)
 
     def decide(self, name: Named, lower: Values | None, upper: Values | None) -> None:
         """Let the solver choose a parameter, or a state's initial value. The answer is in ``solution.values``.
@@ -423,3 +451,18 @@ def as_problem(problem: Any) -> Problem:
         hint = " Wrap it: ocp.Problem(model, horizon)." if isinstance(problem, Model) else ""
         raise ModelError(f"Expected an ocp.Problem, not a {type(problem).__name__}.{hint}")
     return problem
+
+
+def as_solved(problem: Problem, plan: Any) -> Problem:
+    """Return what was left of a problem when a plan was made by `replan` or `mpc`. Else the problem itself."""
+    history = getattr(plan, "history", None)
+    if history is None or not problem.start == history.start < history.time:
+        return problem
+    twin = copy.copy(problem)
+    model, spec = twin.model.spec, twin.spec
+    keep_decisions(
+        model, spec, plan, [name for name in spec.decided if name in plan.values and name not in plan.decided]
+    )
+    restate(model, spec, history, spec.horizon[1] if plan.t[-1] >= spec.horizon[0] else plan.t[-1], plan.hold)
+    spec.terminal = spec.terminal + history.cost
+    return twin

@@ -68,13 +68,14 @@ class Rule:
         if any(low > high for low, high in pairwise(self.thresholds)):
             raise ModelError(f"The thresholds must rise, unlike {', '.join(map(_shown, self.thresholds))}.")
 
-    def sentences(self, control: str = "", watch: str = "", unit: str = "") -> list[str]:
-        """Return the rule in words, with any labels for its names and the `unit` of time."""
-        control, watch, limits = control or self.control, watch or self.watch, [*map(_shown, self.thresholds)]
+    def sentences(self, control: str = "", watch: str = "", unit: str = "", least: float = -np.inf) -> list[str]:
+        """Return the rule in words, with any labels and the `unit` of time. What it watches is at `least` so much."""
+        control, watch = control or self.control, watch or self.watch
+        limits = [_shown(value) for value in self.thresholds if value > least]
         ranges = [f"under {limits[0]}"] if limits else ["anything"]
         ranges += [f"from {low} to under {high}" if low != high else "" for low, high in pairwise(limits)]
         ranges += [f"{limit} or more" for limit in limits[-1:]]
-        cases = [(words, level) for words, level in zip(ranges, self.levels, strict=True) if words]
+        cases = [(words, level) for words, level in zip(ranges, self.levels[-len(ranges) :], strict=True) if words]
         return [
             f"Every {self.every:g} {unit or 'units of time'}, look at {watch}.",
             *(f"If it is {words}, set {control} to {_shown(level)}." for words, level in cases),

@@ -209,6 +209,24 @@ class Constraint:
     multiplier: ca.SX
 
 
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A number that people care about: the "total" over time, the "peak" or the "final" value of an expression.
+
+    Of a column of expressions, it is the sum; for a peak, the largest.
+    """
+
+    kind: str
+    expression: ca.SX
+    label: str
+    unit: str = ""
+
+    @property
+    def caption(self) -> str:
+        """The label with any unit."""
+        return f"{self.label} ({self.unit})" if self.unit else self.label
+
+
 @dataclass(eq=False)
 class _Record:
     def copy(self) -> Self:
@@ -248,6 +266,7 @@ class ModelSpec(_Record):
     exact_at_jumps: bool = False  # whether a quantity keeps its own value at a jump, not the one that starts there
     counters: list[str] = field(default_factory=list)  # the states that add up what named pulses have moved
     start_date: str = ""  # of time 0, in ISO 8601
+    rationed: dict[str, str] = field(default_factory=dict)  # quantities of doses, each with the state that it draws on
 
     @property
     def calendar(self) -> Calendar:
@@ -291,6 +310,10 @@ class ModelSpec(_Record):
         if self.start_date:
             time |= {"unit": self.time_unit, "start": self.start_date}
         return {"t": time} | {name: item for name, item in described.items() if name != "t"}
+
+    def label(self, name: str) -> str:
+        """Return what to call a name in a sentence."""
+        return self.descriptions.get(name, Description()).label or name
 
     def rates(self) -> dict[str, ca.SX]:
         """Return each state's derivative, with named quantities kept."""
@@ -355,6 +378,8 @@ class ProblemSpec(_Record):
     restrictions: dict[str, Restriction] = field(default_factory=dict)
     stated: dict[str, ca.SX] = field(default_factory=dict)
     past: Past | None = None
+    outcomes: dict[str, Outcome] = field(default_factory=dict)
+    deliveries: dict[str, Outcome] = field(default_factory=dict)  # by builder; its label names what is counted
 
     @property
     def origin(self) -> float:

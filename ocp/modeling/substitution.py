@@ -18,10 +18,14 @@ def replace_in_equations(model: ModelSpec, symbols: ca.SX, values: ca.SX) -> Non
 
 
 def replace_while_running(model: ModelSpec, spec: ProblemSpec, symbols: ca.SX, values: ca.SX) -> None:
-    """Change the equations, running costs and constraints in place, but not initial values or terminal terms."""
+    """Change the equations, running costs, constraints and outcomes in place; not initial values or terminal terms."""
     replace_in_equations(model, symbols, values)
     running = {key: item for key, item in spec.constraints.items() if item.kind != "terminal"}
     stated = [spec.running, spec.effort, spec.peak, *(item.expression for item in running.values())]
     changed = iter(ca.substitute(stated, [symbols], [values]))
     spec.running, spec.effort, spec.peak = next(changed), next(changed), next(changed)
     spec.constraints |= {key: replace(item, expression=next(changed)) for key, item in running.items()}
+    for outcomes in (spec.outcomes, spec.deliveries):
+        for key, item in outcomes.items():
+            if item.kind != "final":
+                outcomes[key] = replace(item, expression=ca.substitute(item.expression, symbols, values))

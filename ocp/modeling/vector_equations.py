@@ -10,7 +10,7 @@ from sympy.printing.str import StrPrinter
 
 from ocp.io.equations import Equation, Equations
 from ocp.io.names import grouped, latex_name, split_name
-from ocp.modeling.formulas import Printer, dotted, model_equations, problem_equations
+from ocp.modeling.formulas import Printer, dotted, integral_form, model_equations, problem_equations
 from ocp.modeling.sentences import about_model, about_problem
 from ocp.modeling.spec import Expression, ModelSpec, ProblemSpec, Term
 from ocp.modeling.vector_form import Product, Total, Transposed, UnlikeError, VectorForm
@@ -211,9 +211,10 @@ def vector_equations(model: ModelSpec, problem: ProblemSpec | None = None) -> Eq
             printer.doprint(shown.fold(cost))
             for cost in (problem.running + problem.sign * problem.effort, problem.terminal)
         )
-        pieces = [rf"\int_0^T \left({running}\right) dt"] + [rf"+ \left[{terminal}\right]_{{t=T}}"] * (terminal != "0")
+        integral = integral_form(problem)
+        pieces = [integral.format(running)] + [rf"+ \left[{terminal}\right]_{{t=T}}"] * (terminal != "0")
         objective = [Equation(rf"\{'min' if problem.sign > 0 else 'max'}\ J", pieces)]
-        forms = {"path": "{}", "terminal": r"\left[{}\right]_{{t=T}}", "integral": r"\int_0^T \left({}\right) dt"}
+        forms = {"path": "{}", "terminal": r"\left[{}\right]_{{t=T}}", "integral": integral}
         rows = [("path", [sp.Float(problem.horizon[0]), sp.Symbol("T"), sp.Float(problem.horizon[1])])]
         for name, elements in shown.model.by_group(model.controls).items():
             low, high = (

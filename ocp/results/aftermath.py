@@ -10,9 +10,10 @@ import numpy as np
 from ocp import tuning
 from ocp.canonical.form import Canonical, Row, residuals
 from ocp.canonical.lowering import lowered, to_canonical
+from ocp.canonical.sharing import are_alike
 from ocp.errors import Error, ModelError
 from ocp.modeling import checks
-from ocp.modeling.problem import Problem, as_problem
+from ocp.modeling.problem import Problem, as_problem, as_solved
 from ocp.modeling.transmission import transmission
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import column
@@ -24,13 +25,15 @@ from ocp.results.solution import Solution
 from ocp.simulation.caveats import returning_infections
 
 GIVEN_BACK = 1 / 3  # of what is averted by the horizon: the loss of so much is noted
+LOOKS_AHEAD = (2, 4, 8)  # horizons; the later ones only while the burden under the policy still triples
 LEAST_GAIN = 0.05  # of the burden without control: less that is averted is no gain to lose
 CLEAR_BREACH = 0.02  # relative, of a cap
 MORE_BREACHES = 0.05  # of the scenarios: those that must newly breach a cap, if some may do so anyway
 LOOKING_TOL, LOOKS = 1e-5, 200  # of the runs; and the times after the horizon at which caps are looked at
 MOST_LOOKED_AT = 400  # scenarios
 
-_REMEDY = (
+GIVEN_BACK_NOTE = "Much of the gain is given back after the horizon"
+REMEDY = (
     "Lengthen the horizon, and give the control a window if it must end sooner; or add a terminal cost or constraint "
     "on those still infected or susceptible. ocp.aftermath shows the run."
 )
@@ -56,7 +59,7 @@ def aftermath(problem: Problem, solution: Solution, duration: float | None = Non
     if not isinstance(solution, Solution):
         raise ModelError(f"Expected a Solution to carry on, not a {type(solution).__name__}.")
     duration = float(np.ptp(solution.t)) if duration is None else checks.positive(duration, "The duration")
-    form = to_canonical(as_problem(problem))
+    form = to_canonical(as_solved(as_problem(problem), solution))
     longer = _longer(form, solution.t[-1] + duration)
     policy = _carried_on(form, policy_of(form, solution), duration).shifted(form.start)
     names = tuple(form.controls.names)
@@ -75,6 +78,14 @@ def _carried_on(form: Canonical, policy: Curve, duration: float) -> Curve:
     return Curve.joined([policy, Curve.steps(policy.nodes[-1] + np.array([0, duration]), form.baseline[None])])
 
 
+def cautions_of(form: Canonical, solution: Solution) -> tuple[str, ...]:
+    """Return the `horizon_cautions`: those that a solution has of its own, if it was solved for this very form."""
+    own = solution.extras.form
+    if own is not None and solution.extras.cautions is not tuple and are_alike(own, form):
+        return solution.extras.cautions()
+    return horizon_cautions(form, solution)
+
+
 def horizon_cautions(form: Canonical, solution: Solution) -> tuple[str, ...]:
     """Say what goes wrong once a policy stops. A periodic one never does."""
     if form.problem.spec.periodic:
@@ -84,7 +95,7 @@ def horizon_cautions(form: Canonical, solution: Solution) -> tuple[str, ...]:
             found = _Look(form, solution).cautions()
     except Error as error:
         return (f"What follows the horizon could not be simulated. {error}",)
-    return (" ".join([*found, _REMEDY]),) if found else ()
+    return (*found, REMEDY) if found else ()
 
 
 class _Look:
@@ -92,7 +103,7 @@ class _Look:
 
     def __init__(self, form: Canonical, solution: Solution) -> None:
         self._solution, self._end = solution, float(np.ptp(solution.t))
-        problem = _longer(form, solution.t[-1] + self._end)
+        problem = _longer(form, solution.t[0] + LOOKS_AHEAD[-1] * self._end)
         model, spec = problem.model.spec, problem.spec
         self._weights = np.ones(1)
         if many := spec.scenarios:
@@ -110,11 +121,14 @@ class _Look:
             long, running_cost=rate, peak=ca.SX(0, 1), terminal=replace(long.terminal, cost=ca.SX(0)), integral=[]
         )
         own, idle = Followed.of(form, solution), Followed.of(long, None)
-        self._policy, self._idle = replace(own, curve=_carried_on(form, own.curve, self._end)), idle
+        self._policy, self._idle = (
+            replace(own, curve=_carried_on(form, own.curve, (LOOKS_AHEAD[-1] - 1) * self._end)),
+            idle,
+        )
 
     def cautions(self) -> list[str]:
         times = self._end * (1 + np.linspace(0, 1, LOOKS + 1))
-        judge = Judge(self._form, [self._policy])
+        judge = Judge(self._form, [replace(self._policy, curve=self._policy.curve.between(0, times[-1]))])
         infected = ca.sum1(self._form.x[[self._form.states.index[name] for name in self._infected], 0])
         shown = ca.vertcat(infected, residuals(self._caps))
         values = np.vstack([part for _, part in judge.values(shown, times)])
@@ -137,15 +151,20 @@ class _Look:
         idle, own = (self._total(policy, self._end) for policy in (self._idle, self._policy))
         if not idle - own > LEAST_GAIN * idle > 0:
             return []
-        later_idle, later = (self._total(policy, 2 * self._end) for policy in (self._idle, self._policy))
-        if later_idle - later > (1 - GIVEN_BACK) * (idle - own):
-            return []
+        later = own
+        for factor in LOOKS_AHEAD:
+            before = later
+            later_idle, later = (self._total(policy, factor * self._end) for policy in (self._idle, self._policy))
+            if later_idle - later <= (1 - GIVEN_BACK) * (idle - own):
+                break
+            if later - before <= 2 * before or factor == LOOKS_AHEAD[-1]:
+                return []
         share = 1 - later / later_idle
         left = f"only {share:.0%}" if share >= 0.005 else "none"
         return [
-            f"Much of the gain is given back after the horizon: the policy postpones the {self._burden} more than it "
+            f"{GIVEN_BACK_NOTE}: the policy postpones the {self._burden} more than it "
             f"prevents. It averts {1 - own / idle:.0%} by {self._when(self._end)}, but {left} by "
-            f"{self._when(2 * self._end)} if it then stops."
+            f"{self._when(factor * self._end)} if it then stops."
         ]
 
     def _breaches(self, times: Array, values: Array) -> list[str]:

@@ -13,6 +13,8 @@ from ocp import tuning
 from ocp.canonical.form import Canonical
 from ocp.canonical.lowering import lowered, with_values
 from ocp.modeling.decided_times import decided_events
+from ocp.modeling.history import MEAN_POLICY
+from ocp.modeling.outcomes import outcomes_of
 from ocp.modeling.values import evaluated
 from ocp.numerics.arrays import Array, merge_times, nearest
 from ocp.numerics.batch import column
@@ -20,6 +22,7 @@ from ocp.numerics.curves import Curve
 from ocp.numerics.embedded import local_sizes
 from ocp.options import Options
 from ocp.record import Record, Recorder
+from ocp.results.outcomes import measured
 from ocp.results.sensitivity import parameter_derivatives
 from ocp.results.solution import Extras, Series, Solution
 from ocp.simulation.candidate import Candidate
@@ -88,7 +91,11 @@ def assemble(
             cache(lambda: parameter_derivatives(form, trajectory, multipliers) if multipliers else None),
             form,
             multipliers,
+            outcomes=cache(
+                lambda: measured(form, outcomes_of(model.spec, spec), trajectory.states, trajectory.controls)
+            ),
         ),
+        outcome_labels={name: item.caption for name, item in spec.outcomes.items()},
         decided=() if idle is form else tuple(dict.fromkeys([*spec.decided, *spec.periodic])),
         peak=trajectory.peak,
         totals={row.name: float(total) for row, total in zip(form.integral, trajectory.integrals, strict=True)},
@@ -119,6 +126,10 @@ def combined(form: Canonical, members: Sequence[Solution]) -> Solution:
         baselines = [item.baseline for item in members if item.baseline]
         return combined(form, baselines) if len(baselines) == len(members) else None
 
+    def outcomes() -> dict[str, float]:
+        return {name: float(weights @ [item.outcomes[name] for item in members]) for name in first.outcomes}
+
+    controls = _mean_controls(members, weights)
     violations: dict[str, float] = {}
     for name, amount in (pair for item in members for pair in item.violations.items()):
         violations[name] = max(amount, violations.get(name, 0))
@@ -131,10 +142,15 @@ def combined(form: Canonical, members: Sequence[Solution]) -> Solution:
         values=form.problem.model.values | {name: first.values[name] for name in first.decided},
         violations=violations,
         state_series=mean([item.state_series for item in members]),
-        control_series=_mean_controls(members, weights),
+        control_series=controls,
+        stats=dict(first.stats) | ({} if controls is first.control_series else {MEAN_POLICY: 1}),
         notes=tuple(dict.fromkeys(note for item in members for note in item.notes))[: tuning.MOST_LISTED],
         extras=Extras(
-            cache(lambda: mean([item.extras.quantities() for item in members])), cache(baseline), lambda: None, form
+            cache(lambda: mean([item.extras.quantities() for item in members])),
+            cache(baseline),
+            lambda: None,
+            form,
+            outcomes=cache(outcomes),
         ),
         peak=None if first.peak is None else scenarios.measure([item.peak or 0 for item in members]),
         totals={name: max(item.totals[name] for item in members) for name in first.totals},

@@ -88,6 +88,7 @@ class Extras(Generic[_Solution]):
     multipliers: Multipliers | None = None
     evidence: Evidence | None = None
     cautions: Callable[[], tuple[str, ...]] = tuple
+    outcomes: Callable[[], dict[str, float]] = dict
 
 
 class LazyScenarios(Sequence[_Solution]):
@@ -155,10 +156,11 @@ class SolutionData:
     plans: tuple[Self, ...] = ()
     optimiser: str | None = None
     history: History | None = None
+    outcome_labels: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "t", read_only(self.t))
-        for name in ("values", "violations", "stats", "multipliers", "totals"):
+        for name in ("values", "violations", "stats", "multipliers", "totals", "outcome_labels"):
             object.__setattr__(self, name, MappingProxyType(dict(getattr(self, name))))
 
     @property
@@ -193,6 +195,11 @@ class SolutionData:
             return None
         met = scenarios.met if isinstance(scenarios, LazyScenarios) else [not item.violations for item in scenarios]
         return round(math.fsum(compress(self.weights, met)), 12)
+
+    @property
+    def outcomes(self) -> Mapping[str, float]:
+        """The numbers named by `Problem.outcome`, or else the inferred ones. Over scenarios, their means."""
+        return MappingProxyType(self.extras.outcomes())
 
     @property
     def baseline(self) -> Self | None:

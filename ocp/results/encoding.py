@@ -35,6 +35,8 @@ _ADDED_SINCE_VERSION_1: dict[str, Any] = {
     "history": None,
     "many": None,
     "cautions": [],
+    "outcomes": {},
+    "outcome_labels": {},
 }
 _HISTORY_TABLES = ("state", "spent", "controls", "since", "switches")
 _NOT_FINITE = ("nan", "inf", "-inf")
@@ -94,6 +96,8 @@ def encode(solution: SolutionData, with_baseline: bool = True, with_statement: b
         "scenarios": [] if many else [encode(item, with_baseline=False) for item in solution.scenarios],
         "many": many,
         "cautions": list(solution.extras.cautions()),
+        "outcomes": _plain(solution.outcomes),
+        "outcome_labels": dict(solution.outcome_labels),
         "weights": list(solution.weights),
         "risk": solution.risk,
         "plans": [encode(item) for item in solution.plans],
@@ -105,7 +109,14 @@ def encode(solution: SolutionData, with_baseline: bool = True, with_statement: b
 def _encode_history(history: History) -> dict[str, Any]:
     tables = {key: _plain(getattr(history, key)) for key in _HISTORY_TABLES}
     enacted = history.enacted and _plain(vars(history.enacted))
-    return {"start": history.start, "time": history.time, "peak": history.peak, "enacted": enacted, **tables}
+    return {
+        "start": history.start,
+        "time": history.time,
+        "peak": history.peak,
+        "cost": history.cost,
+        "enacted": enacted,
+        **tables,
+    }
 
 
 def _decode_history(entry: Mapping[str, Any]) -> History:
@@ -118,7 +129,9 @@ def _decode_history(entry: Mapping[str, Any]) -> History:
     counts = {name: int(count) for name, count in switches.items()}
     peak = None if entry["peak"] is None else _number(entry["peak"], "peak")
     start, time = (_number(entry[key], key) for key in ("start", "time"))
-    return History(time, state, spent, controls, since, counts, peak, enacted=enacted, start=start)
+    return History(
+        time, state, spent, controls, since, counts, peak, _number(entry.get("cost", 0.0), "cost"), enacted, start
+    )
 
 
 def _number(value: Any, key: str) -> float:
@@ -188,6 +201,10 @@ def decode_as(
     if not set(document["decided"]) <= set(document["values"]):
         raise ValueError("a decided name has no value")
     sensitivity = None if document["sensitivity"] is None else _table(document["sensitivity"])
+    outcomes = _table(document["outcomes"])
+    labels = {name: str(label) for name, label in document["outcome_labels"].items()}
+    if not labels.keys() <= outcomes.keys():
+        raise ValueError("a named outcome has no value")
     solution = kind(
         objective=_number(document["objective"], "objective"),
         effort=_number(document["effort"], "effort"),
@@ -208,7 +225,14 @@ def decode_as(
         hold=None if document["hold"] is None else _number(document["hold"], "hold"),
         record=_decode_record(document["record"]),
         notes=tuple(map(str, document["notes"])),
-        extras=Extras(lambda: quantities, lambda: baseline, lambda: sensitivity, cautions=lambda: cautions),
+        extras=Extras(
+            lambda: quantities,
+            lambda: baseline,
+            lambda: sensitivity,
+            cautions=lambda: cautions,
+            outcomes=lambda: outcomes,
+        ),
+        outcome_labels=labels,
         decided=tuple(map(str, document["decided"])),
         peak=None if document["peak"] is None else _number(document["peak"], "peak"),
         totals=_table(document["totals"]),

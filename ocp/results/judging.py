@@ -12,6 +12,7 @@ from ocp import tuning
 from ocp.canonical.form import Canonical
 from ocp.ensembles.equations import Members
 from ocp.ensembles.simulator import Runs, Simulator
+from ocp.modeling.spec import Scenarios
 from ocp.numerics.arrays import Array
 from ocp.results.policies import BREACH_ROOM, Followed, side_by_side
 from ocp.simulation.trajectory import BreakdownError
@@ -49,6 +50,7 @@ class Judge:
         self.simulator = Simulator(form, [*sampled, *decided], side_by_side(policies))
         self.members = self.simulator.members(np.reshape(table, (-1, len(numbers))), numbers)
         self.simulator.timing.probe(self.members)
+        self._last: tuple[tuple[slice, bytes], Members, Array] | None = None
 
     def runs(self, tol: float, chosen: Array | slice = slice(None)) -> Runs:
         """Return what becomes of the `chosen` members, unchecked."""
@@ -70,12 +72,39 @@ class Judge:
         nx, count = self.simulator.form.nx, len(self.members)
         size = max(tuning.CHUNK_NUMBERS // (len(times) * max(nx, 0 if expressions is None else expressions.numel())), 1)
         for chunk in (slice(first, first + size) for first in range(0, count, size)):
-            members: Members = self.members[chunk]
-            states = np.empty((len(members), len(times), nx))
-            members = replace(members, levels=self.simulator.run(members, JUDGING_TOL, times, states).levels)
+            members, states = self._states(chunk, times)
             yield chunk, states if expressions is None else self.simulator.values(expressions, members, times, states)
+
+    def _states(self, chunk: slice, times: Array) -> tuple[Members, Array]:
+        """Run some members. The last run is kept, since a plot asks for one name after another."""
+        key = chunk, times.tobytes()
+        if self._last is None or self._last[0] != key:
+            members = self.members[chunk]
+            states = np.empty((len(members), len(times), self.simulator.form.nx))
+            self._last = (
+                key,
+                replace(members, levels=self.simulator.run(members, JUDGING_TOL, times, states).levels),
+                states,
+            )
+        return self._last[1:]
 
 
 def are_met(runs: Runs, tol: float) -> Array:
     """Tell whether each constraint holds (rows, members), for a policy that meets them to `tol`."""
     return np.asarray(runs.excess <= BREACH_ROOM * tol * runs.sizes)
+
+
+def relative_breaches(runs: Runs, tol: float) -> Array:
+    """Return each member's worst relative breach; 0 if its constraints are met."""
+    return np.asarray((runs.excess / runs.sizes * ~are_met(runs, tol)).max(axis=0, initial=0))
+
+
+def at_confidence(scenarios: Scenarios, breaches: Array) -> Array:
+    """Return for each row of `breaches` the least that enough of the scenarios keep within."""
+    if scenarios.confidence is None:
+        return np.asarray(breaches.max(axis=1))
+    order = np.argsort(breaches, axis=1)
+    enough = (np.array(scenarios.weights)[order].cumsum(axis=1) >= scenarios.confidence - WEIGHT_ROUNDING).argmax(
+        axis=1
+    )
+    return np.take_along_axis(breaches, order, axis=1)[np.arange(len(order)), enough]

@@ -16,10 +16,12 @@ from ocp.canonical.form import Canonical
 from ocp.canonical.lowering import lowered, to_canonical, with_values
 from ocp.errors import ModelError
 from ocp.modeling.documents import from_document, to_document
+from ocp.modeling.history import MEAN_POLICY
 from ocp.modeling.model import Model
+from ocp.modeling.outcomes import MEASURING, measuring_constraints, outcomes_of
 from ocp.modeling.problem import Problem
 from ocp.modeling.rules import Rule
-from ocp.modeling.spec import ProblemSpec, Scenarios
+from ocp.modeling.spec import Outcome, ProblemSpec, Scenarios
 from ocp.numerics.arrays import Array, merge_times
 from ocp.numerics.batch import column
 from ocp.numerics.curves import Curve
@@ -105,6 +107,21 @@ class ManyScenarios(LazyScenarios[Solution]):
         expressions = lowered(self.form, column([model.symbols[element] for element in model.elements(name)]))
         return np.vstack([values for _, values in self.judge.values(expressions, times - self.form.start)])
 
+    def measured(self, outcomes: Mapping[str, Outcome]) -> dict[str, Array]:
+        """Return the value of some outcomes in each scenario."""
+        if not outcomes:
+            return {}
+        problem = copy.copy(self.form.problem)
+        problem.spec.constraints = measuring_constraints(outcomes)
+        judge = Judge(to_canonical(problem), [self.policy])
+        values = dict(zip((row.name for row in judge.simulator.rows), judge.judgement().runs.excess, strict=True))
+        return {name: values[MEASURING + name] for name in outcomes}
+
+    @cached_property
+    def outcomes(self) -> dict[str, Array]:
+        """The value of the problem's outcomes in each scenario."""
+        return self.measured(outcomes_of(self.form.problem.model.spec, self.form.problem.spec))
+
     def solution(self, like: Solution | None = None) -> Solution:
         """Return the outcome over all: mean curves, and the risk measure of J. The rest is `like` that of a few."""
         form, runs, weights = self.form, self.judgement.runs, np.array(self.stated.weights)
@@ -123,6 +140,9 @@ class ManyScenarios(LazyScenarios[Solution]):
             names = [*model.spec.inputs, *model.spec.quantities]
             return Series.unbounded(names, mean(lowered(form, column([model[name] for name in names]))))
 
+        def outcomes() -> dict[str, float]:
+            return {name: float(weights @ values) for name, values in self.outcomes.items()}
+
         controls = like.control_series
         if self.policy.rule:
             controls = replace(controls, curve=mean(form.u, fixed))
@@ -137,7 +157,8 @@ class ManyScenarios(LazyScenarios[Solution]):
             violations={rows[row].name: float(runs.excess[row].max()) for row in breached},
             state_series=Series.unbounded(form.states.names, mean(None)),
             control_series=controls,
-            extras=Extras(cache(quantities), cache(self._baseline), like.extras.sensitivity, form),
+            stats=dict(like.stats) | ({MEAN_POLICY: 1} if self.policy.rule else {}),
+            extras=Extras(cache(quantities), cache(self._baseline), like.extras.sensitivity, form, outcomes=outcomes),
             peak=None if like.peak is None else self.stated.measure(runs.peak),
             totals={row.name: float(own.max()) for row, own in zip(form.integral, runs.totals, strict=True)},
             scenarios=self,

@@ -10,7 +10,8 @@ from ocp.canonical.scenarios import scenario_forms
 from ocp.errors import AccuracyWarning
 from ocp.modeling import policies, slips
 from ocp.modeling.estimated import warn_of_estimates_for_another_time
-from ocp.modeling.problem import Problem
+from ocp.modeling.problem import Problem, as_problem, as_solved
+from ocp.modeling.rationing import rationed
 from ocp.results.assembly import combined
 from ocp.results.many import ManyScenarios, are_many
 from ocp.results.policies import AnyPolicy, Followed, outcome
@@ -35,7 +36,7 @@ def simulate(problem: Problem, controls: AnyPolicy = None) -> Solution:
         Constraints are not enforced: breached ones are listed in its `violations`. Compartments keep their
         relative accuracy down to 1e-300. If infections fall under one individual and come back, its `notes` say so.
     """
-    form = to_canonical(problem)
+    form = to_canonical(problem := rationed(as_solved(as_problem(problem), controls)))
     memory.require_room_for(form, "simulate")
     slips.warn_of_states_without_equation(problem.model.spec)
     warn_of_estimates_for_another_time(problem.model.spec, problem.spec)

@@ -185,6 +185,10 @@ class Solution(SolutionData, Tabular):
         if self.peak is not None:
             rows.append(("peak", f"{self.peak:.7g}"))
             rows += [("peak without control", f"{self.baseline.peak:.7g}")] if self.baseline else []
+        for name, label in self.outcome_labels.items():
+            idle = self.baseline if self.method != "simulation" else None
+            without = f", against {idle.outcomes[name]:,.7g} without control" if idle else ""
+            rows.append((label, f"{self.outcomes[name]:,.7g}{without}"))
         decided = _largest({name: self.values[name] for name in self.decided})
         times = {time for time, *_ in (*self.pulses, *self.events)}
         rows += [(f"decided {name}", self._dated(x) if x in times else x) for name, x in decided.items()]

@@ -61,6 +61,9 @@ def _fingerprint(form: Canonical, options: Mapping[str, Any], version: int) -> d
         "decided": spec.decided,
         "restrictions": {name: vars(item) for name, item in spec.restrictions.items()},
         "scenarios": spec.scenarios and {key: item for key, item in vars(spec.scenarios).items() if item is not None},
+        "outcomes": {
+            name: [item.kind, str(model.spec.expand(item.expression))] for name, item in spec.outcomes.items()
+        },
         "rule": options.get("rule"),
         "policy": "policy" in options and _policy_digest(model, options["policy"], options["peak"]),
     }

@@ -19,7 +19,8 @@ from ocp.io.names import split_name
 from ocp.io.tables import Table, Tabular
 from ocp.modeling import checks, policies, slips
 from ocp.modeling.estimated import warn_of_estimates_for_another_time
-from ocp.modeling.problem import Problem, as_problem
+from ocp.modeling.outcomes import caps, outcomes_of
+from ocp.modeling.problem import Problem, as_problem, as_solved
 from ocp.modeling.samples import limited, sample_rows
 from ocp.modeling.spec import Expression, ModelSpec
 from ocp.modeling.values import evaluated
@@ -28,7 +29,7 @@ from ocp.numerics.batch import column
 from ocp.results.policies import AnyPolicy, Followed
 from ocp.results.solution import Solution
 from ocp.studies.chance import CHANCE_RESULTS, run_by_chance
-from ocp.studies.futures import RESULTS, Futures, name_peak, results_table
+from ocp.studies.futures import RESULTS, Futures, name_peak, refuse_clashes, results_table
 from ocp.studies.robustness import without_scenarios
 
 if TYPE_CHECKING:
@@ -69,7 +70,7 @@ class Ensemble(Tabular):
         form = futures.form
         self._members, reasons = futures.members(rows, policy)
         self._states = np.empty((len(rows), len(times), form.nx))
-        self._columns = (*RESULTS, *CHANCE_RESULTS) if chance else RESULTS
+        self._columns = (*RESULTS, *(CHANCE_RESULTS if chance else ()), *form.problem.spec.outcomes)
         if chance:
             self._records = run_by_chance(futures, self._members, reasons, times, self._states, *chance)
             costs = np.array([record["objective"] for record in self._records if record["status"] == "ok"])
@@ -123,7 +124,7 @@ class Ensemble(Tabular):
         return values if name in model.groups else values[..., 0]
 
     def to_dataframe(self) -> pd.DataFrame:
-        """Return a row for each member, with the columns of `evaluate`.
+        """Return a row for each member, with the columns of `evaluate`; if no outcome is named, the inferred ones.
 
         A stochastic run also has its number, ``run``; whether it is ``extinct``; and its ``extinction_time``.
         """
@@ -187,7 +188,7 @@ class Ensemble(Tabular):
 
     def _caps(self, name: str) -> list[float]:
         model, spec = self._futures.form.problem.model.spec, self._futures.form.problem.spec
-        own = [item for item in spec.constraints.values() if item.kind == "path" and str(item.expression) == name]
+        own = [item for items in caps(model, spec).values() for item in items.values() if str(item.expression) == name]
         return [evaluated(model, item.upper) for item in own if _is_of_parameters(model, item.upper)]
 
     def table(self) -> Table:
@@ -195,7 +196,7 @@ class Ensemble(Tabular):
         frame = self.to_dataframe()
         ran = (frame["status"] == "ok").to_numpy()
         weights, rows, notes = self.weights[ran], [], []
-        for name in ("objective", "effort", "peak") if weights.any() else ():
+        for name in ("objective", "effort", "peak", *self._futures.form.problem.spec.outcomes) if weights.any() else ():
             if not np.isnan(values := frame[name].to_numpy(dtype=float)[ran]).all():
                 low, _, median, _, high = _quantiles(values[:, None], weights)[:, 0].tolist()
                 rows.append((name, float(np.average(values, weights=weights)), low, median, high))
@@ -281,7 +282,8 @@ def ensemble(
     Ensemble
         A member whose values are impossible, or whose equations break down, has the ``status`` "failed".
     """
-    scenarios, problem = as_problem(problem).spec.scenarios, without_scenarios(problem)
+    problem = as_solved(as_problem(problem), policy)
+    scenarios, problem = problem.spec.scenarios, without_scenarios(problem)
     slips.warn_of_states_without_equation(problem.model.spec)
     policies.require_possible_pulses(problem.model.spec, problem.spec)
     form = to_canonical(problem)
@@ -314,6 +316,8 @@ def ensemble(
     what = f"keeping {form.nx:,} states of {len(rows):,} members at {len(kept):,} times"
     memory.require(8.0 * len(rows) * (len(kept) + 1) * form.nx, what, "Ask for fewer times=, or use ocp.evaluate.")
     peak, names = name_peak(problem, None), list(dict.fromkeys(name for row in rows for name in row))
+    refuse_clashes(problem, names)
+    problem.spec.outcomes = outcomes_of(problem.model.spec, problem.spec)
     futures = Futures(problem, followed, names, peak, tuning.DEFAULT_TOL)
     found = Ensemble(futures, rows, numbers, weights, kept - start, peak, chance)
     if not chance and (note := futures.note(found.error_estimate)):

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import copy
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import cycle
 from typing import Any
@@ -16,9 +17,12 @@ from ocp.canonical.lowering import lowered, to_canonical
 from ocp.canonical.periodicity import TOTAL
 from ocp.ensembles.equations import Members
 from ocp.ensembles.simulator import Runs, Simulator
+from ocp.errors import ModelError
 from ocp.io.names import split_name
 from ocp.modeling import checks
+from ocp.modeling.outcomes import MEASURING, measuring_constraints
 from ocp.modeling.problem import Problem
+from ocp.modeling.rationing import rationed
 from ocp.modeling.samples import value_table
 from ocp.modeling.spec import Expression
 from ocp.modeling.transmission import infected_names
@@ -48,11 +52,16 @@ def name_peak(problem: Problem, peak: Expression | str | None) -> str:
 
 
 class Futures:
-    """Simulates a problem to `tol` under some `policies`, for rows that set `names`. `peak` is from `name_peak`."""
+    """Simulates a problem to `tol` under some `policies`, for rows that set `names`. `peak` is from `name_peak`.
+
+    Each record has the problem's named outcomes, after the `RESULTS`.
+    """
 
     def __init__(
         self, problem: Problem, policies: Sequence[Followed], names: Sequence[str], peak: str, tol: float
     ) -> None:
+        problem = copy.copy(rationed(problem))
+        problem.spec.constraints |= measuring_constraints(problem.spec.outcomes)
         self.policies, self._tol, model = policies, tol, problem.model
         given = [*names, *(name for item in policies for name in item.decided)]
         own = model.values
@@ -119,7 +128,11 @@ class Futures:
 
     def records_of(self, runs: Runs, policy: Array, note: str = "") -> list[Record]:
         """Return the record of each of some runs, which followed the numbers in `policy`."""
-        relative = runs.excess / runs.sizes
+        places = {row.name: place for place, row in enumerate(self.simulator.rows)}
+        named = self.form.problem.spec.outcomes
+        measuring = [places[MEASURING + name] for name in named]
+        relative, outcomes = runs.excess / runs.sizes, runs.excess[measuring].T.tolist()
+        relative[measuring] = -np.inf
         breached = relative > BREACH_ROOM * np.array([item.tol for item in self.policies])[policy]
         numbers = np.array([self.form.sign * runs.objective + 0.0, runs.effort, runs.shown]).T.tolist()
         records: list[Record] = []
@@ -132,8 +145,15 @@ class Futures:
                 rows = np.argsort(-relative[:, number], kind="stable")[:count]
                 names = ", ".join(dict.fromkeys(self.simulator.rows[row].name for row in rows))
                 worst = float(runs.excess[rows[0], number])
-            records.append(dict(zip(RESULTS, [*numbers[number], names, worst, "ok", note], strict=True)))
+            values = [*numbers[number], names, worst, "ok", note, *outcomes[number]]
+            records.append(dict(zip((*RESULTS, *named), values, strict=True)))
         return records
+
+
+def refuse_clashes(problem: Problem, columns: Iterable[str]) -> None:
+    """Refuse to give a table two columns of one name."""
+    for name in problem.spec.outcomes.keys() & set(columns):
+        raise ModelError(f"The outcome {name!r} clashes with the column of that value. Give the outcome another name.")
 
 
 def results_table(

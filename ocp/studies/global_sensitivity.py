@@ -18,9 +18,10 @@ from ocp.errors import ModelError, unknown_name
 from ocp.io.tables import Table
 from ocp.modeling import checks, policies, slips
 from ocp.modeling.model import Model
+from ocp.modeling.outcomes import outcomes_of
 from ocp.modeling.problem import Problem, as_problem
 from ocp.modeling.samples import limited
-from ocp.modeling.spec import ModelSpec
+from ocp.modeling.spec import ModelSpec, Outcome
 from ocp.numerics.arrays import Array
 from ocp.results.policies import AnyPolicy, Followed
 from ocp.results.solution import Solution
@@ -89,15 +90,23 @@ class _R0(_Output):
         return found.r0
 
 
+def _outcomes(problem: Problem) -> dict[str, Outcome]:
+    """Return the named outcomes, or else those inferred ones whose names do not already stand for a peak."""
+    model, spec = problem.model.spec, problem.spec
+    return spec.outcomes or {name: item for name, item in outcomes_of(model, spec).items() if name not in model.names}
+
+
 class _Simulated(_Output):
     resolution = UNSURE * tuning.DEFAULT_TOL
 
     def __init__(self, problem: Problem, names: Sequence[str], policy: AnyPolicy, of: str) -> None:
         super().__init__(names)
         problem = without_scenarios(problem)
-        model, is_named = problem.model, of != "objective" and of in problem.model.spec.names
-        if not is_named and of not in ("objective", "peak"):
-            raise unknown_name(of, ["R0", "objective", "peak", *model.spec.names], "output")
+        model, outcomes = problem.model, _outcomes(problem)
+        problem.spec.outcomes = {of: outcomes[of]} if of in outcomes else {}
+        is_named = of not in ("objective", *outcomes) and of in model.spec.names
+        if not is_named and of not in ("objective", "peak", *outcomes):
+            raise unknown_name(of, ["R0", "objective", "peak", *outcomes, *model.spec.names], "output")
         if acting := [name for name in names if model.spec.elements(name)[0] in model.spec.controls]:
             raise ModelError(f"{acting[0]!r} is a control, which can have a range only for R0. Set it by policy=.")
         if of == "objective" and not problem.spec.has_objective:
@@ -107,7 +116,7 @@ class _Simulated(_Output):
         peak = name_peak(problem, sum(model[item] for item in model.spec.elements(of)) if is_named else None)
         if of == "peak" and peak not in model:
             raise ModelError("No state is marked as infected, so name the one whose peak you mean, as in of='I'.")
-        self._column = "objective" if of == "objective" else "peak"
+        self._column = of if of in ("objective", *outcomes) else "peak"
         self._futures = Futures(problem, [Followed.of(to_canonical(problem), policy)], names, peak, tuning.DEFAULT_TOL)
 
     def _of_rows(self, rows: list[dict[str, float]]) -> Array:
@@ -213,7 +222,11 @@ def sensitivity_table(
         _R0(problem, names, policy, **options) if of == "R0" else _Simulated(as_problem(problem), names, policy, of)
     )
     table = pd.DataFrame(_METHODS[method](output, quantiles, of, count, seed), index=pd.Index(names, name="name"))
-    table.attrs["of"] = of if of in ("R0", "objective", "peak") else f"the peak of {of}"
+    if of in ("R0", "objective", "peak"):
+        table.attrs["of"] = of
+    else:
+        outcome = _outcomes(as_problem(problem)).get(of)
+        table.attrs["of"] = outcome.label if outcome else f"the peak of {of}"
     return table, output.notes
 
 
@@ -239,8 +252,8 @@ def global_sensitivity(
         A pair ``(low, high)`` or a SciPy distribution for each parameter or initial value; for R0, a control too. The
         elements of a vector take one value together.
     of : str
-        ``"R0"``, ``"objective"``, ``"peak"`` as in `evaluate`, or any name of the model for its peak. For a vector,
-        that is the peak of its total.
+        ``"R0"``, ``"objective"``, ``"peak"`` as in `evaluate`, an outcome, or any other name for its peak. For a
+        vector, that is the peak of its total.
     method : {"prcc", "sobol"}
         Partial rank correlations suit an output that moves one way with each value. Sobol indices suit any.
     count : int

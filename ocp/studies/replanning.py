@@ -26,6 +26,7 @@ from ocp.modeling.decided_times import decided_events
 from ocp.modeling.estimated import warn_of_estimates_for_another_time
 from ocp.modeling.history import History, enacted_controls, extended, history_along
 from ocp.modeling.problem import Problem, as_problem
+from ocp.modeling.rationing import rationed
 from ocp.modeling.remaining import keep_decisions, require_within_horizon, restate
 from ocp.numerics.curves import Curve
 from ocp.results.assembly import simulated
@@ -159,7 +160,7 @@ def mpc(
         the objective of each includes the cost so far.
     """
     began, spec, every = clock.perf_counter(), as_problem(problem).spec, checks.positive(every, "every")
-    ahead, truth = _checked_lookahead(lookahead), _true_problem(problem, plant)
+    ahead, truth = _checked_lookahead(lookahead), rationed(_true_problem(problem, plant))
     if ahead < every:
         raise ModelError(f"The lookahead, {ahead:g}, is shorter than the time between plans, {every:g}.")
     if spec.periodic:
@@ -175,7 +176,8 @@ def mpc(
     planner, form = _Planner(problem, ahead, options), None
     for number in range(1, count + 1):
         _log.debug("Plan %d of %d, at t = %g", number, count, history.time)
-        plans.append(plan := planner.plan(history, plan))
+        plan = planner.plan(history, plan)
+        plans.append(replace(plan, extras=replace(plan.extras, cautions=tuple)))  # the next plan is its aftermath
         end = plan.t[-1] if number == count else min(spec.start + number * every, plan.t[-1])
         part = _remaining(truth, History(history.time, history.state), end).with_horizon(end)
         part.spec.terminal = part.spec.final_effort = ca.SX(0)
@@ -259,6 +261,7 @@ def _history(problem: Problem, now: float, state: Mapping[str, Any] | None, prev
     if previous is not None and not isinstance(previous, Solution):
         raise ModelError(f"previous must be a Solution, not a {type(previous).__name__}.")
     told = None if previous is None else history_along(model, spec, previous, now)
+    told = told and replace(told, cost=0.0)
     if state is not None:
         counted = {name: float(previous.sample(name, now)) for name in model.counters} if previous and told else {}
         given = counted | _numbers(problem, state, model.states, "state")
@@ -325,7 +328,7 @@ class _Planner:
         end, reach = problem.spec.horizon[1], history.time + self._ahead
         end = end if reach > end * (1 - tuning.NEGLIGIBLE_TIME) else reach
         rest = _remaining(problem, replace(history, state=state), end, options.get("hold"))
-        carried = replace(history, cost=0.0, start=problem.start)
+        carried = replace(history, start=problem.start)
         if not rest.model.control_names and not rest.spec.decided and previous is not None:
             return replace(simulate(with_constant(rest, history.cost)), history=carried)  # all was decided at first
         if previous is not None:

@@ -18,7 +18,7 @@ from ocp.errors import ModelError
 from ocp.io.tables import Table, Tabular
 from ocp.modeling import policies, slips
 from ocp.modeling.estimated import warn_of_estimates_for_another_time
-from ocp.modeling.problem import Problem, as_problem
+from ocp.modeling.problem import Problem, as_problem, as_solved
 from ocp.modeling.rules import Rule
 from ocp.modeling.samples import sample_rows
 from ocp.modeling.spec import Expression, Scenarios
@@ -26,7 +26,7 @@ from ocp.results.policies import AnyPolicy, Followed
 from ocp.results.simulation import simulate
 from ocp.results.solution import Solution
 from ocp.solving.solver import optimum
-from ocp.studies.futures import RESULTS, name_peak, results_table
+from ocp.studies.futures import RESULTS, name_peak, refuse_clashes, results_table
 from ocp.studies.scans import run_rows, scan
 from ocp.studies.workers import simulate_rows
 
@@ -70,7 +70,7 @@ def evaluate(
         A row for each sample: its values, ``objective``, ``effort``, ``peak``, the names of the ``breached``
         constraints, the amount of the ``worst_breach``, ``status`` and ``reason``.
     """
-    problem = without_scenarios(problem)
+    problem = without_scenarios(as_solved(as_problem(problem), policy))
     slips.warn_of_states_without_equation(problem.model.spec)
     if not isinstance(policy, Solution):
         policies.require_possible_pulses(problem.model.spec, problem.spec)
@@ -80,11 +80,12 @@ def evaluate(
     form, rows = to_canonical(problem), sample_rows(problem.model, samples)
     names = list(dict.fromkeys(key for row in rows for key in row))
     warn_of_estimates_for_another_time(problem.model.spec, problem.spec, rows)
+    refuse_clashes(problem, names)
     followed = [Followed.of(form, policy)]
     job = partial(simulate_rows, pickle.dumps((problem, followed, names, name, _TOL)))
     known = {"policy": solution, "peak": name} | ({"rule": repr(policy)} if isinstance(policy, Rule) else {})
     records = run_rows(form, known, job, rows, executor, checkpoint, workers, progress)
-    return results_table(form, rows, records, RESULTS, followed)[0]
+    return results_table(form, rows, records, (*RESULTS, *problem.spec.outcomes), followed)[0]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

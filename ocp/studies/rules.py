@@ -22,11 +22,12 @@ from ocp.errors import AccuracyWarning, ModelError, SolveError, warn
 from ocp.modeling import checks
 from ocp.modeling.estimated import warn_of_estimates_for_another_time
 from ocp.modeling.problem import Problem, as_problem
+from ocp.modeling.rationing import rationed
 from ocp.modeling.rules import Rule
 from ocp.modeling.spec import Scenarios
 from ocp.numerics.arrays import Array, finite
 from ocp.numerics.deadline import OutOfTimeError, limited_to
-from ocp.results.judging import WEIGHT_ROUNDING, Judge, are_met
+from ocp.results.judging import WEIGHT_ROUNDING, Judge, at_confidence, relative_breaches
 from ocp.results.policies import Followed
 from ocp.solving.failures import InfeasibleError
 from ocp.solving.sampled import promise
@@ -50,6 +51,7 @@ class BestRule(Rule):
 
     problem: Problem | None = field(default=None, compare=False, kw_only=True)
     notes: tuple[str, ...] = field(default=(), compare=False, kw_only=True)
+    least: float = field(default=-math.inf, compare=False, kw_only=True)  # that what it watches can be
 
     def plot(self, names: Sequence[str] | None = None) -> Figure:
         """Plot what it watches and its control, or other `names`, across the scenarios; and the spread of J."""
@@ -60,10 +62,11 @@ class BestRule(Rule):
         assert self.problem is not None
         model, spec = self.problem.model.spec, self.problem.spec
         control, watch = (model.described().get(name, {}).get("label", "") for name in (self.control, self.watch))
-        lines = self.sentences(control, watch, model.time_unit)
+        lines = self.sentences(control, watch, model.time_unit, self.least)
         limits = spec.restrictions.get(model.elements(self.control)[0])
         if limits and limits.min_duration:
-            lines.append(f"Keep each level for at least {limits.min_duration:g} {model.time_unit}".strip() + ".")
+            lines.append(f"Keep each level for at least {limits.min_duration:g} {model.time_unit}".strip() + ",")
+            lines[-1] += " so make no change within that time of the end."
         summary = f"J is {self.objective:.6g}"
         if spec.scenarios:
             summary += f", as the {spec.scenarios.risk} of {len(spec.scenarios.samples)} scenarios"
@@ -77,9 +80,9 @@ class _Search:
     def __init__(self, form: Canonical, rule: Rule) -> None:
         self._form, self._rule, self._policy = form, rule, Followed.of(form, rule)
         self._scenarios = form.problem.spec.scenarios or Scenarios(({},), (1.0,), 0.0)
-        self._weights, self._size = np.array(self._scenarios.weights), len(rule.thresholds)
+        self._size = len(rule.thresholds)
         # For each scenario, a row for each run: the box's lower and upper ends, the cost and the breach.
-        self._known = [np.empty((0, 2 * self._size + 2)) for _ in self._weights]
+        self._known = [np.empty((0, 2 * self._size + 2)) for _ in self._scenarios.weights]
         self.tried: dict[tuple[float, ...], tuple[float, float]] = {}
         constant = np.where(np.arange(self._size) < np.arange(self._size + 1)[:, None], -np.inf, np.inf)
         seen = Judge(form, self._policies(constant)).runs(SEARCH_TOL).seen
@@ -87,6 +90,7 @@ class _Search:
             raise SolveError("The equations break down under each level. Check them with ocp.simulate.")
         self._lowest, self._highest = seen.min(), seen.max() + (np.ptp(seen) or 1.0) / 2
         is_positive = self._lowest >= 0 and seen.any()
+        self.least = 0.0 if is_positive else -math.inf
         self._unit = (
             max(seen[seen > 0].min(), LEAST_SHARE * seen.max()) if is_positive else self._highest - self._lowest
         )
@@ -105,7 +109,7 @@ class _Search:
         found = np.stack([self._looked_up(known, thresholds)[:, -2:] for known in self._known], axis=1)
         if (missing := np.flatnonzero(np.isnan(found[..., 0]))).size:
             runs = Judge(self._form, self._policies(thresholds)).runs(SEARCH_TOL, missing)
-            relative = (runs.excess / runs.sizes * ~are_met(runs, self._policy.tol)).max(axis=0, initial=0)
+            relative = relative_breaches(runs, self._policy.tol)
             results = np.nan_to_num([runs.objective, relative], nan=tuning.DIVERGED**2).T
             found.reshape(-1, 2)[missing] = results
             own, seen = thresholds[missing // len(self._known)][None], runs.seen[..., None]
@@ -118,7 +122,7 @@ class _Search:
             for number in np.unique(owners[ran]):
                 fresh = np.unique(rows[(owners == number) & ran], axis=0)
                 self._known[number] = np.vstack([self._known[number], fresh])
-        costs, breaches = self._scenarios.measures(found[..., 0].T), self._at_confidence(found[..., 1])
+        costs, breaches = self._scenarios.measures(found[..., 0].T), at_confidence(self._scenarios, found[..., 1])
         self.tried |= zip(map(tuple, thresholds.tolist()), zip(breaches, costs, strict=True), strict=True)
         return np.array([costs, breaches])
 
@@ -131,13 +135,6 @@ class _Search:
         lower, upper = known[:, None, : self._size], known[:, None, self._size : -2]
         serves = np.vstack([((lower < thresholds) & (thresholds <= upper)).all(axis=2), np.ones(len(thresholds), bool)])
         return np.asarray(np.vstack([known, np.full(known.shape[1], np.nan)])[serves.argmax(axis=0)])
-
-    def _at_confidence(self, breaches: Array) -> Array:
-        if (asked := self._scenarios.confidence) is None:
-            return np.asarray(breaches.max(axis=1))
-        order = np.argsort(breaches, axis=1)
-        enough = (self._weights[order].cumsum(axis=1) >= asked - WEIGHT_ROUNDING).argmax(axis=1)
-        return np.take_along_axis(breaches, order, axis=1)[np.arange(len(order)), enough]
 
     def run(self) -> None:
         """Try candidates over the whole range, and evolve the best of them."""
@@ -220,7 +217,7 @@ def best_rule(
     SolveError
         If no thresholds were found that meet the constraints.
     """
-    form, seconds = to_canonical(as_problem(problem)), checks.positive(time_limit, "time_limit")
+    form, seconds = to_canonical(rationed(as_problem(problem))), checks.positive(time_limit, "time_limit")
     require_objective(form)
     if not 2 <= np.size(levels) <= MOST_THRESHOLDS + 1:
         raise ModelError(f"A rule to search for needs from 2 to {MOST_THRESHOLDS + 1} levels, not {np.size(levels)}.")
@@ -259,7 +256,7 @@ def _confirmed(form: Canonical, rule: Rule, search: _Search) -> Rule:
         if judged.met.all() or share >= (scenarios.confidence or math.inf) - WEIGHT_ROUNDING:
             stated = vars(found) | {"objective": form.sign * scenarios.measure(judged.runs.objective) + 0.0}
             notes = tuple(promise(form.problem, share))
-            return BestRule(**stated | {"confidence": share}, problem=form.problem, notes=notes)
+            return BestRule(**stated | {"confidence": share}, problem=form.problem, notes=notes, least=search.least)
     reached = f" The closest meet them in {max(shares):.1%} of the scenarios." * (len(scenarios.samples) > 1)
     raise InfeasibleError(
         f"No thresholds were found that meet the constraints.{reached} Add a stronger level, review more often, or "

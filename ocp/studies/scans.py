@@ -28,7 +28,7 @@ from ocp.modeling.samples import sample_rows
 from ocp.solving.solver import Solver
 from ocp.studies import workers as working
 from ocp.studies.checkpoints import Checkpoint, key
-from ocp.studies.futures import results_table
+from ocp.studies.futures import refuse_clashes, results_table
 
 _RESULTS = ("objective", "effort", "error_estimate", "R0", "status", "reason")
 _ROWS_WORTH_A_PROCESS, _SECONDS_WORTH_A_PROCESS = 8, 3
@@ -69,12 +69,13 @@ def scan(
     pandas.DataFrame
         A row for each sample, in order: its values, ``objective``, ``effort``, ``error_estimate``, the baseline's
         ``R0`` where defined, ``status`` ("ok" or "failed") and the ``reason`` for a failure. Then the
-        ``peak`` and each decided value, if the problem has those.
+        ``peak``, each decided value and each named outcome, if the problem has those.
     """
     form = to_canonical(problem)
     Solver(problem, **options)  # bad options should stop the scan, not fail every row
     rows = sample_rows(problem.model, samples)
     warn_of_estimates_for_another_time(problem.model.spec, problem.spec, rows)
+    refuse_clashes(problem, [*problem.spec.decided, *(name for row in rows for name in row)])
     try:
         job = partial(working.solve_rows, pickle.dumps((form.problem, options)))
     except (pickle.PicklingError, AttributeError, TypeError):
@@ -154,6 +155,8 @@ def _table(form: Canonical, rows: list[dict[str, Any]], records: list[working.Re
     for name in spec.decided:
         heading = f"{name}_value" if name in table else name
         table[heading] = [record.get("decided", {}).get(name, np.nan) for record in records]
+    for name in spec.outcomes:
+        table[name] = [record.get("outcomes", {}).get(name, np.nan) for record in records]
     # One string, since pandas copies attrs at every operation and writes them to Parquet as JSON.
     details: dict[str, Any] = {
         "sampled": list(columns),

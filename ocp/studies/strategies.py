@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import astuple, replace
+from dataclasses import astuple, dataclass, replace
 from itertools import combinations, pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -37,6 +37,15 @@ _MOST_NAMED = 16
 _TIE = 2e-5  # of the largest effort or benefit: about how well a solve splits its objective into those two
 
 
+@dataclass(frozen=True, eq=False)
+class Strategy:
+    """The `problem` with only some of the measures, and its `solution`; the `status` says why if there is none."""
+
+    problem: Problem
+    solution: Solution | None
+    status: str
+
+
 def compare_strategies(
     problem: Problem,
     strategies: Iterable[Sequence[str] | str] | None = None,
@@ -65,12 +74,11 @@ def compare_strategies(
         In order of effort. ``controls``, ``objective``, ``effort``; ``averted``, against the baseline; ``acer``, extra
         effort over averted; ``icer``, the same against the previous undominated strategy; ``dominated``, with
         ``dominance`` "strong" or "extended"; and ``status``, which is "ok" or says why a row has no optimum.
+        Then each named outcome.
     """
     form = to_canonical(problem)
     require_objective(form)
-    if form.is_free:
-        raise ModelError("Strategies can only be compared over the same time. Fix it with problem.with_horizon(...).")
-    if (form.effort + form.final_effort).is_zero():
+    if not form.is_free and (form.effort + form.final_effort).is_zero():
         raise ModelError(
             "The problem has no effort to weigh the benefits against: state costs with problem.add_effort."
         )
@@ -89,17 +97,10 @@ def compare_strategies(
         ]
         return sum(totals) if burdens else form.sign * solution.objective - solution.effort
 
-    offered = measures(form.problem)
-    baseline = _as_stated(_with_only(form.problem, offered, ()))
+    solved = solved_strategies(form.problem, strategies, options)
+    solutions = {subset: item.solution for subset, item in solved.items() if item.solution}
+    baseline, status = solutions[()], {subset: item.status for subset, item in solved.items()}
     cumulative = _cumulative(model, baseline, burdens)
-    solutions: dict[tuple[str, ...], Solution] = {(): baseline}
-    status: dict[tuple[str, ...], str] = {(): _status(baseline)}
-    for subset in _subsets(model, offered, strategies):
-        try:
-            solutions[subset] = _optimise(_with_only(form.problem, offered, subset), subset, solutions, options)
-            status[subset] = _status(solutions[subset])
-        except SolveError as error:
-            status[subset] = str(error)
     rows = [
         (subset, found.objective, found.effort, burden(baseline) - burden(found))
         if (found := solutions.get(subset))
@@ -112,7 +113,29 @@ def compare_strategies(
     table["dominated"] = [bool(kind) for kind in dominance]
     table["dominance"] = dominance
     table["status"] = list(status.values())
+    for name in form.problem.spec.outcomes:
+        table[name] = [solutions[subset].outcomes[name] if subset in solutions else np.nan for subset in status]
     return table.sort_values("effort", kind="stable", ignore_index=True)
+
+
+def solved_strategies(
+    problem: Problem, strategies: Iterable[Sequence[str] | str] | None, options: dict[str, Any]
+) -> dict[tuple[str, ...], Strategy]:
+    """Solve for each subset of the measures, the baseline first."""
+    if problem.spec.horizon[0] < problem.spec.horizon[1]:
+        raise ModelError("Strategies can only be compared over the same time. Fix it with problem.with_horizon(...).")
+    offered, solved = measures(problem), dict[tuple[str, ...], Strategy]()
+    for subset in [(), *_subsets(problem.model.spec, offered, strategies)]:
+        own = _with_only(problem, offered, subset)
+        smaller = {names: item.solution for names, item in solved.items() if item.solution}
+        try:
+            solution = _optimise(own, subset, smaller, options) if subset else _as_stated(own)
+            solved[subset] = Strategy(own, solution, _status(solution))
+        except SolveError as error:
+            if not subset:
+                raise
+            solved[subset] = Strategy(own, None, str(error))
+    return solved
 
 
 def _cumulative(model: ModelSpec, baseline: Solution, names: list[str]) -> set[str]:

@@ -61,6 +61,8 @@ class _Worker:
         record |= {name: getattr(solution, name) for name in ("objective", "effort", "error_estimate")}
         if solution.peak is not None:
             record["peak"] = solution.peak
+        if solution.outcome_labels:
+            record["outcomes"] = dict(solution.outcomes)
         if solution.decided:
             record["decided"] = {name: solution.values[name] for name in solution.decided}
         return record | {

@@ -15,10 +15,10 @@ from ocp.canonical.lowering import require_objective, to_canonical
 from ocp.canonical.scenarios import scenario_forms
 from ocp.errors import ModelError
 from ocp.modeling import checks, groups
-from ocp.modeling.problem import Problem
+from ocp.modeling.problem import Problem, as_problem, as_solved
 from ocp.modeling.spec import Expression
 from ocp.numerics.arrays import Array
-from ocp.results.aftermath import horizon_cautions
+from ocp.results.aftermath import cautions_of
 from ocp.results.solution import Solution
 from ocp.simulation.caveats import RETURNING
 from ocp.simulation.trajectory import BreakdownError, constant_policy, integrate
@@ -64,7 +64,7 @@ def crosscheck(
     -------
     CrossCheck
     """
-    form = to_canonical(problem)
+    form = to_canonical(problem := as_solved(as_problem(problem), solution))
     require_objective(form)
     time_limit = None if time_limit is None else checks.positive(time_limit, "time_limit")
     if solution is None:
@@ -85,7 +85,7 @@ def crosscheck(
             SampledCheck(form, solution, time_limit, check).result() if is_sampled(problem) else check(form, solution)
         )
         artefacts = [note for note in solution.notes if note.startswith(RETURNING)]
-        return replace(found, notes=[*found.notes, *artefacts, *horizon_cautions(form, solution)])
+        return replace(found, notes=[*found.notes, *artefacts, *cautions_of(form, solution)])
 
 
 def _deciding(form: Canonical, solution: Solution) -> Solution:

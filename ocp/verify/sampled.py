@@ -5,7 +5,6 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -13,8 +12,8 @@ import numpy as np
 from ocp import tuning
 from ocp.canonical.form import Canonical
 from ocp.canonical.lowering import to_canonical
-from ocp.errors import ModelError, ModelWarning, SolveError
-from ocp.modeling.documents import to_document
+from ocp.canonical.sharing import are_alike
+from ocp.errors import ModelWarning, SolveError
 from ocp.options import Options
 from ocp.results.judging import WEIGHT_ROUNDING
 from ocp.results.many import ManyScenarios
@@ -175,10 +174,4 @@ class SampledCheck:
 def _programme(form: Canonical, solution: Solution) -> Solution | None:
     """Return a solution's answer for the few, if it still has that, and if it was solved for this very problem."""
     many = solution.scenarios
-    if not isinstance(many, ManyScenarios) or many.programme is None:
-        return None
-    with suppress(ModelError):  # a statement that no document can hold cannot be compared
-        ours, theirs = (to_document([item.problem.model.spec, item.problem.spec]) for item in (form, many.form))
-        if ours == theirs:
-            return many.programme
-    return None
+    return many.programme if isinstance(many, ManyScenarios) and are_alike(many.form, form) else None

@@ -68,3 +68,16 @@ def test_an_epidemic_that_returns_from_less_than_one_person_is_noted(size, stop)
     run = ocp.simulate(outbreak(250, size=size), {"u": lambda t: 0.9 * (t < stop)})
     least = float(run.notes[0].removeprefix("Infections fall to ").split()[0])
     assert least == pytest.approx(0.001 * size * np.exp(-0.14 * stop), rel=0.03)
+
+
+def test_an_epidemic_that_comes_long_after_a_short_horizon_is_noted():
+    assert "by t = 80 if it then stops" in str(ocp.solve(outbreak(20, weight=1e-5)))
+
+
+def test_a_later_plan_goes_on_from_its_own_state():
+    problem = outbreak(60)
+    plan = ocp.replan(problem, 20, {"S": 0.8, "I": 0.05})
+    assert ocp.aftermath(problem, plan).sample("I", [20, 60]) == pytest.approx(plan.sample("I", [20, 60]), rel=1e-6)
+    assert ocp.ensemble(problem, plan).to_dataframe()["objective"][0] == pytest.approx(plan.objective, rel=1e-5)
+    assert ocp.crosscheck(problem, plan).ok
+    assert ocp.crosscheck(problem, ocp.mpc(problem, 30, plant={"I": 0.002}).plans[1]).ok

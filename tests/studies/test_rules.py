@@ -92,3 +92,12 @@ def test_the_best_rule_needs_no_scenarios_and_says_when_there_is_none():
     assert rule.objective <= min(cost for cost, peak, _ in runs if peak <= 0.12) + 1e-9
     with pytest.raises(ocp.SolveError, match="stronger level"):
         ocp.best_rule(outbreak(), "u", "I", [0, 0.01], 7)
+
+
+@pytest.mark.parametrize("confidence", [None, 0.6])
+def test_the_mean_of_a_rules_controls_is_no_policy(confidence):
+    problem = outbreak().with_scenarios(ocp.grid(beta=BETAS), confidence=confidence)
+    run = ocp.simulate(problem, RULE)
+    for use in (ocp.simulate, ocp.aftermath, lambda problem, past: problem.starting_at(21, past)):
+        with pytest.raises(ocp.ModelError, match="their mean is no policy"):
+            use(problem, run)
