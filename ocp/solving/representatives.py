@@ -28,6 +28,7 @@ LEAST_PROBES, MOST_PROBES, PROBE_RUNS = 8, 32, 8000  # policies; between those, 
 FADING = 0.6  # the factor on the rows of each earlier policy
 FEW_IF_ROUGH, FEW = 6, 20  # so few scenarios stand for themselves
 MOST_CHOSEN = 24  # that stand for more
+CHOSEN_A_VALUE = 4  # with no control, fewer will do: so many for J, and for each value to decide
 TOTAL_WEIGHT = 100  # of the row that keeps the sum of the weights
 
 
@@ -44,6 +45,7 @@ class Representatives:
         self._form, self._scenarios, self._random = form, scenarios, np.random.default_rng(0)
         self._weights = np.array(scenarios.weights)
         self._rows = np.empty((0, len(self._weights)))
+        self._most = MOST_CHOSEN if form.nu else min(CHOSEN_A_VALUE * (1 + len(form.statics)), MOST_CHOSEN)
         self._worst: set[int] = set()
         self.are_alike = self.is_exact = True
 
@@ -115,7 +117,7 @@ class Representatives:
             shares = nnls(matrix[:, chosen], target)[0]
             chosen, shares = np.compress(shares > 0, chosen).tolist(), shares[shares > 0] / shares.sum()
             missed = rows[:, chosen] @ shares
-            if np.linalg.norm(missed) <= np.sqrt(tol) / 2 or len(chosen) >= MOST_CHOSEN:
+            if np.linalg.norm(missed) <= np.sqrt(tol) / 2 or len(chosen) >= self._most:
                 break
             directions = rows - missed[:, None]
             chosen.append(int((missed @ directions / np.linalg.norm(directions, axis=0).clip(1e-300)).argmin()))

@@ -8,6 +8,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,7 @@ from ocp.solving.failures import InfeasibleError, TimeLimitError
 from ocp.solving.guess import GuessLike
 from ocp.solving.programme import Selection
 from ocp.solving.representatives import ROUGH_TOL
+from ocp.solving.screening import can_screen, screened
 from ocp.solving.starts import middle_policy
 
 WHOLE_MEAN = 250  # up to so many scenarios, one programme takes them all if it is their mean under no constraint
@@ -43,6 +45,10 @@ Solve = Callable[[Problem, Options, GuessLike | None], Solution]
 _UNSETTLED = "The choice of scenarios did not settle, so a better policy may exist. {}"
 _WEIGHED = (
     "A few scenarios stood for the cost of all, so J may be {:.0e} from the optimum, though right for this policy."
+)
+_ONLY_SCREENED = (
+    "These are the best values that a search by simulation in all the scenarios met. J is right for them, but no "
+    "optimiser has confirmed them as an optimum."
 )
 _LOCAL = "The scenarios that are given up were chosen by a local search."
 
@@ -86,6 +92,8 @@ class Rounds:
         self._form, self._options, self._recorder, self._solve = form, options, recorder, solve
         self._selection = Selection(form, options)
         self._best: ManyScenarios | None = None
+        self._rough: ManyScenarios | None = None  # the best feasible policy of the rough rounds
+        self._screened: ManyScenarios | None = None  # the best feasible point of a search by simulation
         self._notes: list[str] = []
         self._costs: list[float] = []  # of the feasible policies of the last rounds
         self._is_exact = self._is_contested = False
@@ -96,16 +104,27 @@ class Rounds:
         decided = {name: float(np.clip(values[name], *bounds)) for name, bounds in form.problem.spec.decided.items()}
         judged = ManyScenarios(form, Followed(middle_policy(form), True, decided))
         try:
-            if options.tol < ROUGH_TOL or _has_levels(form.problem.spec):
+            if guess is None and can_screen(form):
+                judged = ManyScenarios(form, screened(form, judged.policy))
+                self._screened, guess = judged if judged.is_feasible else None, judged.policy.decided
+                self._recorder.add("search", "the decided values", "in all the scenarios", 0, judged.cost)
+            elif options.tol < ROUGH_TOL or _has_levels(form.problem.spec):
                 judged = self._run(judged, replace(options, tol=max(options.tol, ROUGH_TOL), strict=True), guess, True)
                 # Where the first search met several optima, the scenarios that matter may favour another.
                 guess = guess if self._is_contested else judged.programme
             self._run(judged, options, guess, False)
         except (OutOfTimeError, SolveError) as error:
             self._stopped(error)
+        if (found := self._screened) and not (self._best and self._is_as_good(self._best, found)):
+            notes = (Doubt(_ONLY_SCREENED), *self._notes)
+            with unlimited():
+                return self._finished(found.solution(), np.inf, notes, method="single-shooting", optimiser="search")
         if self._best is None:
             raise SolveError(f"No policy met the constraints in enough scenarios after {MOST_ROUNDS} rounds.")
         return self._whole(self._best)
+
+    def _is_as_good(self, judged: ManyScenarios, other: ManyScenarios) -> bool:
+        return judged.cost <= other.cost + max(2 * self._options.tol, WEIGHING_ERROR) * abs(other.cost)
 
     def _run(self, judged: ManyScenarios, options: Options, guess: GuessLike | None, is_rough: bool) -> ManyScenarios:
         """Go through rounds, and return the last policy."""
@@ -126,11 +145,15 @@ class Rounds:
             agrees = abs(judged.cost - self._form.sign * found.objective) <= 2 * allowed
             self._is_exact = self._selection.costs.is_exact and agrees
             has_settled = self._is_exact or abs(last - judged.cost) <= allowed
+            if judged.is_feasible and is_rough and not _has_levels(self._form.problem.spec):
+                self._rough = min(self._rough or judged, judged, key=lambda item: item.cost)
             if judged.is_feasible and not is_rough:
                 best = min(self._costs, default=np.inf)
                 waited = 0 if judged.cost < best - max(allowed, WEIGHING_ERROR * _size(found)) else waited + 1
                 self._best = judged if judged.cost < best else self._best
                 self._costs.append(judged.cost)
+                if self._screened and (self._is_as_good(judged, self._screened) or len(self._costs) >= PATIENCE):
+                    return judged
         if not is_rough:
             self._notes.append(Doubt(_UNSETTLED.format(f"It took {MOST_ROUNDS} rounds.")))
         return judged
@@ -163,13 +186,15 @@ class Rounds:
     def _stopped(self, error: Exception) -> None:
         """Raise an error that carries a policy for all the scenarios; or note it, if there is a good one."""
         is_late = isinstance(error, OutOfTimeError | TimeLimitError)
-        if self._best is not None and not is_late:
-            self._notes.append(Doubt(_UNSETTLED.format(error)))
+        if self._screened or (self._best and not is_late):
+            self._notes.append(Doubt(_UNSETTLED.format(str(error) or "The time limit ran out.")))
             return
         with unlimited():
             if is_late:
                 message = "The time limit ran out before the choice of scenarios had settled. Raise time_limit."
-                raise TimeLimitError(message, self._best and self._whole(self._best)) from None
+                best = self._best or self._rough
+                so_far = f" The best verified J so far is {self._form.sign * best.cost:.7g}." if best else ""
+                raise TimeLimitError(message + so_far, best and self._whole(best)) from None
             assert isinstance(error, SolveError)
             if error.solution is not None and np.isfinite(error.solution.effort):
                 judged = self._judged(error.solution)
@@ -178,25 +203,27 @@ class Rounds:
         raise error
 
     def _whole(self, judged: ManyScenarios) -> Solution:
-        few, recorder = judged.programme, self._recorder
+        few = judged.programme
         assert few is not None
         with unlimited():
             found = judged.solution(few)
             relaxed = few.relaxed and self._judged(few.relaxed).solution(few.relaxed)
-        is_chosen = (judged.stated.confidence or 1) < 1 and any(few.multipliers.values())
+        if relaxed and not self._form.is_free:
+            relaxed = replace(relaxed, extras=replace(relaxed.extras, baseline=found.extras.baseline))
+        is_chosen = not judged.met.all()
         error, notes, options = found.error_estimate, list(self._notes), self._options
         if not (self._is_exact or few.relaxed):
             error = max(error, WEIGHING_ERROR, (min(self._costs[-2:], default=0) - judged.cost) / _size(few))
             if error > (options.tol if options.strict else tuning.CHATTERING_TOL):
                 notes.append(Doubt(_WEIGHED.format(error)))
-        return replace(
-            found,
-            error_estimate=error,
-            relaxed=relaxed,
-            notes=(*few.notes, *notes, *[_LOCAL] * is_chosen),
-            record=Record(tuple(recorder.steps), [found.objective]),
-            stats=dict(few.stats) | {"seconds": recorder.seconds, "iterations": recorder.iterations},
-        )
+        return self._finished(found, error, (*few.notes, *notes, *[_LOCAL] * is_chosen), relaxed=relaxed)
+
+    def _finished(self, found: Solution, error: float, notes: tuple[str, ...], **changes: Any) -> Solution:
+        recorder = self._recorder
+        stats = dict(found.stats) | {"tol": max(found.stats["tol"], self._options.tol)}
+        stats |= {"seconds": recorder.seconds, "iterations": recorder.iterations}
+        record = Record(tuple(recorder.steps), [found.objective])
+        return replace(found, error_estimate=error, notes=notes, record=record, stats=stats, **changes)
 
 
 def _size(solution: Solution) -> float:

@@ -2,6 +2,7 @@
 
 import pickle
 
+import casadi as ca
 import numpy as np
 import pytest
 from scipy import optimize, stats
@@ -123,3 +124,16 @@ def test_a_cap_on_an_epidemic_holds_in_the_share_that_scipy_finds():
     assert solution.objective == pytest.approx(state[120:].mean(), rel=1e-6)
     assert np.sort(peaks)[53] == pytest.approx(0.1, rel=1e-5)
     assert solution.confidence == (peaks < 0.100001).mean() == 0.9
+
+
+def test_a_start_day_is_searched_in_all_the_scenarios():
+    model = ocp.Model()
+    a, day = model.parameters(a=1, day=0)
+    model.ode(x := model.state("x", 0), ca.if_else(model.t < day, 1, 0))
+    problem = ocp.Problem(model, 3)
+    problem.minimize(terminal=(x - a) ** 4)
+    problem.decide(day, 0, 3)
+    best = optimize.minimize_scalar(lambda x: np.mean((x - DRIFTS) ** 4), bounds=(0, 3), options={"xatol": 1e-9})
+    solution = ocp.solve(problem.with_scenarios([{"a": value} for value in DRIFTS], confidence=1))
+    assert solution.objective == pytest.approx(best.fun, rel=2e-5)
+    assert solution.record.steps[0].outcome == "in all the scenarios"
