@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from ocp.solving.solver import Solver, solve
     from ocp.studies.claims import Claim
     from ocp.studies.correlations import prcc
+    from ocp.studies.economics import CostEffectiveness, cost_effectiveness
     from ocp.studies.ensembles import Ensemble, ensemble
     from ocp.studies.global_sensitivity import global_sensitivity, plot_tornado
     from ocp.studies.replanning import mpc, replan
@@ -49,6 +50,7 @@ if TYPE_CHECKING:
     from ocp.studies.sampling import grid, latin_hypercube
     from ocp.studies.scans import scan
     from ocp.studies.strategies import compare_strategies, plot_frontier
+    from ocp.studies.trade_offs import plot_trade_off, trade_off
     from ocp.studies.uncertainty import control_bands, plot_bands
     from ocp.verify.auditing import Audit, audit
     from ocp.verify.crosschecking import crosscheck
@@ -90,6 +92,7 @@ _EXPORTS = {
     "results.solution": ["Solution"],
     "solving.solver": ["Solver", "solve"],
     "studies.claims": ["Claim"],
+    "studies.economics": ["CostEffectiveness", "cost_effectiveness"],
     "studies.ensembles": ["Ensemble", "ensemble"],
     "studies.replanning": ["mpc", "replan"],
     "studies.robustness": ["UncertaintyCost", "cost_of_uncertainty", "evaluate"],
@@ -97,6 +100,7 @@ _EXPORTS = {
     "studies.sampling": ["grid", "latin_hypercube"],
     "studies.scans": ["scan"],
     "studies.strategies": ["compare_strategies", "plot_frontier"],
+    "studies.trade_offs": ["plot_trade_off", "trade_off"],
     "studies.uncertainty": ["control_bands", "plot_bands"],
     "studies.correlations": ["prcc"],
     "studies.global_sensitivity": ["global_sensitivity", "plot_tornado"],
@@ -110,6 +114,7 @@ __all__ = [
     "Campaign",
     "Claim",
     "Conditions",
+    "CostEffectiveness",
     "CrossCheck",
     "Doses",
     "Ensemble",
@@ -139,6 +144,7 @@ __all__ = [
     "best_rule",
     "compare_strategies",
     "control_bands",
+    "cost_effectiveness",
     "cost_of_uncertainty",
     "crosscheck",
     "effective_r",
@@ -162,6 +168,7 @@ __all__ = [
     "plot_r0",
     "plot_r0_sensitivity",
     "plot_tornado",
+    "plot_trade_off",
     "pontryagin",
     "prcc",
     "r0",
@@ -178,6 +185,7 @@ __all__ = [
     "simulate",
     "solve",
     "threshold",
+    "trade_off",
     "write_report",
     "write_sbml",
 ]
