@@ -168,6 +168,10 @@ def report(
     fit: Annotated[
         Path | None, Option(metavar="FILE", help="A saved fit to include, whose estimates are used.")
     ] = None,
+    solution: Annotated[Path | None, Option(metavar="FILE", help="A saved answer, instead of solving again.")] = None,
+    strategies: Annotated[
+        bool | None, Option(help="Compare strategies; by default unless there is a --solution.")
+    ] = None,
     settings: o.Set = None,
     values: o.Values = None,
     decimal: o.Decimal = None,
@@ -193,7 +197,8 @@ def report(
         )
         if start_date:
             problem.model.start_date = start_date
-        page = Report(problem, out, options, ocp.load(fit) if fit else None)
+        fitted, solved = (ocp.load(path) if path else None for path in (fit, solution))
+        page = Report(problem, out, options, fitted, None, solved, strategies)
         with live_progress(not verbose):
             output.written.append(page.write())
         for failure in page.failures:

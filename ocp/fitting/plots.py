@@ -15,6 +15,7 @@ from ocp.fitting.likelihood import Evaluation, Likelihood
 from ocp.fitting.observed import Measurements
 from ocp.fitting.profiles import covariance
 from ocp.io import figures
+from ocp.io.names import split_name
 from ocp.numerics.arrays import Array
 
 _DRAWS = 2000  # of new data at each time
@@ -73,7 +74,10 @@ def plot_fit(likelihood: Likelihood, best: Evaluation, future: Forecast | None, 
         residuals = likelihood.noises[number].residuals(means[number], best.scored[number].parameter)
         right.axhline(0, color=figures.GREY, linewidth=0.8)
         right.plot(times, residuals[own], "o", color="black", markersize=2.5)
-        figures.finish_over_time(left, descriptions, title)
+        group, about = split_name(title)[1], descriptions.get(title) or descriptions.get(item.name, {})
+        label = f"{about['label']}, {group}" if about.get("label") and group else about.get("label") or title
+        # Counts over a period are not in the unit of their rate.
+        figures.finish_over_time(left, descriptions, figures.with_unit(label, about if item.begins is None else {}))
         figures.finish_over_time(right, descriptions, "Standardised residual")
     figures.legend(figure, panels, entries, axes is None)
     return figure

@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import platform
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from os import PathLike
@@ -19,6 +19,7 @@ from ocp.analysis.diagram import plot_flows
 from ocp.analysis.plots import plot_effective_r, plot_r0_sensitivity
 from ocp.analysis.summary import Summary
 from ocp.analysis.typesetting import numeric_equations, threshold_equations
+from ocp.canonical.lowering import to_canonical
 from ocp.derivation.conditions import pontryagin
 from ocp.errors import AccuracyWarning, Error, ModelError, ModelWarning, SolveError
 from ocp.io import figures
@@ -27,13 +28,14 @@ from ocp.io.storage import WriteError, write_atomically
 from ocp.io.tables import Table, write_csv
 from ocp.modeling import vector_equations
 from ocp.modeling.estimated import initial_names
-from ocp.modeling.problem import Problem, as_problem, changed
-from ocp.modeling.transmission import infected_names
-from ocp.report import answer, thresholds
+from ocp.modeling.problem import Problem, as_problem, as_solved, changed
+from ocp.report import thresholds
+from ocp.report.actions import named
+from ocp.report.brief import Brief
 from ocp.report.mathematics import Symbols, mathml
 from ocp.report.pdfs import PdfWriter
-from ocp.report.sections import value_columns, value_tables
-from ocp.results.plots import plot_policy
+from ocp.report.sections import objective_in_words, prices, value_columns, value_tables
+from ocp.results.policies import policy_of
 from ocp.results.schedule import is_stepped
 from ocp.results.simulation import simulate
 from ocp.results.solution import Solution
@@ -49,8 +51,8 @@ if TYPE_CHECKING:
 _PACKAGES = ("epi-ocp", "casadi", "numpy", "scipy", "sympy", "pandas", "matplotlib")
 _MOST_CONTROLS = 5
 _VERDICTS = {
-    "passed": "A second, independent method ({}) reaches the same objective, and no check failed.",
-    "partial": "No check failed, but no second method could confirm the policy.",
+    "passed": "A second method ({}) finds no better policy, and the figures add up.",
+    "partial": "The figures add up, but no second method could confirm that there is no better policy.",
     "failed": "A check failed. Do not rely on this policy.",
 }
 
@@ -73,11 +75,16 @@ class Report:
         options: dict[str, Any],
         fit: Fit | None = None,
         ranges: Mapping[str, Any] | None = None,
+        solution: Solution | None = None,
+        strategies: bool | Iterable[Sequence[str] | str] | None = None,
     ) -> None:
+        if solution is not None:
+            _require_solution_of(problem := as_solved(as_problem(problem), solution), solution)
+            options = ({"hold": solution.hold} if solution.hold else {}) | options
         if fit is not None:
             if not hasattr(fit, "log_likelihood"):
                 raise ModelError(f"The report's fit must come from ocp.fit, not be a {type(fit).__name__}.")
-            problem = _with_estimates(as_problem(problem), fit)
+            problem = _with_estimates(as_problem(problem), fit, is_solved=solution is not None)
         self._problem, self._folder, self._options, self._fit = as_problem(problem), Path(folder), options, fit
         self._model, self._ranges = problem.model.spec, ranges
         if ranges is not None:
@@ -87,13 +94,15 @@ class Report:
         )
         with warnings.catch_warnings(record=True) as self._caught:
             warnings.simplefilter("always")
-            self._solver = Solver(problem, **options) if solvable else None
+            self._solver = Solver(problem, **options) if solvable and solution is None else None
         self._cautions = [str(item.message) for item in self._caught]
         self._symbols = Symbols(self._model.by_group(self._model.symbols))
-        self._verdict = "failed", "The cross-check could not be made."
+        self._verdict = "failed", "It could not be made, so nothing confirms this policy."
         self._sections: list[Section] = []
         self._latex: list[str] = []
-        self.solution: Solution | None = None
+        self._strategies_asked = solution is None if strategies is None else strategies
+        self._brief: Brief | None = None
+        self._lead, self.solution = "", solution
         self.failures: list[str] = []
 
     def write(self) -> Path:
@@ -101,7 +110,7 @@ class Report:
         parts: dict[str, Callable[[], None]] = {
             "Policy in detail": self._policy,
             "Cross-check": self._check,
-            "Strategies": self._strategies,
+            **({"Strategies": self._strategies} if self._strategies_asked is not False else {}),
             **({"Fit to the data": self._fitted} if self._fit else {}),
             "Model": self._statement,
             "Values and sources": self._values,
@@ -113,7 +122,8 @@ class Report:
             warnings.simplefilter("always")
             for title, build in parts.items():
                 self._section(title, build)
-            self._section("The answer", self._answer)
+            self._section("Advice", self._advice)
+            self._section("Risks", self._risks)
         for message in {str(item.message): item.message for item in self._caught}.values():
             warnings.warn(message, stacklevel=3)
         write_atomically(self._folder / "equations.tex", "".join(self._latex).encode())
@@ -121,9 +131,9 @@ class Report:
             loader=jinja2.PackageLoader("ocp.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
         )
         environment.filters |= {"symbols": self._symbols.html, "mathml": mathml}
-        *details, lead = self._sections
+        *details, advice, risks = self._sections
         page = environment.get_template("page.html").render(
-            name=self._model.name, answer=lead, sections=details, failures=self.failures
+            name=self._model.name, lead=self._lead, columns=[advice, risks], sections=details, failures=self.failures
         )
         write_atomically(path := self._folder / "report.html", page.encode())
         return path
@@ -159,24 +169,33 @@ class Report:
         write_atomically(self._folder / f"{name}.svg", image)
         self._pdfs.add(figure, self._folder / f"{name}.pdf")
 
-    def _answer(self) -> None:
+    def _advice(self) -> None:
+        if self.solution is None:
+            if not self.failures:
+                self._add("note", "There is no policy to recommend: the problem has no control or no objective.")
+            return
+        self._brief = brief = Brief(self._problem, self.solution)
+        self._lead = brief.lead()
+        self._add("heading", "What to do")
+        self._add("list", brief.actions())
+        for table in filter(None, (*brief.allocations(), brief.outcomes())):
+            self._add("table", table)
+        if limits := brief.limits():
+            self._add("heading", "Limits")
+            self._add("list", limits)
+
+    def _risks(self) -> None:
         ours = (AccuracyWarning, ModelWarning)
         cautions = [*self._cautions, *(str(item.message) for item in self._caught if issubclass(item.category, ours))]
-        if (solution := self.solution) is not None:
-            self._add("lead", answer.headline(solution))
-            self._add("list", answer.policy_in_words(solution))
-            controls = self._model.by_group(self._model.controls)
-            states = self._model.by_group(infected_names(self._model) or self._model.states)
-            figure = plot_policy(solution, list(controls), list(states))
-            self._figure("policy", "The policy, and the epidemic with and without it.", figure)
-            for table in filter(None, (answer.outcomes(solution), answer.binding(solution))):
-                self._add("table", table)
-            self._add("verdict", self._verdict)
-            cautions += [*solution.table().notes, *(self._fit.notes if self._fit else ())]
-        elif not self.failures:
-            self._add("note", "There is no policy to recommend: the problem has no control or no objective.")
-        for caution in dict.fromkeys(cautions):
-            self._add("warning", caution)
+        if self._brief:
+            self._figure("policy", "", self._brief.figure())
+            self._add("heading", "What could go wrong")
+            cautions = [*self._brief.risks(), *_fit_in_words(self._fit), *cautions]
+        blocks: list[tuple[str, Any]] = [("warning", caution) for caution in dict.fromkeys(cautions)]
+        if self._brief:
+            blocks.insert(0 if self._verdict[0] == "failed" else len(blocks), ("verdict", self._verdict))
+            blocks.append(("note", self._brief.assumption))
+        self._sections[-1].blocks += blocks
 
     def _statement(self) -> None:
         try:
@@ -230,14 +249,20 @@ class Report:
         return {str(key): table[key].to_dict() for key in table}
 
     def _policy(self) -> None:
-        if self._solver is None:
+        if self._solver is not None:
+            self.solution = self._solver.solve()
+        if (shown := self.solution) is None:
             self._add("note", "Does not apply: the problem has no control or no objective. The baseline is shown.")
             shown = simulate(self._problem)
         else:
-            shown = self.solution = self._solver.solve()
-        self._add("table", shown.table())
+            self._add("lead", objective_in_words(shown))
+        for table in filter(None, (shown.table(), prices(self._problem, shown))):
+            self._add("table", table)
         if self.solution and is_stepped(shown):
-            self._add("table", Table.of_frame("Schedule", shown.schedule()))
+            schedule = shown.schedule()
+            write_csv(self._folder / "schedule.csv", schedule)
+            schedule["measure"] = [named(shown, name) for name in schedule["measure"]]
+            self._add("table", Table.of_frame("Schedule", schedule))
         write_csv(self._folder / "solution.csv", shown.columns())
         if shown.baseline:
             write_csv(self._folder / "baseline.csv", shown.baseline.columns())
@@ -259,7 +284,7 @@ class Report:
         check = crosscheck(self._problem, self._solved())
         self.failures += ["The cross-check failed."] * (not check.ok)
         self._verdict = check.verdict, _VERDICTS[check.verdict].format(check.second_method)
-        self._cautions += check.notes if check.verdict != "passed" else []
+        self._cautions += [] if check.ok else check.notes[:1]
         self._add("table", check.table())
         if self._solved().control_names:
             self._figure("crosscheck", "The controls by each method, and by their laws.", check.plot())
@@ -267,9 +292,11 @@ class Report:
     def _strategies(self) -> None:
         self._solved()
         names = tuple(measures(self._problem))
-        few = [*names, names] if len(names) > _MOST_CONTROLS else None
-        table = compare_strategies(self._problem, few, **self._options)
+        few = [*names, names] if len(names) > _MOST_CONTROLS and self._strategies_asked is True else None
+        asked = self._strategies_asked
+        table = compare_strategies(self._problem, few if isinstance(asked, bool) else asked, **self._options)
         notes = ["Averted is the fall in the objective's non-effort part."]
+        notes += [f"{name} is {self._model.label(name)}." for name in names if self._model.label(name) != name]
         if few:
             notes.append("With this many measures, each is shown alone, and all together.")
         self._add("table", strategies_table(table, notes))
@@ -281,9 +308,37 @@ class Report:
         self._add("table", Table("Software", ("package", "version"), rows))
 
 
-def _with_estimates(problem: Problem, fit: Fit) -> Problem:
-    """Return a problem with a fit's estimates. If the fit starts at another time, its states stay as they are."""
+def _require_solution_of(problem: Problem, solution: Solution) -> None:
+    if not isinstance(solution, Solution):
+        raise ModelError(f"The report's solution must be a Solution, not a {type(solution).__name__}.")
+    if solution.state_names != problem.model.state_names:
+        raise ModelError(
+            f"The solution has the states {', '.join(solution.state_names)}, which are not this problem's."
+        )
+    if (theirs := len(solution.scenarios)) != (ours := len(item.samples) if (item := problem.spec.scenarios) else 0):
+        raise ModelError(
+            f"The solution has {theirs} scenarios, but this problem {ours}. Pass the problem that it solved."
+        )
+    policy_of(to_canonical(problem), solution)
+
+
+def _fit_in_words(fit: Fit | None) -> list[str]:
+    """Sum up a fit's notes, which its own section has in full."""
+    if not (notes := fit.notes if fit else ()):
+        return []
+    if any("too narrow" in note for note in notes):
+        return ["The model misses patterns in the data, so the future is less certain than any range here shows."]
+    return [f"The fit to the data has {len(notes)} warning{'s' * (len(notes) > 1)}. {notes[0]}"]
+
+
+def _with_estimates(problem: Problem, fit: Fit, is_solved: bool) -> Problem:
+    """Return a problem with a fit's estimates. If the fit starts at another time, its states stay as they are.
+
+    One that `is_solved` already keeps all its values.
+    """
     estimates, kept = dict(fit.values), {}
+    if is_solved:
+        return problem
     sets_state = not initial_names(problem.model.spec).isdisjoint(estimates)
     if sets_state and problem.spec.origin != fit.likelihood.problem.start:
         kept = {name: problem.model.values[name] for name in problem.model.state_names}
@@ -301,17 +356,33 @@ def write_report(
     *,
     fit: Fit | None = None,
     ranges: Mapping[str, Any] | None = None,
+    solution: Solution | None = None,
+    strategies: bool | Iterable[Sequence[str] | str] | None = None,
     **options: Any,
 ) -> Path:
     """Write ``report.html`` into `folder`, with the figures as SVG and PDF, the LaTeX and the CSV beside it.
 
-    A section that does not apply, or whose solve fails, says why. `options` go to `solve`. With a `fit`, the
-    page shows it, and the problem takes its estimates, though not those of initial values if it starts at another time.
-    `ranges` are for the `global_sensitivity` of R0; by default each parameter is within 10% of its value.
+    It opens with a brief for a decision maker. A section that does not apply, or whose solve fails, says why.
+
+    Parameters
+    ----------
+    problem : Problem
+    folder : path
+    fit : Fit, optional
+        To show. Unless there is a `solution`, the problem takes its estimates, though not those of initial values if
+        it starts at another time.
+    ranges : dict, optional
+        For the `global_sensitivity` of R0; by default each parameter is within 10% of its value.
+    solution : Solution, optional
+        An answer that you already have. It is cross-checked, but not solved for again.
+    strategies : bool or list of tuples of str, optional
+        Whether to compare strategies, or which. By default they are compared unless there is a `solution`.
+    **options
+        For `solve`.
 
     Returns
     -------
     pathlib.Path
         The page.
     """
-    return Report(problem, folder, options, fit, ranges).write()
+    return Report(problem, folder, options, fit, ranges, solution, strategies).write()

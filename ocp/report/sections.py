@@ -1,13 +1,18 @@
-"""The parts of a report that describe the model."""
+"""The parts of a report that describe the model and the objective."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from typing import Any
 
+from ocp.io.names import grouped
 from ocp.io.tables import Table
 from ocp.modeling.model import Model
+from ocp.modeling.problem import Problem
 from ocp.modeling.text import expression_text
+from ocp.results.solution import Solution
+
+MOST_PRICES = 8
 
 
 def _summary(values: list[float]) -> float | str:
@@ -62,3 +67,30 @@ def value_tables(stated: Model) -> Iterator[Table]:
     if model.inputs:
         rows = [(name, len(item.times), *about(name, "label", "unit", "source")) for name, item in model.inputs.items()]
         yield Table("Inputs", ("name", "points", "label", "unit", "source"), rows)
+
+
+def objective_in_words(solution: Solution) -> str:
+    """Say what a policy does to J."""
+    over = f", as the {solution.risk} of {len(solution.scenarios)} scenarios" * bool(solution.scenarios)
+    form, baseline = solution.extras.form, solution.baseline
+    # Under a free horizon the baseline stops at the policy's final time, so its J is not that of doing nothing.
+    if baseline is None or (form is not None and form.is_free):
+        return f"The policy has the objective J = {solution.objective:.6g}{over}."
+    text = f"The policy takes the objective J from {baseline.objective:.6g} to {solution.objective:.6g}{over}."
+    if baseline.violations:
+        text += f" Doing nothing breaches {', '.join(grouped(baseline.violations))}, which its J does not count."
+    return text
+
+
+def prices(problem: Problem, solution: Solution) -> Table | None:
+    """List the constraints that bind, with their prices; ``None`` if the problem has no constraint."""
+    priced = {name: price for name, price in solution.multipliers.items() if price}
+    if not priced and not (problem.spec.constraints and solution.multipliers):
+        return None
+    rows = sorted(priced.items(), key=lambda row: -abs(row[1]))[:MOST_PRICES]
+    note = "A price is the change in J for one more unit of the bound." if rows else "None binds."
+    if not rows and solution.baseline and solution.baseline.violations:
+        note = (
+            "None has a price for a small change in its bound. They matter all the same: doing nothing breaches them."
+        )
+    return Table("Constraints that bind", ("constraint", "price"), rows, [note])

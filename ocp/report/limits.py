@@ -1,0 +1,133 @@
+"""How near a policy comes to each cap and budget, against doing nothing."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ocp import tuning
+from ocp.modeling.outcomes import caps, name_of
+from ocp.modeling.problem import Problem
+from ocp.modeling.spec import Outcome
+from ocp.modeling.values import evaluated
+from ocp.numerics.arrays import Array
+from ocp.numerics.batch import column
+from ocp.report.runs import Runs
+from ocp.report.words import amount, share
+from ocp.results.policies import BREACH_ROOM
+from ocp.results.solution import Solution
+
+MOST_CAPS, MOST_BUDGETS = 6, 3  # that a brief shows
+AT_BOUND = 1e-3  # relative: so near is told as reaching it
+
+
+@dataclass(frozen=True, eq=False)
+class Cap:
+    """One side of a path constraint: its `quantities` and `bounds`, by group. The `sign` is -1 for a floor."""
+
+    name: str
+    label: str
+    groups: list[str]
+    quantities: ca.SX
+    bounds: ca.SX
+    sign: int
+
+    def outcomes(self) -> dict[str, Outcome]:
+        """Return what must be measured of it: for each group its extreme, and how far that is beyond the bound."""
+        parts = {"extreme": self.sign * self.quantities, "excess": self.sign * (self.quantities - self.bounds)}
+        return {
+            self._key(part, place): Outcome("peak", item, "")
+            for part, items in parts.items()
+            for place, item in enumerate(items.nonzeros())
+        }
+
+    def _key(self, part: str, place: int) -> str:
+        return f" {part} {self.sign} {self.name} {place}"
+
+    def measures(self, measured: Mapping[str, Array]) -> tuple[Array, Array]:
+        """Return the extremes, and the excesses relative to the bound, each as (groups, scenarios)."""
+        extremes, excesses = (
+            np.array([measured[self._key(part, place)] for place in range(len(self.groups))])
+            for part in ("extreme", "excess")
+        )
+        sizes = np.abs(extremes - excesses)
+        return self.sign * extremes, excesses / np.where(sizes > 0, sizes, np.abs(extremes).max() or 1.0)
+
+
+def stated_caps(problem: Problem) -> list[Cap]:
+    """Return the caps and floors on the epidemic."""
+    model, found = problem.model.spec, []
+    for name, items in caps(model, problem.spec).items():
+        for sign, side in ((1, "upper"), (-1, "lower")):
+            own = {key: item for key, item in items.items() if not _is_missing(getattr(item, side))}
+            if own:
+                quantities = column([item.expression for item in own.values()])
+                label = model.label(quantity := name_of(quantities) or name)
+                label = f"{name} ({quantity})" if label == quantity != name and not name.startswith("path_") else label
+                groups = [key.removeprefix(name).strip("[]") for key in own]
+                found.append(
+                    Cap(name, label, groups, quantities, column([getattr(x, side) for x in own.values()]), sign)
+                )
+    return found[:MOST_CAPS]
+
+
+def _is_missing(bound: ca.SX | float) -> bool:
+    return isinstance(bound, float) and math.isinf(bound)
+
+
+class Approach:
+    """How near the `runs` of a policy come to a `cap`.
+
+    Attributes
+    ----------
+    group : int
+        The one that comes nearest, unless one is given.
+    held : float
+        The share of the scenarios in which the cap holds, in all groups.
+    extremes, excesses : array
+        Of that group, in each scenario; the latter relative to the bound.
+    """
+
+    def __init__(self, cap: Cap, runs: Runs, measured: Mapping[str, Array], group: int | None = None) -> None:
+        extremes, excesses = cap.measures(measured)
+        allowed = BREACH_ROOM * max(runs.solution.stats["tol"], tuning.DEFAULT_TOL)
+        self.group = int((excesses @ runs.weights).argmax()) if group is None else group
+        self.held = round(float(runs.weights @ (excesses <= allowed).all(axis=0)), 9)
+        self.extremes, self.excesses, self.worst = extremes[self.group], excesses[self.group], float(excesses.max())
+        self.typical = float(np.quantile(self.extremes, 0.5, weights=runs.weights, method="inverted_cdf"))
+
+
+def cap_in_words(cap: Cap, bounds: Array, own: Approach, idle: Approach | None, count: int) -> str:
+    """Say how near a policy comes to a cap, which has these `bounds`, in `count` scenarios."""
+    kind, extreme, side = ("cap", "peaks at", "over") if cap.sign > 0 else ("floor", "falls to", "under")
+    bound = f"its {kind} of {amount(bounds.flat[0])}" if not np.ptp(bounds) else f"its {kind}, which varies"
+    title = cap.label + (f", nearest in {cap.groups[own.group]}" if cap.groups[own.group] else "")
+    if count > 1:
+        worst = own.extremes.max() if cap.sign > 0 else own.extremes.min()
+        text = f"{title}: keeps to {bound}{',' * bool(np.ptp(bounds))} in {share(own.held)} of the scenarios. "
+        text += f"It {extreme} {amount(own.typical)} in the median one, and at {amount(worst)} in the worst."
+        return text + (f" With no action, the {kind} holds in {share(idle.held)}." if idle else "")
+    if not own.held:
+        text = f"{title}: {extreme} {amount(own.typical)}, which is {own.worst:.1%} {side} {bound}."
+    elif own.worst > -AT_BOUND:
+        text = f"{title}: reaches {bound}, and goes no further. There is no room to spare."
+    else:
+        text = f"{title}: {extreme} {amount(own.typical)}, which is {share(min(-own.worst, 1))} clear of {bound}."
+    if idle:
+        text += f" With no action it {extreme} {amount(idle.typical)}" + f", {side} the {kind}" * (not idle.held) + "."
+    return text
+
+
+def budgets_in_words(problem: Problem, solution: Solution) -> Iterator[str]:
+    """Say how much of each budget is used."""
+    model = problem.model.spec
+    limited = {
+        name: evaluated(model, item.upper) for name, item in problem.spec.constraints.items() if name in solution.totals
+    }
+    for name, most in [pair for pair in limited.items() if math.isfinite(pair[1])][:MOST_BUDGETS]:
+        where = ", in the scenario that uses most" * bool(solution.scenarios)
+        yield f"{model.label(name)}: uses {amount(solution.totals[name])} of {amount(most)}{where}."

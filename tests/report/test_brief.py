@@ -1,0 +1,132 @@
+import re
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import ocp
+from ocp.report import page
+from ocp.report.actions import course
+from ocp.report.brief import Brief
+from ocp.report.sections import objective_in_words, prices
+from ocp.report.words import amount, share
+from tests.examples import capped, scalar
+from tests.modeling.test_doses import waiting
+
+
+def wards():
+    model = ocp.Model("wards", time_unit="days", start_date="2027-01-04")
+    (H,), u = model.compartments(H=0), model.control("u", 0, 1)
+    model.flow(None, H, (1 - u) * model.parameter("rate", 10))
+    model.describe(H, "Beds in use")
+    problem = ocp.Problem(model, 20)
+    problem.minimize(u**2)
+    problem.path_constraint(H, upper=150)
+    return problem
+
+
+RUN = ocp.simulate(wards())
+
+
+def test_a_saved_allocation_is_reported_in_deaths_doses_and_dates_and_is_not_solved_again(tmp_path, monkeypatch):
+    ocp.solve(problem := waiting(), hold=10).save(tmp_path / "plan.json")
+    monkeypatch.setattr(page, "Solver", None)
+    whole = ocp.write_report(problem, tmp_path, solution=ocp.load(tmp_path / "plan.json")).read_text()
+    first = re.sub(r"\s*<[^>]*>\s*", " ", whole[whole.index("<h1") : whole.index("<nav")])
+    assert "takes deaths from 450 to 180 (−60%)" in first
+    assert "100 doses a day throughout" in first
+    assert re.search("old +1,000 +4 January 2027 +14 January 2027 +young +2,000 +14 January 2027", first)
+    assert not re.search(r"\bJ\b", first)
+    assert ">Strategies<" not in whole
+
+
+def test_a_cap_is_the_reason_to_act_and_is_drawn():
+    brief = Brief(problem := wards(), ocp.solve(problem))
+    assert "keeps Beds in use to its cap" in brief.lead()
+    assert brief.actions() == ["u: 0.25 throughout."]
+    assert "reaches its cap of 150" in brief.limits()[0]
+    assert "With no action it peaks at 200" in brief.limits()[0]
+    assert [set(line.get_ydata()) for line in brief.figure().axes[1].lines if line.get_linestyle() == "--"] == [{150}]
+    assert "After the horizon" in next(brief.risks())
+
+
+def test_ranges_and_the_confidence_are_those_of_the_scenarios():
+    problem = wards().with_scenarios(ocp.grid(rate=np.linspace(5.1, 15, 100)), confidence=0.9)
+    brief = Brief(problem, ocp.solve(problem, hold=20))
+    assert "in 90% of 100 scenarios, against 25% with no action" in brief.lead()
+    assert brief.outcomes().rows[0][1] == "201 (112 to 290)"
+    assert "A limit is still broken in 10% of the scenarios, at worst by 7%." in list(brief.risks())
+
+
+def test_a_campaign_is_told_by_its_day_and_its_doses():
+    model = ocp.Model(time_unit="days")
+    model.compartments(S=1000)
+    problem = ocp.Problem(model, 60)
+    problem.minimize(model["S"])
+    problem = problem.with_interventions(ocp.Campaign("round", "S", None, [(10, 30)], coverage=(0, 0.4)))
+    assert Brief(problem, ocp.solve(problem)).actions() == ["round: on day 10, reach 40%, or 400 individuals."]
+
+
+def test_a_solution_of_another_problem_is_refused(tmp_path):
+    with pytest.raises(ocp.ModelError, match="Pass the problem that it solved"):
+        ocp.write_report(wards().with_scenarios([{"rate": 9}]), tmp_path, solution=ocp.simulate(wards()))
+
+
+def test_a_late_start_shows_in_the_integral():
+    assert r"\int_{5}^T" in wards().starting_at(5)._repr_latex_()
+
+
+@given(st.lists(st.sampled_from([0, 0.3, 0.9995, 1]), min_size=2, max_size=30), st.booleans())
+def test_no_sentence_tells_the_same_level_twice_in_a_row(knots, is_smooth):
+    times = np.linspace(0, len(knots) - 1, 300)
+    values = np.interp(times if is_smooth else times // 1, range(len(knots)), knots)
+    words = course(RUN, np.linspace(0, 20, 301), values, lambda value: f"{value:.2f}")
+    phrases = [re.split(" until | by | to the end| throughout", item)[0] for item in words.split("; then ")]
+    assert len(phrases) <= 6
+    assert all(first != second for first, second in zip(phrases, [*phrases[1:], ""], strict=True))
+    assert not re.search(r"from (\S+) to \1", words)
+
+
+def test_numbers_are_not_rounded_into_certainty():
+    assert [share(value) for value in (0, 0.0002, 0.95, 0.9996, 1)] == ["0%", "0.1%", "95%", "99.9%", "100%"]
+    assert [amount(value) for value in (0.1234, 63504.2, 999_800, 21.69e6)] == [
+        "0.123",
+        "63,504",
+        "1 million",
+        "21.7 million",
+    ]
+
+
+def test_infections_are_what_the_susceptibles_lose_and_a_binding_cap_has_its_price():
+    solution = ocp.solve(problem := capped())
+    (_, without, controlled, _), (_, _, peak, _) = Brief(problem, solution).outcomes().rows[:2]
+    for shown, run in ((without, solution.baseline), (controlled, solution)):
+        assert shown == amount(run["S"][0] - run["S"][-1])
+    assert float(peak) == pytest.approx(solution["I"].max(), rel=1e-3)
+    ((name, price),) = prices(problem, solution).rows
+    assert price == solution.multipliers[name]
+    assert "Doing nothing breaches" in objective_in_words(solution)
+
+
+def test_a_bang_bang_policy_is_told_with_its_switch():
+    model = ocp.Model("decay", time_unit="days")
+    x, u = model.state("x", 10), model.control("u", 0, 1)
+    model.describe(u, "Spraying")
+    model.ode(x, -u)
+    problem = ocp.Problem(model, 5)
+    problem.minimize(running=x + 2 * u)  # a unit of u at time t saves 5 - t, and costs 2
+    assert Brief(problem, ocp.solve(problem)).actions() == ["Spraying: 1 (the most) until day 3; then none to the end."]
+
+
+def test_a_dip_is_told_and_a_free_horizon_is_not_compared_with_a_baseline_cut_short():
+    problem, x, u = scalar(lambda x, u: u - x, 2, lower=-5, upper=5)
+    problem.minimize(running=(u - (problem.model.t - 1) ** 2) ** 2)
+    (words,) = Brief(problem, ocp.solve(problem)).actions()
+    assert re.fullmatch(
+        r"u: falling from (1|0\.99) to none by t = (1|0\.9)\S*; then rising to (1|0\.99) by the end\.", words
+    )
+    race, x, u = scalar(lambda x, u: -1 - u, ocp.Free(0.1, 2), lower=0, upper=1)
+    race.minimize(terminal=race.model.t)
+    race.terminal_constraint(x, upper=0)
+    assert objective_in_words(ocp.solve(race)) == "The policy has the objective J = 0.5."
