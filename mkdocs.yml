@@ -41,7 +41,7 @@ nav:
   - gallery.md
   - State a problem: [constraints.md, interventions.md, policies.md, groups.md, sbml.md]
   - Data: [dates.md, spreadsheets.md, fitting.md]
-  - Study the answer: [checking.md, analysis.md, scans.md, uncertainty.md, futures.md, publishing.md]
+  - Study the answer: [checking.md, analysis.md, scans.md, uncertainty.md, futures.md, outcomes.md, publishing.md]
   - Papers: [papers/zika.md, papers/sir-immigration.md, papers/avian-influenza.md, papers/zika-host-vector.md]
   - Reference:
       - API: [api.md, api/models.md, api/solving.md, api/checking.md, api/data.md, api/studies.md, api/output.md, api/errors.md]
