@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+import weakref
 from collections import ChainMap
 from collections.abc import Iterable, Mapping
 from dataclasses import MISSING, dataclass, field, fields
@@ -21,6 +22,8 @@ from ocp.numerics.batch import column
 from ocp.numerics.curves import Curve
 
 Expression: TypeAlias = ca.SX | float
+
+_models: set[weakref.ref[ModelSpec]] = set()  # unlike a WeakSet, it can be copied while another thread adds to it
 
 
 @dataclass(frozen=True, eq=False)
@@ -268,6 +271,12 @@ class ModelSpec(_Record):
     start_date: str = ""  # of time 0, in ISO 8601
     rationed: dict[str, str] = field(default_factory=dict)  # quantities of doses, each with the state that it draws on
 
+    def __new__(cls, *_: Any, **__: Any) -> Self:
+        """Make one that `model_symbols` knows of, also as a copy or from a pickle."""
+        model = super().__new__(cls)
+        _models.add(weakref.ref(model, _models.discard))
+        return model
+
     @property
     def calendar(self) -> Calendar:
         """What turns dates into the model's times, and back."""
@@ -335,6 +344,12 @@ class ModelSpec(_Record):
         while ca.depends_on(expression, symbols):
             expression = ca.substitute(expression, symbols, meanings)
         return expression
+
+
+def model_symbols(expression: ca.SX) -> list[str]:
+    """Return the names of an expression's symbols that belong to some model, as against to other CasADi code."""
+    models = [model for reference in tuple(_models) if (model := reference()) and hasattr(model, "identities")]
+    return [symbol.name() for symbol in ca.symvar(expression) if any(model.owns(symbol) for model in models)]
 
 
 @dataclass(frozen=True, eq=False)
