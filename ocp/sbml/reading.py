@@ -22,6 +22,7 @@ from ocp.modeling.spec import Pulse, Term
 from ocp.modeling.values import evaluated
 from ocp.sbml.document import ANNOTATION, opened
 from ocp.sbml.elements import Elements
+from ocp.sbml.inputs import interpolated_points
 from ocp.sbml.mathml import LocalParameters
 from ocp.sbml.triggers import Firing, firings
 
@@ -219,6 +220,8 @@ class _Builder:
             value = self._law(name, self._now)
         elif name in elements.assigned:
             value = elements.formulas(elements.assigned[name], self._now)
+            if points := interpolated_points(value, model.t):
+                return model.input(self._name(name), *points)
         elif name in elements.targets:
             value = self._steps(name)
         elif (value := self._start.value(name)).is_symbolic() and value.name() == self._name(name):
@@ -336,31 +339,51 @@ class _Builder:
                 f"t = {time:g}, and the result depends on their order, which is not supported."
             )
 
-    def _steps(self, name: str) -> ca.SX:
-        """Return a variable that events set: the value that the latest of them gave it."""
+    @property
+    def _by_priority(self) -> list[tuple[Any, Firing]]:
+        """The firings in the order in which they act if their times are equal, as other values may make them."""
+        return sorted(self._firings, key=lambda pair: -np.nan_to_num(self._priority(pair[0])))
+
+    def _steps(self, name: str, reader: tuple[Any, Firing] | None = None) -> ca.SX:
+        """Return a variable that events set: the value that the latest of them gave it, or that a `reader` sees."""
         spec, value, since = self._model.spec, self._start.value(name), ca.SX(-1)
         own = [(event, item) for event, item in self._firings if name in self._elements.assignments(event)]
-        in_order = all(item.time.is_constant() for _, item in own)
+        if not (in_order := all(item.time.is_constant() for _, item in own)):
+            own.sort(key=self._by_priority.index)
         for event, item in own:
             new = spec.expand(self._elements.formulas(self._elements.assignments(event)[name], self._now))
-            acts = ca.logic_and(item.happens, spec.t >= item.time) if not item.happens.is_one() else spec.t >= item.time
+            acts = spec.t >= item.time
+            if reader:
+                is_first = (
+                    self._priority(event) > self._priority(reader[0]) and not reader[0].getUseValuesFromTriggerTime()
+                )
+                acts = item.time <= reader[1].time if is_first else item.time < reader[1].time
+            acts = acts if item.happens.is_one() else ca.logic_and(item.happens, acts)
             if not in_order:
                 acts = ca.logic_and(acts, item.time >= since)
                 since = ca.if_else(acts, item.time, since)
             value = ca.if_else(acts, ca.substitute(new, spec.t, item.time), value)
         return value
 
+    def _as_read(self, formula: Any, reader: tuple[Any, Firing]) -> ca.SX:
+        """Return a formula as a firing sees it: before the steps that events of lower priority make at that time."""
+        elements, value = self._elements, self._elements.formulas(formula, self._now)
+        stepped = elements.upstream(elements.formulas.names(formula)) & (elements.targets - self._pulsed)
+        if not stepped:
+            return value
+        earlier = self._model.spec.copy()
+        for name in stepped:
+            own = earlier.quantities[self._name(name)]
+            earlier.quantities[self._name(name)] = replace(own, expression=self._steps(name, reader))
+        return earlier.expand(value)
+
     def _add_pulses(self) -> None:
         elements, spec = self._elements, self._model.spec
-        for event, item in self._firings:
+        for event, item in self._by_priority:
             assigned, changes = elements.assignments(event), {}
             with elements.within(elements.describe(event)):
                 for name in (name for name in assigned if name in self._states):
-                    new = elements.formulas(assigned[name], self._now)
-                    if elements.upstream(elements.formulas.names(assigned[name])) & (assigned.keys() - self._pulsed):
-                        raise ModelError(
-                            f"{name!r} is set from a constant that changes with it, which is not supported"
-                        )
+                    new = self._as_read(assigned[name], (event, item))
                     inside = [key for key, species in elements.species.items() if species.getCompartment() == name]
                     if any(not self._is_amount(key) and (key in assigned or key in elements.rated) for key in inside):
                         raise ModelError(
