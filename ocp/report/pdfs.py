@@ -11,13 +11,20 @@ from typing import Any
 import matplotlib.pyplot as plt
 from loky import ProcessPoolExecutor, cpu_count
 from matplotlib.figure import Figure
+from matplotlib.font_manager import fontManager
 
 from ocp.io import figures
 from ocp.io.storage import write_atomically
 from ocp.studies.workers import shut_down
 
 
-def _render(figure: bytes, style: Any) -> bytes:
+def _font_files() -> set[str]:
+    return {str(font.fname) for font in fontManager.ttflist}
+
+
+def _render(figure: bytes, style: Any, fonts: set[str]) -> bytes:
+    for path in fonts - _font_files():  # the user has added them in the other process
+        fontManager.addfont(path)
     with plt.rc_context(style):
         return figures.rendered(pickle.loads(figure), "pdf")
 
@@ -41,7 +48,7 @@ class PdfWriter:
         if self._pool is not None:
             style = {key: plt.rcParams[key] for key in plt.rcParams if not key.startswith("backend")}
             with suppress(Exception):
-                future = self._pool.submit(_render, pickle.dumps(figure), style)
+                future = self._pool.submit(_render, pickle.dumps(figure), style, _font_files())
         self._jobs.append((figure, path, future))
 
     def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
