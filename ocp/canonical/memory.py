@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -19,26 +17,34 @@ REMEDY = "Merge some groups, or free more memory."
 _GIGABYTE = 2**30
 
 
-def _field(file: str, name: str) -> float:
-    """Return an entry, in kB, of one of Linux's status files as bytes; NaN on other systems."""
-    with suppress(OSError):
-        for line in Path(file).read_text().splitlines():
-            if line.startswith(f"{name}:"):
-                return 1024.0 * int(line.split()[1])
-    return math.nan
-
-
 def available() -> float:
-    """Return the bytes that this process can still allocate, as far as the system tells."""
-    limits = [math.inf, _field("/proc/meminfo", "MemAvailable")]
-    if sys.platform == "linux":
-        import resource
+    """Return the bytes that this process can still allocate: within the free memory, and every limit on it."""
+    import psutil
 
-        if (most := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-            limits.append(most - _field("/proc/self/status", "VmSize"))
-    with suppress(OSError, ValueError):  # a container's own limit
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()) - _field("/proc/self/status", "VmRSS"))
-    return min(limit for limit in limits if not math.isnan(limit))
+    process = psutil.Process()
+    used = process.memory_info()
+    left = [psutil.virtual_memory().available, *(limit - used.rss for limit in cgroup_limits())]
+    for name, taken in (("RLIMIT_AS", used.vms), ("RLIMIT_DATA", getattr(used, "data", used.rss))):
+        if hasattr(psutil, name) and (most := process.rlimit(getattr(psutil, name))[0]) != psutil.RLIM_INFINITY:
+            left.append(most - taken)
+    return float(min(left))
+
+
+def cgroup_limits(memberships: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> list[int]:
+    """Return the memory limits of this process's control group and of those around it, in either version of Linux's."""
+    files = []
+    with suppress(OSError):  # another system
+        for line in memberships.read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                folder, file = (root / "memory", "memory.limit_in_bytes") if controllers else (root, "memory.max")
+                group = Path(name.lstrip("/"))
+                files += [folder / item / file for item in (group, *group.parents)]
+    limits = []
+    for path in files:
+        with suppress(OSError, ValueError):  # it is outside a container's view, or it says "max"
+            limits.append(int(path.read_text()))
+    return limits
 
 
 def fits(needed: float) -> bool:
