@@ -16,6 +16,8 @@ from ocp.modeling.model import Named
 from ocp.modeling.problem import Problem
 from ocp.modeling.spec import Outcome
 
+DOSES = "doses"  # what it delivers
+
 
 @dataclass(frozen=True, eq=False)
 class Doses:
@@ -62,7 +64,7 @@ class Doses:
         if any(model.spec.states[item].lower < 0 for item in sources):
             problem.path_constraint(state_column(problem, self.source), lower=0, name=f"{name}_available")
         problem.add_effort(ca.sum1(cost * given))
-        problem.spec.deliveries[name] = Outcome("total", given, "doses")
+        problem.spec.deliveries[name] = Outcome("total", given, DOSES)
 
     def _amount(self, problem: Problem, field: str, most: float, labels: groups.Labels | None) -> ca.SX:
         """Return a field as an expression. Numbers become a parameter."""
@@ -70,7 +72,11 @@ class Doses:
         value = model[value] if isinstance(value, str) else value
         vector = groups.as_vector(value, what)
         if vector and labels is None:
-            reason = "it is a total over the groups" if field == "supply" else "its source has one"
+            reason = (
+                "it is a total over the groups; for one that varies in time, use model.input"
+                if field == "supply"
+                else "its source has one"
+            )
             raise ModelError(f"{what} has {len(vector.items)} elements, but {reason}.")
         items = groups.aligned(vector, what, labels, "its source") if vector and labels else [value]
         if isinstance(value, ca.SX):

@@ -12,6 +12,7 @@ import casadi as ca
 from ocp.errors import ModelError, unknown_name
 from ocp.io.names import split_name
 from ocp.modeling import checks
+from ocp.modeling.flows import Flow
 from ocp.modeling.spec import Constraint, Description, ModelSpec, Outcome, ProblemSpec
 from ocp.modeling.transmission import transmission
 from ocp.numerics.batch import column
@@ -132,15 +133,19 @@ def _in_objective(model: ModelSpec, spec: ProblemSpec) -> Iterator[tuple[str, Ou
 
 def _infections(model: ModelSpec) -> Iterator[tuple[str, Outcome]]:
     """Yield the new infections of each class apart, since those of hosts and of vectors make no sum."""
-    rates: dict[str, list[ca.SX]] = {}
+    flows: dict[str, list[Flow]] = {}
     for flow in transmission(model).flows:
         if flow.is_infection and flow.target:
-            rates.setdefault(split_name(flow.target)[0], []).append(flow.rate)
-    for target, own in rates.items():
-        if len(rates) == 1:
-            yield "infections", Outcome("total", column(own), "new infections")
+            flows.setdefault(split_name(flow.target)[0], []).append(flow)
+    sources = {target: {split_name(flow.source or target)[0] for flow in own} for target, own in flows.items()}
+    for target, own in flows.items():
+        item = Outcome("total", column([flow.rate for flow in own]), "new infections")
+        if len(flows) == 1:
+            yield "infections", item
+        elif len(sources[target]) == 1 == list(sources.values()).count(sources[target]):
+            yield f"infections_{target}", replace(item, label=f"new infections of {model.label(*sources[target])}")
         else:
-            yield f"infections_{target}", Outcome("total", column(own), f"new infections in {model.label(target)}")
+            yield f"infections_{target}", replace(item, label=f"new infections in {model.label(target)}")
 
 
 def _peaks(model: ModelSpec, spec: ProblemSpec) -> Iterator[tuple[str, Outcome]]:

@@ -13,6 +13,7 @@ So all are given until the group is down to 2 e, a tiny remainder, and then it g
 from __future__ import annotations
 
 import copy
+from collections.abc import Mapping
 from dataclasses import replace
 
 import casadi as ca
@@ -43,3 +44,14 @@ def rationed(problem: Problem) -> Problem:
         model.quantities[name] = replace(item, expression=item.expression * ca.fmin(ca.fmax(share, 0), 1))
     model.rationed = {}
     return twin
+
+
+def emptied_groups(problem: Problem, prices: Mapping[str, float]) -> list[str]:
+    """Say if an optimum over scenarios is held back by a group's size, as the `prices` of the constraints show."""
+    sources = dict.fromkeys(problem.model.spec.rationed.values())
+    if not problem.spec.scenarios or not (emptied := [name for name in sources if prices.get(name)]):
+        return []
+    return [
+        f"The plan orders no more than {emptied[0]!r} has in the scenario in which that runs out first. Ordering more, "
+        "and leaving some doses unused, may do better: try it with ocp.simulate."
+    ]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from itertools import groupby, pairwise
 
@@ -11,6 +11,7 @@ import numpy as np
 from ocp.io.calendar import unit_name
 from ocp.io.names import split_name
 from ocp.io.tables import Table
+from ocp.modeling.doses import DOSES
 from ocp.modeling.problem import Problem
 from ocp.numerics.arrays import Array
 from ocp.report.words import amount, listed, share, when
@@ -18,10 +19,12 @@ from ocp.results.solution import Solution
 
 MOST_PERIODS, MOST_LEGS = 6, 5  # of a policy in steps, and of any other, in a sentence
 SLIGHT = 0.04  # of a control's largest value: a smaller change is not told
+ROUGH = 0.2  # the same: an outline that misses by more would mislead
 SUDDEN = 0.01  # of the horizon: a change within so short a time is a jump
+UNEVEN = 0.2  # of a leg: one that is halfway so much before or after its middle is not told as straight
 NOTHING = 1e-3  # of the largest value or of the whole: less is told as none
 IN_LINE = 0.05  # of all that is given at a time: a group's turn has come once it gets so much
-MOST_GROUPS, MOST_LISTED = 6, 8
+MOST_GROUPS, MOST_LISTED = 8, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +69,13 @@ class Delivery:
         notes = []
         if later := order[MOST_GROUPS:]:
             others = listed([self.labels[group] for group in later]) if len(later) <= MOST_LISTED else "the others"
-            notes.append(f"Then {others}: {amount(so_far[-1, later].sum())} in all.")
+            first = when(solution, self.nodes[self.turns[later[0]]])
+            notes.append(f"Next, from {first}, come {others}: {amount(so_far[-1, later].sum())} in all.")
         if left_out := [label for group, label in enumerate(self.labels) if group not in order]:
             notes.append(f"Next to none for {listed(left_out) if len(left_out) <= MOST_LISTED else 'any other group'}.")
-        return Table(f"{title}: who is first in line", ("group", self.unit, "from", "until"), rows, [" ".join(notes)])
+        return Table(
+            f"{title}: who is first in line", ("group", self.unit, "starts", "done by"), rows, [" ".join(notes)]
+        )
 
 
 def course(solution: Solution, nodes: Array, values: Array, level: Callable[[float], str]) -> str:
@@ -80,7 +86,10 @@ def course(solution: Solution, nodes: Array, values: Array, level: Callable[[flo
     steps = [(level(values[first]), nodes[last]) for first, last in pairwise([0, *jumps, len(values)])]
     phrases = _merged(steps)
     if len(phrases) > MOST_PERIODS:
-        phrases = _merged(_legs((nodes[1:] + nodes[:-1]) / 2, values * (np.abs(values) > SLIGHT * size / 4), level))
+        outline = _legs((nodes[1:] + nodes[:-1]) / 2, values * (np.abs(values) > SLIGHT * size / 4), level)
+        if outline is None:
+            return _switching(solution, phrases, values, level)
+        phrases = _merged(outline)
     *earlier, (last, _) = phrases
     told = [f"{words} {'by' if ' to ' in words else 'until'} {when(solution, time)}" for words, time in earlier]
     return "; then ".join(
@@ -88,13 +97,33 @@ def course(solution: Solution, nodes: Array, values: Array, level: Callable[[flo
     )
 
 
+def _switching(
+    solution: Solution, periods: list[tuple[str, float]], values: Array, level: Callable[[float], str]
+) -> str:
+    """Describe a policy that goes to and fro: by the periods in which it acts or, if those are many, in sum."""
+    starts = [solution.t[0], *(end for _, end in periods)]
+    acting = [(words, start, end) for (words, end), start in zip(periods, starts, strict=False) if words != level(0)]
+    if len(acting) > MOST_PERIODS:
+        lowest, highest = (level(value).rstrip(",") for value in (values.min(), values.max()))
+        first, last = when(solution, starts[1]), when(solution, starts[-2])
+        return f"goes up and down between {lowest} and {highest}, from {first} to {last}; the picture shows when"
+    told = [
+        f"{words} " + listed([f"from {when(solution, start)} to {when(solution, end)}" for _, start, end in same])
+        for words, same in groupby(acting, lambda period: period[0])
+    ]
+    return f"{'; '.join(told)}; otherwise {level(0)}"
+
+
 def _merged(phrases: list[tuple[str, float]]) -> list[tuple[str, float]]:
     """Join neighbours that read the same."""
     return [list(same)[-1] for _, same in groupby(phrases, lambda phrase: phrase[0])]
 
 
-def _legs(times: Array, values: Array, level: Callable[[float], str]) -> list[tuple[str, float]]:
-    """Outline a curve by a few straight legs, splitting at the point furthest from them (Douglas and Peucker, 1973)."""
+def _legs(times: Array, values: Array, level: Callable[[float], str]) -> list[tuple[str, float]] | None:
+    """Outline a curve by a few straight legs, splitting at the point furthest from them (Douglas and Peucker, 1973).
+
+    ``None`` if no few legs come near it.
+    """
     corners, slight, sudden = [0, len(times) - 1], SLIGHT * np.abs(values).max(), SUDDEN * np.ptp(times)
     while True:
         misses = np.abs(values - np.interp(times, times[corners], values[corners]))
@@ -102,6 +131,8 @@ def _legs(times: Array, values: Array, level: Callable[[float], str]) -> list[tu
         if misses.max() <= slight or len(long) >= MOST_LEGS:
             break
         corners = sorted([*corners, int(misses.argmax())])
+    if misses.max() > ROUGH * np.abs(values).max() or not long:
+        return None
     legs: list[tuple[int, int, float]] = []  # those that go the same way are one
     for first, last in long:
         rise = values[last] - values[first]
@@ -114,9 +145,14 @@ def _legs(times: Array, values: Array, level: Callable[[float], str]) -> list[tu
         words = level(float(np.median(values[first : last + 1])))
         if way:
             since = "" if level(values[first]) == reached else f" from {level(values[first])}"
-            words = f"{'rising' if way > 0 else 'falling'}{since} to {level(values[last])}"
-        elif np.ptp(values[first : last + 1]) > slight:
-            words = f"between {level(values[first : last + 1].min())} and {level(values[first : last + 1].max())}"
+            words = f"{'rising' if way > 0 else 'falling'}{since} to {level(values[last]).rstrip(',')}"
+            halfway = times[first + np.argmax(way * (2 * values[first : last + 1] - values[first] - values[last]) >= 0)]
+            if abs((halfway - times[first]) / (times[last] - times[first]) - 0.5) > UNEVEN:
+                words = words.replace(
+                    "ing ",
+                    f"ing {'steeply at first' if 2 * halfway < times[first] + times[last] else 'slowly at first'}, ",
+                    1,
+                )
         phrases.append((words, times[last]))
         reached = level(values[last]) if way else words
     return phrases
@@ -128,21 +164,26 @@ def control_in_words(problem: Problem, solution: Solution, name: str, nodes: Arr
     values, first = solution.sample(name, middles), model.controls[model.elements(name)[0]]
     unit = solution.descriptions.get(name, {}).get("unit", "")
     is_strength = (first.lower, first.upper) == (0, 1) and name in problem.spec.deliveries
-    if is_doses := f"{name}_given" in model.by_group(model.rationed):
+    is_doses = delivery is not None and delivery.unit == DOSES
+    if delivery and is_doses:
         period = unit_name(model.time_unit)
         unit = (
             f"doses {'an' if period == 'hours' else 'a'} {period.removesuffix('s')}"
             if period
             else "doses in a unit of time"
         )
-        values = values.reshape(len(middles), -1).sum(axis=1)
+        values = delivery.rates.sum(axis=1)  # as given, which may be less than was ordered
 
     def level(value: float) -> str:
         span = first.upper - first.lower if np.isfinite(first.upper - first.lower) else 0
         if abs(value) <= NOTHING * span:
             return "none"
         if abs(value - first.upper) <= NOTHING * span:
-            return "full strength" if is_strength else f"{amount(first.upper)} {unit}".strip() + " (the most)"
+            return (
+                "full strength"
+                if is_strength
+                else "its highest level, " + f"{amount(first.upper)} {unit}".strip() + ","
+            )
         return (
             share(round(value, 2) or value)
             if is_strength
@@ -171,7 +212,7 @@ def named(solution: Solution, name: str) -> str:
     return f"{label} ({name})" if label else name
 
 
-def decisions_in_words(solution: Solution) -> Iterator[str]:
+def decisions_in_words(solution: Solution, periodic: Collection[str]) -> Iterator[str]:
     """Yield a sentence for each round of pulses, and one for the other decided values."""
     given = [pulse for pulse in solution.pulses if pulse[2] > NOTHING]
     rounds = [
@@ -192,9 +233,15 @@ def decisions_in_words(solution: Solution) -> Iterator[str]:
         yield f"{len(rounds) - MOST_LISTED} more rounds follow; see the schedule."
     told = {number for pulse in solution.pulses for number in (pulse[0], pulse[2])}
     times = {time for time, _ in solution.events}
-    others = {name: solution.values[name] for name in solution.decided if solution.values[name] not in told}
+    others = {
+        name: solution.values[name]
+        for name in solution.decided
+        if solution.values[name] not in told and name not in periodic
+    }
     if 0 < len(others) <= MOST_LISTED:
         values = (
             f"{named(solution, name)} = {when(solution, x) if x in times else f'{x:.4g}'}" for name, x in others.items()
         )
         yield f"Decided: {', '.join(values)}."
+    if derived := [f"{when(solution, time)} ({formula})" for time, formula in solution.events if formula not in others]:
+        yield f"The next change{' is' if len(derived) == 1 else 's are'} then on {listed(derived[:MOST_LISTED])}."

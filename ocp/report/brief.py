@@ -13,8 +13,10 @@ from ocp.canonical.lowering import to_canonical
 from ocp.errors import Doubt
 from ocp.io.names import grouped
 from ocp.io.tables import Table
+from ocp.modeling.doses import DOSES
 from ocp.modeling.outcomes import outcomes_of
 from ocp.modeling.problem import Problem
+from ocp.modeling.rationing import rationed
 from ocp.modeling.transmission import infected_names
 from ocp.numerics.arrays import Array, merge_times
 from ocp.numerics.batch import column
@@ -22,11 +24,12 @@ from ocp.report import actions, limits
 from ocp.report.picture import Panel, draw_against_baseline, draw_controls, draw_delivery, picture
 from ocp.report.runs import Runs
 from ocp.report.words import amount, change, listed, share, when
-from ocp.results.aftermath import GIVEN_BACK_NOTE, REMEDY, cautions_of
+from ocp.results.aftermath import GIVEN_BACK_NOTE, LATE_BREACH_NOTE, REMEDY, cautions_of
 from ocp.results.solution import Solution
 from ocp.simulation.caveats import RETURNING
 from ocp.solving.sampled import promise
 
+SIMULATED = ("simulation", "mpc", "closest")  # the methods whose solutions are no optimum
 PIECES = 300  # of the horizon, on which the policy is described and drawn
 MOST_OUTCOMES, LEADING_OUTCOMES = 8, 2  # in the table, and in the first sentence
 
@@ -35,6 +38,7 @@ class Brief:
     """The brief on a `solution` of a `problem`."""
 
     def __init__(self, problem: Problem, solution: Solution) -> None:
+        problem = rationed(problem) if solution.method in SIMULATED else problem
         self._problem, self._solution, self._form = problem, solution, to_canonical(problem)
         self._model, self._caps = problem.model.spec, limits.stated_caps(problem)
         self._outcomes = dict(list(outcomes_of(self._model, problem.spec).items())[:MOST_OUTCOMES])
@@ -89,28 +93,40 @@ class Brief:
     def _means(self, name: str) -> list[float]:
         return [float(runs.mean(own[name])) for runs, own in zip(self._runs, self._measured, strict=True)]
 
-    def lead(self) -> str:
+    def _leading(self) -> list[str]:
+        """Return the outcomes of the first sentence. Of infections in several classes, those of vectors come last."""
+        spec = self._problem.spec
+        minor = [] if spec.outcomes else [name for name in self._outcomes if name.startswith("infections_")][1:]
+        return [name for name in self._outcomes if name not in (*spec.deliveries, *minor)][:LEADING_OUTCOMES]
+
+    def lead(self, is_best: bool = True) -> str:
         """Say in a sentence or two what the policy is worth."""
         solution, count = self._solution, len(self._runs[0])
-        subject = "This policy" if solution.method in ("simulation", "mpc", "closest") else "The best policy found"
+        subject = "The best policy found" if is_best and solution.method not in SIMULATED else "This policy"
         gains = []
         for cap, (own, *idle) in zip(self._caps, self._approaches, strict=True):
             if idle and own.held > idle[0].held:
                 where = f" in {share(own.held)} of {count:,} scenarios, against {share(idle[0].held)} with no action"
                 kind = "cap" if cap.sign > 0 else "floor"
                 gains.append(
-                    f"keeps {cap.label} to its {kind}" + (where if count > 1 else ", which doing nothing would break")
+                    f"keeps to the {kind} on {cap.label}"
+                    + (where if count > 1 else ", which doing nothing would break")
                 )
         changes = []
-        for name in [name for name in self._outcomes if name not in self._problem.spec.deliveries][:LEADING_OUTCOMES]:
+        for name in self._leading():
             (after, *before), label = self._means(name), self._outcomes[name].caption
             relative = before and change(before[0], after)
-            span = f"from {amount(before[0])} to {amount(after)}" if before else f"to {amount(after)}"
-            changes.append(f"{label} {span}" + (f" ({relative})" if relative and relative != "none" else ""))
-        gains = [*gains[:1], *(["takes " + ", and ".join(changes) + ", on average" * (count > 1)] if changes else [])]
-        period = f"It runs from {when(solution, solution.t[0])} to {when(solution, solution.t[-1])}."
-        if any(note.startswith(GIVEN_BACK_NOTE) for note in self._aftermath):
-            period += " Much of the gain is lost after that, unless other measures follow."
+            if not before or amount(before[0]) == amount(after):
+                changes.append(f"leaves {label} at {amount(after)}")
+            else:
+                changes.append(
+                    f"takes {label} from {amount(before[0])} to {amount(after)}" + f" ({relative})" * bool(relative)
+                )
+        gains = [*gains[:1], *([", and ".join(changes) + ", on average" * (count > 1)] if changes else [])]
+        period = f"These figures are for {when(solution, solution.t[0])} to {when(solution, solution.t[-1])}."
+        losses = {GIVEN_BACK_NOTE: "much of the gain is lost", LATE_BREACH_NOTE: "a limit is broken"}
+        if later := [words for key, words in losses.items() if any(note.startswith(key) for note in self._aftermath)]:
+            period += f" After that, {' and '.join(later)}, unless other measures follow."
         return f"{subject} {'. It '.join(gains)}. {period}" if gains else f"{subject} is as follows. {period}"
 
     def actions(self) -> list[str]:
@@ -120,7 +136,7 @@ class Brief:
             actions.control_in_words(problem, solution, name, self._nodes, self._deliveries.get(name))
             for name in grouped(solution.control_names)
         ]
-        return [*controls, *actions.decisions_in_words(solution)] or ["Nothing."]
+        return [*controls, *actions.decisions_in_words(solution, problem.spec.periodic)] or ["Nothing."]
 
     def allocations(self) -> list[Table]:
         """Return who gets how much and when, for each builder that delivers to groups."""
@@ -155,11 +171,7 @@ class Brief:
     def figure(self) -> Figure:
         """Draw the policy, and each cap or else the epidemic with and without it."""
         model, solution, panels = self._model, self._solution, list[Panel]()
-        stacked = {
-            name: item
-            for name, item in self._deliveries.items()
-            if len(item.labels) > 1 or f"{name}_given" in model.by_group(model.rationed)
-        }
+        stacked = {name: item for name, item in self._deliveries.items() if len(item.labels) > 1 or item.unit == DOSES}
         lines = {name: model.label(name) for name in grouped(solution.control_names) if name not in stacked}
         if lines or solution.pulses:
             title = next(iter(lines.values())) if len(lines) == 1 and not solution.pulses else "Policy"
@@ -184,19 +196,20 @@ class Brief:
         if solution.violations:
             yield f"This policy breaks {listed([self._model.label(name) for name in grouped(solution.violations)])}."
         yield from (note for note in solution.notes if isinstance(note, Doubt))
-        yield from self._aftermath
+        end = f"fter {when(solution, solution.t[-1])}"
+        yield from (note.replace("fter the horizon", end) for note in self._aftermath)
         if any(note.startswith(RETURNING) for note in solution.notes):
             yield "The epidemic returns from less than one infected person. A real one would have ended by then."
         if (confidence := solution.confidence) is not None and confidence < 1 and not solution.violations:
-            worst = max((own.worst for own, *_ in self._approaches), default=0)
-            most = f", at worst by {worst:.0%}" * (worst >= 0.005)
-            yield f"A limit is still broken in {share(1 - confidence)} of the scenarios{most}."
+            broken = [cap.label for cap, (own, *_) in zip(self._caps, self._approaches, strict=True) if own.held < 1]
+            which = f"the limit on {' or '.join(broken)}" if broken else "a limit"
+            yield f"Even while the plan lasts, {which} is broken in {share(1 - confidence)} of the scenarios."
         if promise(self._problem, solution.confidence):
-            yield f"So few scenarios ({count}) promise little: in another one, the limits may well be broken."
+            yield f"{count} scenarios are too few to promise that the limits will hold in the real future."
 
     @property
     def assumption(self) -> str:
         """What all the figures rest on."""
         if len(self._runs[0]) > 1:
-            return "All figures come from a model. The scenarios vary its values, but not its assumptions."
-        return "All figures come from a model with one set of values. If those are wrong, so are the gains."
+            return "Each scenario is one plausible set of the model's numbers. The model itself may still be wrong."
+        return "These are the figures of one best guess at how the disease behaves. No other guess was tried."

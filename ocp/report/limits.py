@@ -88,8 +88,10 @@ class Approach:
         The one that comes nearest, unless one is given.
     held : float
         The share of the scenarios in which the cap holds, in all groups.
-    extremes, excesses : array
-        Of that group, in each scenario; the latter relative to the bound.
+    extremes : array
+        Of that group, in each scenario.
+    worst : float
+        The largest excess of any, relative to the bound.
     """
 
     def __init__(self, cap: Cap, runs: Runs, measured: Mapping[str, Array], group: int | None = None) -> None:
@@ -97,8 +99,7 @@ class Approach:
         allowed = BREACH_ROOM * max(runs.solution.stats["tol"], tuning.DEFAULT_TOL)
         self.group = int((excesses @ runs.weights).argmax()) if group is None else group
         self.held = round(float(runs.weights @ (excesses <= allowed).all(axis=0)), 9)
-        self.extremes, self.excesses, self.worst = extremes[self.group], excesses[self.group], float(excesses.max())
-        self.typical = float(np.quantile(self.extremes, 0.5, weights=runs.weights, method="inverted_cdf"))
+        self.extremes, self.worst = extremes[self.group], float(excesses.max())
 
 
 def cap_in_words(cap: Cap, bounds: Array, own: Approach, idle: Approach | None, count: int) -> str:
@@ -109,16 +110,23 @@ def cap_in_words(cap: Cap, bounds: Array, own: Approach, idle: Approach | None, 
     if count > 1:
         worst = own.extremes.max() if cap.sign > 0 else own.extremes.min()
         text = f"{title}: keeps to {bound}{',' * bool(np.ptp(bounds))} in {share(own.held)} of the scenarios. "
-        text += f"It {extreme} {amount(own.typical)} in the median one, and at {amount(worst)} in the worst."
+        text += f"In the very worst one, it {extreme} {amount(worst)}."
         return text + (f" With no action, the {kind} holds in {share(idle.held)}." if idle else "")
-    if not own.held:
-        text = f"{title}: {extreme} {amount(own.typical)}, which is {own.worst:.1%} {side} {bound}."
+    if np.ptp(bounds):  # its extreme may then come at another time than its nearest approach
+        nearest = "is broken" if not own.held else "is reached" if own.worst > -AT_BOUND else "is never reached"
+        text = f"{title}: {extreme} {amount(own.extremes[0])}. Its {kind}, which varies, {nearest}."
+    elif not own.held:
+        text = f"{title}: {extreme} {amount(own.extremes[0])}, which is {own.worst:.1%} {side} {bound}."
     elif own.worst > -AT_BOUND:
         text = f"{title}: reaches {bound}, and goes no further. There is no room to spare."
     else:
-        text = f"{title}: {extreme} {amount(own.typical)}, which is {share(min(-own.worst, 1))} clear of {bound}."
+        text = f"{title}: {extreme} {amount(own.extremes[0])}, which is {share(min(-own.worst, 1))} clear of {bound}."
     if idle:
-        text += f" With no action it {extreme} {amount(idle.typical)}" + f", {side} the {kind}" * (not idle.held) + "."
+        text += (
+            f" With no action it {extreme} {amount(idle.extremes[0])}"
+            + f", and breaks the {kind}" * (not idle.held)
+            + "."
+        )
     return text
 
 

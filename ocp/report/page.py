@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import math
 import platform
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -44,15 +45,20 @@ from ocp.studies.global_sensitivity import checked_ranges, plot_tornado, ranked_
 from ocp.studies.measures import measures
 from ocp.studies.strategies import compare_strategies, plot_frontier, strategies_table
 from ocp.verify.crosschecking import crosscheck
+from ocp.verify.findings import BETTER
 
 if TYPE_CHECKING:
     from ocp.fitting.result import Fit
 
 _PACKAGES = ("epi-ocp", "casadi", "numpy", "scipy", "sympy", "pandas", "matplotlib")
 _MOST_CONTROLS = 5
+_BACKWARD = (
+    "Once it has taken hold, the disease can persist even if a case would infect fewer than one other. (The "
+    "bifurcation is backward, so bringing R0 below 1 is not enough.)"
+)
 _VERDICTS = {
-    "passed": "A second method ({}) finds no better policy, and the figures add up.",
-    "partial": "The figures add up, but no second method could confirm that there is no better policy.",
+    "passed": "The calculation was checked in a second way, by {}. That does not show that the model is right.",
+    "partial": "The figures were checked, but a better policy could not be ruled out.",
     "failed": "A check failed. Do not rely on this policy.",
 }
 
@@ -84,7 +90,14 @@ class Report:
         if fit is not None:
             if not hasattr(fit, "log_likelihood"):
                 raise ModelError(f"The report's fit must come from ocp.fit, not be a {type(fit).__name__}.")
-            problem = _with_estimates(as_problem(problem), fit, is_solved=solution is not None)
+            if solution is None or _other_values(problem, solution):
+                problem = _with_estimates(as_problem(problem), fit)
+        for name in _other_values(problem, solution)[:1] if solution else ():
+            assert solution is not None
+            raise ModelError(
+                f"The solution is for {name} = {solution.values[name]:.6g}, but this problem has "
+                f"{problem.model.values[name]:.6g}. Pass the problem that it solved, or simulate it in this one."
+            )
         self._problem, self._folder, self._options, self._fit = as_problem(problem), Path(folder), options, fit
         self._model, self._ranges = problem.model.spec, ranges
         if ranges is not None:
@@ -175,7 +188,7 @@ class Report:
                 self._add("note", "There is no policy to recommend: the problem has no control or no objective.")
             return
         self._brief = brief = Brief(self._problem, self.solution)
-        self._lead = brief.lead()
+        self._lead = brief.lead(is_best=self._verdict[0] != "failed")
         self._add("heading", "What to do")
         self._add("list", brief.actions())
         for table in filter(None, (*brief.allocations(), brief.outcomes())):
@@ -193,8 +206,8 @@ class Report:
             cautions = [*self._brief.risks(), *_fit_in_words(self._fit), *cautions]
         blocks: list[tuple[str, Any]] = [("warning", caution) for caution in dict.fromkeys(cautions)]
         if self._brief:
+            blocks.append(("warning", self._brief.assumption))
             blocks.insert(0 if self._verdict[0] == "failed" else len(blocks), ("verdict", self._verdict))
-            blocks.append(("note", self._brief.assumption))
         self._sections[-1].blocks += blocks
 
     def _statement(self) -> None:
@@ -222,7 +235,7 @@ class Report:
         self._equations(threshold_equations(self._model, summary))
         if summary.backward:
             self._add("warning", summary.backward)
-            self._cautions.append(summary.backward)
+            self._cautions.append(_BACKWARD)
         for table in summary.tables(with_formula=False):
             self._add("table", replace(table, notes=[note for note in table.notes if note != summary.backward]))
         if curve := thresholds.r0_curve(model, summary):
@@ -281,10 +294,16 @@ class Report:
         return self.solution
 
     def _check(self) -> None:
+        if self._solved().plans:
+            self._verdict = "partial", "It does not apply to a closed loop, which is no optimum of one problem."
         check = crosscheck(self._problem, self._solved())
         self.failures += ["The cross-check failed."] * (not check.ok)
         self._verdict = check.verdict, _VERDICTS[check.verdict].format(check.second_method)
-        self._cautions += [] if check.ok else check.notes[:1]
+        if not check.ok and check.other and check.notes[0].startswith(BETTER):
+            better = f"Another policy is better, by {100 * (check.objective_gap or 0):.2g}% of the objective."
+            self._verdict = "failed", f"Do not rely on this one as the best. {better}"
+        elif not check.ok:
+            self._cautions += check.notes[:1]
         self._add("table", check.table())
         if self._solved().control_names:
             self._figure("crosscheck", "The controls by each method, and by their laws.", check.plot())
@@ -322,23 +341,32 @@ def _require_solution_of(problem: Problem, solution: Solution) -> None:
     policy_of(to_canonical(problem), solution)
 
 
+def _other_values(problem: Problem, solution: Solution) -> list[str]:
+    """Return the names whose values a solution has otherwise, though it did not decide them."""
+    own = {
+        name: x
+        for name, x in solution.values.items()
+        if name not in (*solution.decided, *problem.spec.decided, *problem.spec.periodic)
+    }
+    return [
+        name
+        for name, value in problem.model.values.items()
+        if not math.isclose(own.get(name, value), value, rel_tol=1e-9)
+    ]
+
+
 def _fit_in_words(fit: Fit | None) -> list[str]:
     """Sum up a fit's notes, which its own section has in full."""
     if not (notes := fit.notes if fit else ()):
         return []
     if any("too narrow" in note for note in notes):
-        return ["The model misses patterns in the data, so the future is less certain than any range here shows."]
+        return ["The model does not follow the past data closely, so the truth may lie either side of these ranges."]
     return [f"The fit to the data has {len(notes)} warning{'s' * (len(notes) > 1)}. {notes[0]}"]
 
 
-def _with_estimates(problem: Problem, fit: Fit, is_solved: bool) -> Problem:
-    """Return a problem with a fit's estimates. If the fit starts at another time, its states stay as they are.
-
-    One that `is_solved` already keeps all its values.
-    """
+def _with_estimates(problem: Problem, fit: Fit) -> Problem:
+    """Return a problem with a fit's estimates. If the fit starts at another time, its states stay as they are."""
     estimates, kept = dict(fit.values), {}
-    if is_solved:
-        return problem
     sets_state = not initial_names(problem.model.spec).isdisjoint(estimates)
     if sets_state and problem.spec.origin != fit.likelihood.problem.start:
         kept = {name: problem.model.values[name] for name in problem.model.state_names}
@@ -369,8 +397,8 @@ def write_report(
     problem : Problem
     folder : path
     fit : Fit, optional
-        To show. Unless there is a `solution`, the problem takes its estimates, though not those of initial values if
-        it starts at another time.
+        To show. The problem takes its estimates, though not those of initial values if it starts at another time, and
+        not if the `solution` is for it as it is.
     ranges : dict, optional
         For the `global_sensitivity` of R0; by default each parameter is within 10% of its value.
     solution : Solution, optional

@@ -63,6 +63,8 @@ def draw_controls(axes: Axes, solution: Solution, labels: Mapping[str, str]) -> 
     if solution.pulses:
         times, _, shares = zip(*solution.pulses, strict=True)
         entries["share reached at once"] = axes.vlines(times, 0, shares, color="black")
+    axes.update_datalim([(solution.t[0], 0)])  # a small change must not look like a large one
+    axes.autoscale_view()
     return entries if len(entries) > 1 or solution.pulses else {}
 
 
@@ -87,7 +89,8 @@ def draw_against_baseline(
     for (runs, values), (label, colour, dashes) in zip(curves, styles, strict=False):
         (entries[label],) = axes.plot(times, runs.mean(values), color=colour, linestyle=dashes)
         if len(runs) > 1:
-            axes.fill_between(times, *runs.spread(values), color=colour, alpha=0.2, linewidth=0)
+            band = axes.fill_between(times, *runs.spread(values), color=colour, alpha=0.2, linewidth=0)
+            entries.setdefault("90% of scenarios" if runs.are_many else "all scenarios", band)
     if bound:
         (entries[bound[0]],) = axes.plot(times, bound[1], color=figures.VERMILION, linestyle="--")
         top = HEADROOM * max(bound[1].max(), curves[0][0].mean(curves[0][1]).max())

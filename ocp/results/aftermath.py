@@ -12,6 +12,7 @@ from ocp.canonical.form import Canonical, Row, residuals
 from ocp.canonical.lowering import lowered, to_canonical
 from ocp.canonical.sharing import are_alike
 from ocp.errors import Error, ModelError
+from ocp.io.calendar import unit_name
 from ocp.modeling import checks
 from ocp.modeling.problem import Problem, as_problem, as_solved
 from ocp.modeling.transmission import transmission
@@ -33,6 +34,7 @@ LOOKING_TOL, LOOKS = 1e-5, 200  # of the runs; and the times after the horizon a
 MOST_LOOKED_AT = 400  # scenarios
 
 GIVEN_BACK_NOTE = "Much of the gain is given back after the horizon"
+LATE_BREACH_NOTE = "After the horizon"
 REMEDY = (
     "Lengthen the horizon, and give the control a window if it must end sooner; or add a terminal cost or constraint "
     "on those still infected or susceptible. ocp.aftermath shows the run."
@@ -164,7 +166,7 @@ class _Look:
         return [
             f"{GIVEN_BACK_NOTE}: the policy postpones the {self._burden} more than it "
             f"prevents. It averts {1 - own / idle:.0%} by {self._when(self._end)}, but {left} by "
-            f"{self._when(factor * self._end)} if it then stops."
+            f"{self._when(factor * self._end)} if nothing more is done."
         ]
 
     def _breaches(self, times: Array, values: Array) -> list[str]:
@@ -175,15 +177,19 @@ class _Look:
             is_new = (beyond > CLEAR_BREACH) & (beyond[:, :1] <= CLEAR_BREACH)
             share = float(self._weights @ is_new.any(axis=1))
             if share > (MORE_BREACHES if len(own) > 1 / MORE_BREACHES else 0):
-                where = f" in {share:.0%} of the scenarios" * (len(own) > 1)
                 first, worst = self._when(times[is_new.any(axis=0).argmax()]), beyond[is_new].max()
-                text = f"After the horizon, {row.name!r} is breached{where} from {first}, by up to {worst:.0%}."
+                how = f"from {first}, by up to {worst:.0%}"
+                if len(own) > 1:
+                    how = f"in {share:.0%} of the scenarios: at the earliest from {first}, and at worst by {worst:.0%}"
+                text = f"{LATE_BREACH_NOTE}, {row.name!r} is breached {how}."
                 found.setdefault(row.name.partition("[")[0], text)
         return list(found.values())[: tuning.MOST_LISTED]
 
     def _when(self, time: float) -> str:
         time += self._form.start
-        return self._solution.calendar.text(round(time)) if self._solution.start_date else f"t = {time:.4g}"
+        if (calendar := self._solution.calendar).start:
+            return calendar.text(time)
+        return f"{(unit_name(calendar.unit) or 't =').removesuffix('s')} {time:.4g}"
 
 
 def _size(row: Row, values: Array) -> float:

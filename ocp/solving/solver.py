@@ -26,6 +26,7 @@ from ocp.indirect.sweep import NotSweepableError, SweepMethod
 from ocp.modeling import checks, policies, slips
 from ocp.modeling.estimated import warn_of_estimates_for_another_time
 from ocp.modeling.problem import Problem
+from ocp.modeling.rationing import emptied_groups
 from ocp.modeling.spec import Scenarios
 from ocp.numerics.deadline import OutOfTimeError, limited_to, unlimited
 from ocp.options import Options
@@ -147,7 +148,10 @@ class Solver:
             else:
                 solution = self._for_all(form, recorder, built)
         extras = replace(solution.extras, cautions=cache(partial(horizon_cautions, form, solution)))
-        return replace(solution, notes=(*solution.notes, *promise(form.problem, solution.confidence)), extras=extras)
+        doubts = map(Doubt, emptied_groups(form.problem, solution.multipliers))
+        return replace(
+            solution, notes=(*solution.notes, *doubts, *promise(form.problem, solution.confidence)), extras=extras
+        )
 
     def _for_few(self, problem: Problem, options: Options, guess: GuessLike | None) -> Solution:
         solver = object.__new__(Solver)

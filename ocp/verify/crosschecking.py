@@ -16,6 +16,7 @@ from ocp.canonical.scenarios import scenario_forms
 from ocp.errors import ModelError
 from ocp.modeling import checks, groups
 from ocp.modeling.problem import Problem, as_problem, as_solved
+from ocp.modeling.rationing import rationed
 from ocp.modeling.spec import Expression
 from ocp.numerics.arrays import Array
 from ocp.results.aftermath import cautions_of
@@ -110,6 +111,8 @@ def _at_stake(form: Canonical) -> float:
 def _checked(form: Canonical, solution: Solution, laws: Mapping[str, Expression], limit: float | None) -> CrossCheck:
     ledger = Ledger()
     opinion = SecondOpinion(form, solution, tolerance_of(solution), ledger, limit)
+    if solution.method == "simulation" and form.problem.model.spec.rationed:  # it may order more than is given
+        form = to_canonical(rationed(form.problem))
     check = (
         PolicyCheck(form, solution, ledger) if needs_lifting(form) else Check(form, solution, ledger, opinion.own_solve)
     )

@@ -20,6 +20,8 @@ INAPPLICABLE = "does not apply"
 UNCONVERGED = "did not converge"
 UNCONFIRMED = "did not confirm"
 INCONCLUSIVE = "inconclusive"  # the same for a residual that no better policy bears out
+# How the first note begins, if another policy is better.
+BETTER = ("A better policy exists", "The methods found different local optima")
 
 
 @dataclass(frozen=True)

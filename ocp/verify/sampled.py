@@ -22,7 +22,7 @@ from ocp.results.solution import Solution
 from ocp.simulation.feasibility import Feasibility
 from ocp.simulation.trajectory import integrate
 from ocp.solving.solver import solved_with
-from ocp.verify.findings import UNCONFIRMED, UNCONVERGED, CrossCheck
+from ocp.verify.findings import BETTER, UNCONFIRMED, UNCONVERGED, CrossCheck
 from ocp.verify.ledger import Ledger
 from ocp.verify.optimality import tolerance_of
 from ocp.verify.policies import kept_restrictions
@@ -124,7 +124,7 @@ class SampledCheck:
             self._other = other
             self._ledger.notes.insert(
                 0,
-                f"A better policy exists: J = {self._form.sign * self._judged.cost:.9g} here and {other.objective:.9g} "
+                f"{BETTER[0]}: J = {self._form.sign * self._judged.cost:.9g} here and {other.objective:.9g} "
                 f"there, better by {100 * gain:.2g}%. It is check.other; pass that as guess= to start from it.",
             )
         return gain > allowed

@@ -26,7 +26,7 @@ from ocp.solving.lifting import TIE_BREAK, Lifting
 from ocp.solving.solver import solved_with
 from ocp.verify import evolution
 from ocp.verify.enumeration import try_levels
-from ocp.verify.findings import INAPPLICABLE, UNCONFIRMED, UNCONVERGED
+from ocp.verify.findings import BETTER, INAPPLICABLE, UNCONFIRMED, UNCONVERGED
 from ocp.verify.ledger import Ledger
 from ocp.verify.policies import kept_restrictions
 
@@ -311,7 +311,7 @@ class SecondOpinion:
     def _note_better(self, other: Solution, better: str) -> None:
         ledger = self._ledger
         is_local_optimum = bool(ledger.hints) and not ledger.raised_hints and self._solution.method != "simulation"
-        opening = "The methods found different local optima" if is_local_optimum else "A better policy exists"
+        opening = BETTER[is_local_optimum]
         ledger.notes.insert(
             0,
             f"{opening}: J = {self._form.sign * self.objective:.9g} here and {other.objective:.9g} there; {better} is "

@@ -54,3 +54,8 @@ def test_an_empty_group_gets_what_flows_into_it():
 def test_bad_amounts_are_refused(options, message):
     with pytest.raises(ocp.ModelError, match=message):
         waiting(**options)
+
+
+def test_a_plan_that_one_scenarios_group_holds_back_says_so():
+    with pytest.warns(ocp.AccuracyWarning, match="runs out first"):
+        ocp.solve(waiting().with_scenarios(ocp.grid(**{"S[old]": [500, 2000]})), hold=10)

@@ -43,12 +43,12 @@ def test_a_saved_allocation_is_reported_in_deaths_doses_and_dates_and_is_not_sol
 
 def test_a_cap_is_the_reason_to_act_and_is_drawn():
     brief = Brief(problem := wards(), ocp.solve(problem))
-    assert "keeps Beds in use to its cap" in brief.lead()
+    assert "keeps to the cap on Beds in use" in brief.lead()
     assert brief.actions() == ["u: 0.25 throughout."]
     assert "reaches its cap of 150" in brief.limits()[0]
     assert "With no action it peaks at 200" in brief.limits()[0]
     assert [set(line.get_ydata()) for line in brief.figure().axes[1].lines if line.get_linestyle() == "--"] == [{150}]
-    assert "After the horizon" in next(brief.risks())
+    assert "After 24 January 2027" in next(brief.risks())
 
 
 def test_ranges_and_the_confidence_are_those_of_the_scenarios():
@@ -56,7 +56,8 @@ def test_ranges_and_the_confidence_are_those_of_the_scenarios():
     brief = Brief(problem, ocp.solve(problem, hold=20))
     assert "in 90% of 100 scenarios, against 25% with no action" in brief.lead()
     assert brief.outcomes().rows[0][1] == "201 (112 to 290)"
-    assert "A limit is still broken in 10% of the scenarios, at worst by 7%." in list(brief.risks())
+    assert "the limit on Beds in use is broken in 10% of the scenarios" in str(list(brief.risks()))
+    assert "In the very worst one, it peaks at 161." in brief.limits()[0]
 
 
 def test_a_campaign_is_told_by_its_day_and_its_doses():
@@ -116,17 +117,41 @@ def test_a_bang_bang_policy_is_told_with_its_switch():
     model.ode(x, -u)
     problem = ocp.Problem(model, 5)
     problem.minimize(running=x + 2 * u)  # a unit of u at time t saves 5 - t, and costs 2
-    assert Brief(problem, ocp.solve(problem)).actions() == ["Spraying: 1 (the most) until day 3; then none to the end."]
+    assert Brief(problem, ocp.solve(problem)).actions() == [
+        "Spraying: its highest level, 1, until day 3; then none to the end."
+    ]
 
 
 def test_a_dip_is_told_and_a_free_horizon_is_not_compared_with_a_baseline_cut_short():
     problem, x, u = scalar(lambda x, u: u - x, 2, lower=-5, upper=5)
     problem.minimize(running=(u - (problem.model.t - 1) ** 2) ** 2)
     (words,) = Brief(problem, ocp.solve(problem)).actions()
-    assert re.fullmatch(
-        r"u: falling from (1|0\.99) to none by t = (1|0\.9)\S*; then rising to (1|0\.99) by the end\.", words
-    )
+    assert re.fullmatch(r"u: falling.* to none by t = (1|0\.9)\S*; then rising.* to (1|0\.99) by the end\.", words)
     race, x, u = scalar(lambda x, u: -1 - u, ocp.Free(0.1, 2), lower=0, upper=1)
     race.minimize(terminal=race.model.t)
     race.terminal_constraint(x, upper=0)
     assert objective_in_words(ocp.solve(race)) == "The policy has the objective J = 0.5."
+
+
+def test_a_policy_that_goes_on_and_off_is_never_told_as_a_ramp():
+    nodes = np.linspace(0, 20, 301)
+    days = (nodes[1:] + nodes[:-1]) / 2 // 1
+    words = course(RUN, nodes, np.isin(days, [3, 4, 6, 8]).astype(float), lambda value: "on" if value else "off")
+    assert words == (
+        "on from 7 January 2027 to 9 January 2027, from 10 January 2027 to 11 January 2027 and from 12 January 2027 "
+        "to 13 January 2027; otherwise off"
+    )
+    assert course(RUN, nodes, days % 2, str).startswith("goes up and down between 0.0 and 1.0")
+
+
+def test_doses_are_told_as_given_and_not_as_ordered():
+    run = ocp.simulate(problem := waiting(), {"vaccine": [0, 100]})
+    assert Brief(problem, run).actions() == [
+        "vaccine: 100 doses a day until 14 January 2027; then none to the end. That is 1,000 doses in all."
+    ]
+    assert ocp.crosscheck(problem, run).findings["re-simulation: objective"].passed
+
+
+def test_a_solution_for_other_values_is_refused(tmp_path):
+    with pytest.raises(ocp.ModelError, match="is for rate = 10, but this problem has 9"):
+        ocp.write_report(wards().with_values(rate=9), tmp_path, solution=RUN)

@@ -71,7 +71,7 @@ def test_an_epidemic_that_returns_from_less_than_one_person_is_noted(size, stop)
 
 
 def test_an_epidemic_that_comes_long_after_a_short_horizon_is_noted():
-    assert "by t = 80 if it then stops" in str(ocp.solve(outbreak(20, weight=1e-5)))
+    assert "by t = 80 if nothing more is done" in str(ocp.solve(outbreak(20, weight=1e-5)))
 
 
 def test_a_later_plan_goes_on_from_its_own_state():
