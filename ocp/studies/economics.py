@@ -25,7 +25,7 @@ from ocp.modeling.problem import Problem, as_problem
 from ocp.modeling.samples import sample_rows
 from ocp.numerics.arrays import Array
 from ocp.studies.ensembles import ensemble
-from ocp.studies.strategies import Strategy, rank, solved_strategies
+from ocp.studies.strategies import TIE, Strategy, rank, solved_strategies
 from ocp.studies.trade_offs import minimising
 
 if TYPE_CHECKING:
@@ -71,8 +71,12 @@ class CostEffectiveness(Tabular):
         return np.asarray(price * self._averted - self._extra)
 
     def _chances(self, price: float) -> Array:
-        """Of strategies that tie, the one with fewer measures is taken."""
-        return np.bincount(np.nanargmax(self._benefits(price), axis=0), self._weights, len(self._names))
+        return np.bincount(self._best(self._benefits(price), price), self._weights, len(self._names))
+
+    def _best(self, benefits: Array, price: float) -> Array:
+        """Return the row with the largest benefit. Of those that tie, it is that with fewest measures."""
+        tie = TIE * np.nanmax(price * np.abs(self._averted) + np.abs(self._extra))
+        return np.asarray((benefits >= np.nanmax(benefits, axis=0) - tie).argmax(axis=0))
 
     def _value_of_information(self, price: float) -> float:
         benefits = self._benefits(price)
@@ -117,7 +121,7 @@ class CostEffectiveness(Tabular):
         frame, notes = self.to_dataframe(), []
         shown = frame.loc[:, :"icer"].assign(dominated=frame["dominance"]).rename(columns={"icer": "ICER"})
         for price in self._willingness.ravel():
-            best = int(np.nanargmax(self._benefits(price) @ self._weights))
+            best = int(self._best(self._benefits(price) @ self._weights, price))
             notes.append(f"At a willingness to pay of {price:,.12g}, {self._names[best]} has the largest net benefit.")
             if len(self._weights) > 1:
                 notes[-1] += f" It does so in {self._chances(price)[best]:.0%} of the samples."
@@ -220,5 +224,5 @@ def cost_effectiveness(
     weights = np.full(len(rows), 1 / len(rows)) if rows else np.array(own.weights if own else [1.0])
     solved = solved_strategies(problem, strategies, options)
     judged = np.array([_judged(item, [cost, effect], rows, len(weights)) for item in solved.values()])
-    willingness = prices if given.ndim else prices.reshape(())
+    willingness = pd.unique(prices) if given.ndim else prices.reshape(())
     return CostEffectiveness(solved, judged, weights, willingness, [item.caption for item in chosen])

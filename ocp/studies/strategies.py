@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 
 MOST_CONTROLS = 8
 _MOST_NAMED = 16
-_TIE = 2e-5  # of the largest effort or benefit: about how well a solve splits its objective into those two
+TIE = 2e-5  # of the largest effort or benefit: about how well a solve splits its objective into those two
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +63,8 @@ def compare_strategies(
         Every subset by default. The baseline, ``()``, is always included. A decided intervention goes by the name of
         any of its values. Off, a control is at its baseline, a pulse does not happen, and any other value is as stated.
     averted : str or list of str, optional
-        Named flows, quantities or states whose integral is the burden. A state that only accumulates, such as deaths,
-        counts by its final value. By default the burden is the objective less the effort.
+        Outcomes; or named flows, quantities or states whose integral is the burden. A state that only accumulates, such
+        as deaths, counts by its final value. By default the burden is the objective less the effort.
     **options
         For `solve`.
 
@@ -83,9 +83,12 @@ def compare_strategies(
             "The problem has no effort to weigh the benefits against: state costs with problem.add_effort."
         )
     model = form.problem.model.spec
+    asked = [averted] if isinstance(averted, str) else list(averted or ())
+    outcomes = [name for name in asked if isinstance(name, str) and name in form.problem.spec.outcomes]
     burdens = [
         element
-        for name in ([averted] if isinstance(averted, str) else averted or ())
+        for name in asked
+        if not (isinstance(name, str) and name in outcomes)
         for element in checks.names_of(name, model, [*model.quantities, *model.states], "flow")
     ]
 
@@ -95,7 +98,8 @@ def compare_strategies(
             float(solution[name][-1] if name in cumulative else (solution.sample(name, times) * weights).sum())
             for name in burdens
         ]
-        return sum(totals) if burdens else form.sign * solution.objective - solution.effort
+        totals += [solution.outcomes[name] for name in outcomes]
+        return sum(totals) if totals else form.sign * solution.objective - solution.effort
 
     solved = solved_strategies(form.problem, strategies, options)
     solutions = {subset: item.solution for subset, item in solved.items() if item.solution}
@@ -146,7 +150,7 @@ def _cumulative(model: ModelSpec, baseline: Solution, names: list[str]) -> set[s
     counters = {
         name
         for name in model.states
-        if name not in left and (np.diff(baseline[name]) >= -_TIE * baseline[name].max()).all()
+        if name not in left and (np.diff(baseline[name]) >= -TIE * baseline[name].max()).all()
     }
     needs = {name: {symbol.name() for symbol in ca.symvar(model.expand(model.symbols[name]))} for name in names}
     return {name for name, used in needs.items() if used & counters and used <= {*counters, *model.parameters}}
@@ -237,7 +241,7 @@ def rank(effort: Array, averted: Array) -> tuple[Array, list[str]]:
     """Return each strategy's ICER and kind of dominance. Of two that tie, the earlier one stands."""
     dominance, icer = [""] * len(effort), np.full(len(effort), np.nan)
     solved = np.flatnonzero(np.isfinite(effort)).tolist()
-    cost_tie, benefit_tie = (_TIE * np.abs(values[solved]).max() for values in (effort, averted))
+    cost_tie, benefit_tie = (TIE * np.abs(values[solved]).max() for values in (effort, averted))
     for index in solved:
         saving, gain = effort[index] - effort[solved], averted[solved] - averted[index]
         at_least_as_good = (saving >= -cost_tie) & (gain >= -benefit_tie)

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 
 TIE_WEIGHT = 1e-3  # on the other outcome at an end, with both scaled by the frontier's extent
 SAME_POINT = 4  # times the tolerance: a smaller relative difference is the solver's error
+SLACK = 1e-3  # of the distance between two neighbours: a bound with so much room does not bind
 ATTEMPTS = 2  # solves for each point, at most
 
 
@@ -128,14 +129,22 @@ class _Frontier:
         if self._problem.spec.scenarios:
             weights = [1.0, (ends[1, 0] - ends[0, 0]) / (ends[0, 1] - ends[1, 1])]
             return self._solved(minimising(self._problem, list(zip(weights, self._outcomes, strict=True))))
-        problem = minimising(self._problem, [(1.0, self._outcomes[1 - bounded])])
         upper = float(ends[0, bounded] + share * (ends[1, bounded] - ends[0, bounded]))
-        problem.spec.constraints[f"bound on {self._names[bounded]}"] = bounding(self._outcomes[bounded], upper)
-        found, feasible = self._solved(problem), pair[bounded]
-        # The neighbour within the bound is a policy to beat.
-        if found.objective >= feasible.outcomes[self._names[1 - bounded]]:
-            return self._solved(problem, feasible)
-        return found
+        found = self._least(1 - bounded, upper)
+        if found.objective >= ends[bounded, 1 - bounded]:  # the neighbour within the bound is a policy to beat
+            found = self._least(1 - bounded, upper, pair[bounded])
+        reached = self.values([found])[0]
+        if reached[bounded] > upper - SLACK * np.ptp(ends[:, bounded]):
+            return found
+        # The bound does not bind, as on levels. So other policies may be as good, and further within it.
+        other = self._least(bounded, reached[1 - bounded] + self._noise[1 - bounded] / 2, found)
+        return other if other.objective < reached[bounded] else found
+
+    def _least(self, own: int, upper: float, guess: Solution | None = None) -> Solution:
+        """Minimise one outcome while the other is at most `upper`."""
+        problem = minimising(self._problem, [(1.0, self._outcomes[own])])
+        problem.spec.constraints[f"bound on {self._names[1 - own]}"] = bounding(self._outcomes[1 - own], float(upper))
+        return self._solved(problem, guess)
 
 
 def trade_off(problem: Problem, first: str, second: str, points: int = 7, **options: Any) -> pd.DataFrame:

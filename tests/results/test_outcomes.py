@@ -66,6 +66,8 @@ def test_they_are_the_last_columns_of_each_table():
     ):
         assert list(table)[-3:] == NAMES
         assert pytest.approx(exact(acting), rel=1e-4) == table[NAMES].to_numpy().T
+    averted = ocp.compare_strategies(problem, averted="left", hold=10)["averted"][1]
+    assert averted == pytest.approx(exact(0.2)[2] - exact(1.2)[2], rel=1e-4)
     assert ocp.evaluate(problem, None, samples, workers=1)["breached"].tolist() == ["", ""]
 
 

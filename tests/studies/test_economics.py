@@ -50,3 +50,9 @@ def test_without_an_objective_each_policy_has_the_largest_net_benefit():
     assert sorted(table["net_benefit"]) == pytest.approx([0, 0, 300, 300], abs=0.01)
     with pytest.raises(ocp.ModelError, match="willingness to pay"):
         ocp.cost_effectiveness(programmes(), "money", "dalys", willingness_to_pay=-1)
+
+
+def test_a_measure_that_goes_unused_wins_no_tie():
+    samples = ocp.grid(effect=EFFECTS)
+    result = ocp.cost_effectiveness(programmes(False), "money", "dalys", samples, willingness_to_pay=200)
+    assert result.acceptability.loc[200].tolist() == [0.25, 0.75, 0, 0]

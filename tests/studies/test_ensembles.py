@@ -16,7 +16,9 @@ def test_the_table_is_that_of_evaluate_and_any_name_has_a_curve():
     solution = ocp.solve(problem)
     found = ocp.ensemble(problem, solution, BETAS)
     table = found.to_dataframe()
-    pd.testing.assert_frame_equal(table, ocp.evaluate(problem, solution, BETAS), rtol=1e-6)
+    evaluated = ocp.evaluate(problem, solution, BETAS)
+    assert list(table) == [*evaluated, *solution.outcomes]
+    pd.testing.assert_frame_equal(table[list(evaluated)], evaluated, rtol=1e-6)
     assert [bool(names) for names in table["breached"]] == [False, False, True]
     assert found.t.tolist() == list(range(101)) and len(found) == 3
     S, I = reference_run(distanced_sir, [990, 10], solution, found.t)

@@ -48,3 +48,15 @@ def test_outcomes_that_agree_have_one_point():
         assert len(ocp.trade_off(spending(lambda u: 2 - u), "cost", "left", hold=1)) == 1
     with pytest.raises(ocp.ModelError, match="Unknown outcome"):
         ocp.trade_off(spending(ca.sin), "cost", "deaths")
+
+
+def test_on_levels_each_point_is_the_best_of_those_that_cost_as_much():
+    model = ocp.Model()
+    x, u = model.state("x", 0), model.control("u", 0, 1)
+    model.ode(x, (1 - u) * 2 ** ca.floor(model.t))
+    problem = ocp.Problem(model, 4)
+    problem.restrict(u, levels=[0, 1], hold=1)
+    problem.outcome("days", total=u)
+    problem.outcome("harm", final=x)
+    table = ocp.trade_off(problem, "days", "harm", 4)
+    assert table["harm"].to_numpy() == pytest.approx(2 ** (4 - table["days"].to_numpy()) - 1, abs=1e-4)
