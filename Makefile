@@ -16,7 +16,8 @@ lint: .venv/.dev
 	$(BIN)/lint-imports
 
 docs: .venv/.dev
-	$(BIN)/mkdocs build --strict
+	$(BIN)/python -m docs.site
+	$(BIN)/zensical build --clean --strict
 
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks $(ARGS)

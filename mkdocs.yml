@@ -1,17 +1,9 @@
 site_name: ocp
 site_description: Optimal control of epidemic models, checked against Pontryagin's principle
 use_directory_urls: false # so that the site also opens from a folder
-hooks: [docs/hooks.py]
-exclude_docs: |
-  *.py
-  __pycache__/
-validation:
-  omitted_files: warn
-  unrecognized_links: warn
-  anchors: warn
+docs_dir: build/manual # written by docs/site.py
 
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.sections]
 markdown_extensions:
@@ -37,11 +29,10 @@ plugins:
 
 nav:
   - Home: index.md
-  - tutorial.md
-  - gallery.md
-  - State a problem: [constraints.md, interventions.md, policies.md, groups.md, sbml.md]
-  - Data: [dates.md, spreadsheets.md, fitting.md]
-  - Study the answer: [checking.md, analysis.md, scans.md, uncertainty.md, futures.md, outcomes.md, publishing.md]
+  - Start: [tutorial.md, study.md, gallery.md]
+  - State a problem: [constraints.md, interventions.md, policies.md, groups.md, dates.md, sbml.md]
+  - For a paper: [analysis.md, checking.md, scans.md, publishing.md]
+  - For a decision: [spreadsheets.md, fitting.md, uncertainty.md, futures.md, outcomes.md]
   - Papers: [papers/zika.md, papers/sir-immigration.md, papers/avian-influenza.md, papers/zika-host-vector.md]
   - Reference:
       - API: [api.md, api/models.md, api/solving.md, api/checking.md, api/data.md, api/studies.md, api/output.md, api/errors.md]
