@@ -10,6 +10,8 @@ from benchmarks.cases import OUTSIDE, PAPERS
 from problems import zika
 from tests.examples import capped, distanced_sir, reference_run, scalar, sir, sir_model, solved, vaccination
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("name", OUTSIDE)
 def test_outside_problems_with_default_options(name):

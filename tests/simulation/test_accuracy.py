@@ -7,6 +7,8 @@ from scipy.integrate import solve_ivp
 
 import ocp
 
+pytestmark = pytest.mark.slow
+
 
 def sir(initial, incidence, gamma, horizon, turnover=0.0):
     model = ocp.Model()

@@ -14,6 +14,8 @@ from ocp.direct.features.decided_values import DecidingAttempt
 from ocp.simulation.verification import AttemptError
 from ocp.solving.box_search import BoxSearch
 
+pytestmark = pytest.mark.slow
+
 
 def dips(floor=None):
     """J is 1 less a wide dip of depth 0.5 at 20, and a narrow one of depth 0.8 at 83."""

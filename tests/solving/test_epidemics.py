@@ -7,6 +7,8 @@ import ocp
 from benchmarks import epidemics
 from tests.examples import scalar, seir
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("number", [7, 14, 18, 20, 28])
 def test_problems_with_a_poor_local_optimum_or_a_deep_trough(number):
