@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import json
 import re
 import shlex
 import shutil
@@ -15,19 +14,14 @@ from ocp.cli import app
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-NOTEBOOK = ROOT / "docs/first-study.ipynb"
+STUDY, NOTEBOOK = ROOT / "docs/study.md", ROOT / "docs/first-study.ipynb"
 
 _BLOCK = re.compile(r"^```(\w+) ?(\S*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 def blocks(page: Path) -> list[tuple[str, str, str]]:
-    """Return the language, the file name if any, and the code of each block of a page or cell of a notebook."""
-    text = page.read_text(encoding="utf-8")
-    if page.suffix != ".ipynb":
-        return _BLOCK.findall(text)
-    return [
-        ("python", "", "".join(cell["source"])) for cell in json.loads(text)["cells"] if cell["cell_type"] == "code"
-    ]
+    """Return the language, the file name if any, and the code of each block of a page."""
+    return _BLOCK.findall(page.read_text(encoding="utf-8"))
 
 
 def run(page: Path) -> None:

@@ -1,4 +1,4 @@
-"""Redraw the docs' pictures and recompute the papers' pages: ``python -m docs.refresh``."""
+"""Redraw the docs' pictures, and write the notebook and the papers' pages anew: ``python -m docs.refresh``."""
 
 from __future__ import annotations
 
@@ -8,9 +8,13 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from itertools import cycle
 from pathlib import Path
 
-from docs.examples import PAGES, ROOT
+import nbformat
+from nbformat import NotebookNode
+
+from docs.examples import NOTEBOOK, PAGES, ROOT, STUDY
 from ocp.cli.targets import catalogue
 from ocp.studies.claims import claims_table
 
@@ -33,8 +37,23 @@ def recomputed(page: Path) -> str:
     return text
 
 
+def notebook() -> NotebookNode:
+    """Return the study's page as a notebook. Its pictures are left for the cells to draw."""
+    text = re.sub(r"^!\[.*\n+", "", STUDY.read_text(encoding="utf-8"), flags=re.MULTILINE)
+    parts = re.split(
+        r"^```(?:python)?\n", text.replace(" It is also\n[a notebook](first-study.ipynb).", ""), flags=re.MULTILINE
+    )
+    kinds = cycle([nbformat.v4.new_markdown_cell, nbformat.v4.new_code_cell])
+    cells = [
+        kind(part.strip(), id=f"cell-{number}") for number, (kind, part) in enumerate(zip(kinds, parts, strict=False))
+    ]
+    kernel = {"display_name": "Python 3", "language": "python", "name": "python3"}
+    return nbformat.v4.new_notebook(cells=cells, metadata={"kernelspec": kernel})
+
+
 def main() -> None:
     """Refresh every page."""
+    nbformat.write(notebook(), NOTEBOOK)
     for page in PAGES:
         if page.parent.name == "papers":
             page.write_text(recomputed(page), encoding="utf-8")
@@ -42,7 +61,7 @@ def main() -> None:
             with tempfile.TemporaryDirectory() as folder:
                 run_examples(page, Path(folder))
                 for picture in (Path(folder, name) for name in pictures):
-                    if picture.exists():  # the benchmarks draw their own
+                    if picture.exists():  # the benchmarks draw their own, and the brief is a screenshot
                         shutil.copy(picture, ROOT / "docs/img")
 
 

@@ -1,11 +1,13 @@
 import re
+import shutil
 
 import nbformat
 import pytest
+from nbclient import NotebookClient
 
 from docs import examples
-from docs.examples import PAGES, ROOT
-from docs.refresh import recomputed, run_examples
+from docs.examples import NOTEBOOK, PAGES, ROOT, STUDY
+from docs.refresh import notebook, recomputed, run_examples
 
 NUMBER = r"(-?\d+\.?\d*(?:e-?\+?\d+)?)"
 
@@ -14,7 +16,8 @@ def pages(test):
     return pytest.mark.parametrize("page", [page for page in PAGES if test(page)], ids=lambda page: page.stem)
 
 
-@pages(lambda page: re.search(r"^(```python|ocp )", page.read_text(encoding="utf-8"), re.MULTILINE))
+@pytest.mark.slow
+@pages(lambda page: page != STUDY and re.search(r"^(```python|ocp )", page.read_text(encoding="utf-8"), re.MULTILINE))
 def test_the_examples_run(page, tmp_path):
     run_examples(page, tmp_path)
 
@@ -62,7 +65,24 @@ def test_each_study_of_the_gallery_is_short_and_complete_and_checks_a_number():
         assert all(part in code for part in ("import ocp", "# prints", "savefig"))
 
 
-def test_the_notebook_is_valid_and_runs(tmp_path, monkeypatch):
-    nbformat.validate(nbformat.read(examples.NOTEBOOK, as_version=4))
-    monkeypatch.chdir(tmp_path)
-    examples.run(examples.NOTEBOOK)
+def test_the_notebook_is_the_studys_page_and_that_is_short():
+    nbformat.validate(kept := nbformat.read(NOTEBOOK, as_version=4))
+    assert kept == notebook()
+    assert [cell.source for cell in kept.cells if cell.cell_type == "code"] == [
+        code.strip() for *_, code in examples.blocks(STUDY)
+    ]
+    assert sum(bool(line) for *_, code in examples.blocks(STUDY) for line in code.splitlines()) <= 42
+
+
+@pytest.mark.slow
+def test_the_study_runs_in_a_jupyter_kernel(tmp_path, monkeypatch):
+    shutil.copy(ROOT / "docs/files/made-up-national.csv", tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    monkeypatch.delenv("MPLBACKEND")  # so that figures show as they do for a reader
+    client = NotebookClient(nbformat.read(NOTEBOOK, as_version=4), resources={"metadata": {"path": tmp_path}})
+    cells = [cell for cell in client.execute().cells if cell.cell_type == "code"]
+    for cell in cells:
+        printed = "".join(output.get("text", "") for output in cell.outputs)
+        assert all(promised in printed for promised in re.findall(r"# prints (.+)", cell.source))
+    assert any("image/png" in output.get("data", {}) for output in cells[1].outputs)
+    assert "postpones the infections" in (tmp_path / "brief/report.html").read_text(encoding="utf-8")
