@@ -21,6 +21,7 @@ from ocp.modeling.transmission import infected_names
 from ocp.numerics.arrays import Array, merge_times
 from ocp.numerics.batch import column
 from ocp.report import actions, limits
+from ocp.report.deliveries import Delivery
 from ocp.report.picture import Panel, draw_against_baseline, draw_controls, draw_delivery, picture
 from ocp.report.runs import Runs
 from ocp.report.words import amount, change, listed, share, when
@@ -81,7 +82,7 @@ class Brief:
             rates = self._runs[0].mean(rates)
             if len(labels) != rates.shape[1]:
                 labels, rates = [name], rates.sum(axis=1, keepdims=True)
-            self._deliveries[name] = actions.Delivery(name, item.label, labels, self._nodes, rates)
+            self._deliveries[name] = Delivery(name, item.label, labels, self._nodes, rates)
         self._curves = list(zip(*(values[len(counted) :] for values in (own, *idle)), strict=True))
 
     def _shown_state(self) -> tuple[str, list[str]]:
@@ -136,7 +137,8 @@ class Brief:
             actions.control_in_words(problem, solution, name, self._nodes, self._deliveries.get(name))
             for name in grouped(solution.control_names)
         ]
-        return [*controls, *actions.decisions_in_words(solution, problem.spec.periodic)] or ["Nothing."]
+        decided = [*actions.rounds_in_words(solution), *actions.decisions_in_words(solution, problem.spec.periodic)]
+        return [*controls, *decided] or ["Nothing."]
 
     def allocations(self) -> list[Table]:
         """Return who gets how much and when, for each builder that delivers to groups."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-import math
 import platform
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -20,7 +19,6 @@ from ocp.analysis.diagram import plot_flows
 from ocp.analysis.plots import plot_effective_r, plot_r0_sensitivity
 from ocp.analysis.summary import Summary
 from ocp.analysis.typesetting import numeric_equations, threshold_equations
-from ocp.canonical.lowering import to_canonical
 from ocp.derivation.conditions import pontryagin
 from ocp.errors import AccuracyWarning, Error, ModelError, ModelWarning, SolveError
 from ocp.io import figures
@@ -28,15 +26,14 @@ from ocp.io.equations import Equations
 from ocp.io.storage import WriteError, write_atomically
 from ocp.io.tables import Table, write_csv
 from ocp.modeling import vector_equations
-from ocp.modeling.estimated import initial_names
-from ocp.modeling.problem import Problem, as_problem, as_solved, changed
+from ocp.modeling.problem import Problem
 from ocp.report import thresholds
 from ocp.report.actions import named
 from ocp.report.brief import Brief
 from ocp.report.mathematics import Symbols, mathml
 from ocp.report.pdfs import PdfWriter
 from ocp.report.sections import objective_in_words, prices, value_columns, value_tables
-from ocp.results.policies import policy_of
+from ocp.report.subject import subject
 from ocp.results.schedule import is_stepped
 from ocp.results.simulation import simulate
 from ocp.results.solution import Solution
@@ -84,21 +81,10 @@ class Report:
         solution: Solution | None = None,
         strategies: bool | Iterable[Sequence[str] | str] | None = None,
     ) -> None:
-        if solution is not None:
-            _require_solution_of(problem := as_solved(as_problem(problem), solution), solution)
-            options = ({"hold": solution.hold} if solution.hold else {}) | options
-        if fit is not None:
-            if not hasattr(fit, "log_likelihood"):
-                raise ModelError(f"The report's fit must come from ocp.fit, not be a {type(fit).__name__}.")
-            if solution is None or _other_values(problem, solution):
-                problem = _with_estimates(as_problem(problem), fit)
-        for name in _other_values(problem, solution)[:1] if solution else ():
-            assert solution is not None
-            raise ModelError(
-                f"The solution is for {name} = {solution.values[name]:.6g}, but this problem has "
-                f"{problem.model.values[name]:.6g}. Pass the problem that it solved, or simulate it in this one."
-            )
-        self._problem, self._folder, self._options, self._fit = as_problem(problem), Path(folder), options, fit
+        problem = subject(problem, fit, solution)
+        if solution is not None and solution.hold:
+            options = {"hold": solution.hold} | options
+        self._problem, self._folder, self._options, self._fit = problem, Path(folder), options, fit
         self._model, self._ranges = problem.model.spec, ranges
         if ranges is not None:
             checked_ranges(self._model, ranges)
@@ -327,34 +313,6 @@ class Report:
         self._add("table", Table("Software", ("package", "version"), rows))
 
 
-def _require_solution_of(problem: Problem, solution: Solution) -> None:
-    if not isinstance(solution, Solution):
-        raise ModelError(f"The report's solution must be a Solution, not a {type(solution).__name__}.")
-    if solution.state_names != problem.model.state_names:
-        raise ModelError(
-            f"The solution has the states {', '.join(solution.state_names)}, which are not this problem's."
-        )
-    if (theirs := len(solution.scenarios)) != (ours := len(item.samples) if (item := problem.spec.scenarios) else 0):
-        raise ModelError(
-            f"The solution has {theirs} scenarios, but this problem {ours}. Pass the problem that it solved."
-        )
-    policy_of(to_canonical(problem), solution)
-
-
-def _other_values(problem: Problem, solution: Solution) -> list[str]:
-    """Return the names whose values a solution has otherwise, though it did not decide them."""
-    own = {
-        name: x
-        for name, x in solution.values.items()
-        if name not in (*solution.decided, *problem.spec.decided, *problem.spec.periodic)
-    }
-    return [
-        name
-        for name, value in problem.model.values.items()
-        if not math.isclose(own.get(name, value), value, rel_tol=1e-9)
-    ]
-
-
 def _fit_in_words(fit: Fit | None) -> list[str]:
     """Sum up a fit's notes, which its own section has in full."""
     if not (notes := fit.notes if fit else ()):
@@ -362,20 +320,6 @@ def _fit_in_words(fit: Fit | None) -> list[str]:
     if any("too narrow" in note for note in notes):
         return ["The model does not follow the past data closely, so the truth may lie either side of these ranges."]
     return [f"The fit to the data has {len(notes)} warning{'s' * (len(notes) > 1)}. {notes[0]}"]
-
-
-def _with_estimates(problem: Problem, fit: Fit) -> Problem:
-    """Return a problem with a fit's estimates. If the fit starts at another time, its states stay as they are."""
-    estimates, kept = dict(fit.values), {}
-    sets_state = not initial_names(problem.model.spec).isdisjoint(estimates)
-    if sets_state and problem.spec.origin != fit.likelihood.problem.start:
-        kept = {name: problem.model.values[name] for name in problem.model.state_names}
-        estimates = {name: value for name, value in estimates.items() if name not in kept}
-    twin = changed(problem, estimates)
-    twin = changed(twin, {name: value for name, value in kept.items() if twin.model.values[name] != value})
-    for name in estimates:
-        twin.model.describe(name, source="fitted")
-    return twin
 
 
 def write_report(

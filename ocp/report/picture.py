@@ -14,7 +14,7 @@ from matplotlib.ticker import ScalarFormatter
 
 from ocp.io import figures
 from ocp.numerics.arrays import Array
-from ocp.report.actions import Delivery
+from ocp.report.deliveries import Delivery
 from ocp.report.runs import Runs
 from ocp.report.words import amount
 from ocp.results.solution import Solution

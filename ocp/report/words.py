@@ -10,6 +10,8 @@ import numpy as np
 from ocp.io.calendar import unit_name
 from ocp.results.solution import Solution
 
+NOTHING = 1e-3  # of the largest value or of the whole: less is told as none
+MOST_LISTED = 8  # in a sentence
 LEAST_STEPS = 50  # into which the last digit of a time divides the horizon
 
 

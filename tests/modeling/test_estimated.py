@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import ocp
-from ocp.report.page import _with_estimates
+from ocp.report.subject import with_estimates
 
 
 @pytest.fixture(scope="module", params=["x", "x0"])
@@ -41,5 +41,5 @@ def test_a_report_never_puts_an_estimate_for_day_0_in_place_of_a_late_state(fit)
     stated = fit.model.with_values(x=fit.model["x0"], x0=7, k=0.5)
     reached = fit.model.values["x"] * np.exp(-11 * fit.values["k"])
     for problem, first in ((ocp.Problem(stated, 40, start=11), 7), (ocp.Problem(stated, 40).starting_at(11), reached)):
-        shown = ocp.simulate(_with_estimates(problem, fit))
+        shown = ocp.simulate(with_estimates(problem, fit))
         assert (shown["x"][0], shown.values["k"]) == pytest.approx((first, fit.values["k"]))

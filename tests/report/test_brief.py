@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 import ocp
 from ocp.report import page
-from ocp.report.actions import course
 from ocp.report.brief import Brief
+from ocp.report.courses import course
 from ocp.report.sections import objective_in_words, prices
 from ocp.report.words import amount, share
 from tests.examples import capped, scalar
