@@ -139,3 +139,10 @@ def test_the_optimiser_is_saved_from_version_4_on(tmp_path):
     # x' = u from 1, with the cost of u^2 and of x(1)^2: the optimum goes half way. Never regenerate the file.
     saved = ocp.load(Path(__file__).with_name("solution-v4.json"))
     assert (saved.optimiser, saved.objective) == ("ipopt", pytest.approx(0.5))
+
+
+def test_a_file_of_version_4_with_many_scenarios_opens():
+    solution = ocp.load(Path(__file__).parent / "solution-v4-many.json")
+    assert (solution.objective, solution.confidence) == (pytest.approx(1.5**2, rel=1e-5), 0.75)
+    assert solution.outcomes["left"] == pytest.approx(1.25 - 1.5, rel=1e-5)
+    assert solution.scenarios[3].outcomes["left"] == pytest.approx(2 - 1.5, rel=1e-5)
