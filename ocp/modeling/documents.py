@@ -75,7 +75,7 @@ def from_document(document: dict[str, Any]) -> Any:
         if "record" in item:
             record = _RECORDS[item["record"]](**restored({"dict": item["fields"]}))
             if isinstance(record, spec.ModelSpec):
-                record.identities = {name: symbol.element_hash() for name, symbol in record.symbols.items()}
+                record.identify_symbols()
             return record
         ((kind, content),) = item.items()
         if kind in ("dict", "number"):

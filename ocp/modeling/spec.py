@@ -23,7 +23,7 @@ from ocp.numerics.curves import Curve
 
 Expression: TypeAlias = ca.SX | float
 
-_models: set[weakref.ref[ModelSpec]] = set()  # unlike a WeakSet, it can be copied while another thread adds to it
+_symbols: weakref.WeakValueDictionary[int, ca.SX] = weakref.WeakValueDictionary()  # of all models, by identity
 
 
 @dataclass(frozen=True, eq=False)
@@ -271,11 +271,15 @@ class ModelSpec(_Record):
     start_date: str = ""  # of time 0, in ISO 8601
     rationed: dict[str, str] = field(default_factory=dict)  # quantities of doses, each with the state that it draws on
 
-    def __new__(cls, *_: Any, **__: Any) -> Self:
-        """Make one that `model_symbols` knows of, also as a copy or from a pickle."""
-        model = super().__new__(cls)
-        _models.add(weakref.ref(model, _models.discard))
-        return model
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self.t.element_hash() not in _symbols:  # it comes from a pickle, and is not a copy
+            self.identify_symbols()
+
+    def identify_symbols(self) -> None:
+        """Note the identities of its symbols, which are new once it has been read back."""
+        self.identities = {name: symbol.element_hash() for name, symbol in self.symbols.items()}
+        _symbols.update(zip(self.identities.values(), self.symbols.values(), strict=True))
 
     @property
     def calendar(self) -> Calendar:
@@ -301,15 +305,13 @@ class ModelSpec(_Record):
     def register(self, name: str) -> ca.SX:
         """Make the symbol for a new name."""
         symbol = self.symbols[name] = ca.SX.sym(name)
-        self.identities[name] = symbol.element_hash()
+        identity = self.identities[name] = symbol.element_hash()
+        _symbols[identity] = symbol
         return symbol
 
     def owns(self, symbol: ca.SX) -> bool:
         """Tell whether `symbol` is this model's own, and not just of the same name."""
-        name, identity = symbol.name(), symbol.element_hash()
-        if name in self.symbols and self.identities[name] != identity:  # identities change on unpickling
-            self.identities[name] = self.symbols[name].element_hash()
-        return bool(self.identities.get(name) == identity)
+        return bool(self.identities.get(symbol.name()) == symbol.element_hash())
 
     def described(self) -> dict[str, dict[str, str]]:
         """Return the label, unit and source of each described name, time included, as plain data."""
@@ -348,8 +350,7 @@ class ModelSpec(_Record):
 
 def model_symbols(expression: ca.SX) -> list[str]:
     """Return the names of an expression's symbols that belong to some model, as against to other CasADi code."""
-    models = [model for reference in tuple(_models) if (model := reference()) and hasattr(model, "identities")]
-    return [symbol.name() for symbol in ca.symvar(expression) if any(model.owns(symbol) for model in models)]
+    return [symbol.name() for symbol in ca.symvar(expression) if symbol.element_hash() in _symbols]
 
 
 @dataclass(frozen=True, eq=False)
