@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.errors import ModelError, unknown_name
-from ocp.io.names import grouped
+from ocp.io.names import grouped, split_name
 from ocp.modeling import groups
 from ocp.modeling.spec import ModelSpec
 from ocp.numerics.arrays import Array, read_only
@@ -107,11 +107,19 @@ def new_name(name: Any, taken: Collection[str]) -> str:
     return name
 
 
+def _belongs_elsewhere(symbol: ca.SX, spec: ModelSpec) -> str:
+    words = f"belongs to another model, not to {spec.name!r}."
+    if symbol.name() not in spec.symbols:
+        return words
+    name = split_name(symbol.name())[0]
+    return f"{words} A model that was loaded or stated again has symbols of its own, such as model[{name!r}]."
+
+
 def name_of(item: Any, spec: ModelSpec, options: Collection[str], kind: str) -> str:
     """Return the name of `item`, a symbol or a name, if it is among `options`."""
     if isinstance(item, ca.SX) and item.is_scalar() and item.is_symbolic():
         if not spec.owns(item):
-            raise ModelError(f"The symbol {item.name()!r} belongs to another model, not to {spec.name!r}.")
+            raise ModelError(f"The symbol {item.name()!r} {_belongs_elsewhere(item, spec)}")
         item = item.name()
     if not isinstance(item, str):
         raise ModelError(f"Expected a {kind} or its name, not {item!r}.")
@@ -164,9 +172,7 @@ def expression(value: Any, spec: ModelSpec, what: str, extra: Collection[ca.SX] 
 def _own_and_finite(value: ca.SX, spec: ModelSpec, what: str, extra: Collection[ca.SX]) -> ca.SX:
     for symbol in () if value.is_constant() else ca.symvar(value):
         if not spec.owns(symbol) and not any(ca.is_equal(symbol, other) for other in extra):
-            raise ModelError(
-                f"{what} uses the symbol {symbol.name()!r}, which belongs to another model, not to {spec.name!r}."
-            )
+            raise ModelError(f"{what} uses the symbol {symbol.name()!r}, which {_belongs_elsewhere(symbol, spec)}")
     suspect = _NOT_FINITE.search(str(value))  # far quicker than a walk, which only has to rule out such names
     if suspect and any(node.is_constant() and not node.is_regular() for node in walk(value)):
         raise ModelError(

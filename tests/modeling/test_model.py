@@ -16,7 +16,10 @@ FAULTS = {
     "unknown": (lambda m: m["betta"], "Did you mean 'beta'"),
     "unknown state": (lambda m: m.flow("s", "I", 1), "Did you mean 'S'"),
     "unknown value": (lambda m: m.with_values(gama=1), "Did you mean 'gamma'"),
-    "foreign symbol": (lambda m: m.ode("S", sir_model()["beta"]), "'beta', which belongs to another model"),
+    "foreign symbol": (
+        lambda m: m.ode("S", sir_model()["beta"]),
+        r"'beta', which belongs to another model.*model\['beta'\]",
+    ),
     "foreign state": (lambda m: m.flow(sir_model()["S"], None, 1), "'S' belongs to another model"),
     "crossed": (lambda m: m.control("u", 1, 0), "bounds of 'u' are crossed"),
     "nan": (lambda m: m.parameter("k", math.nan), "'k' must be finite"),
