@@ -18,9 +18,9 @@ from ocp.modeling import checks
 class Rule:
     """A trigger rule: a policy for `simulate`, `evaluate` and `ensemble`. It prints as sentences.
 
-    At the start and at each multiple of `every`, the control takes ``levels[k]``, where `watch` has reached k of the
-    thresholds. It keeps to the control's window, and to the `min_duration` and `initial` of `Problem.restrict`. Other
-    controls stay at their baseline.
+    At the start and at each multiple of `every` from time 0, the control takes ``levels[k]``, where `watch` has
+    reached k of the thresholds. It keeps to the control's window, and to the `min_duration` and `initial` of
+    `Problem.restrict`. Other controls stay at their baseline.
 
     Parameters
     ----------

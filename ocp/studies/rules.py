@@ -19,6 +19,7 @@ from ocp import tuning
 from ocp.canonical.form import Canonical
 from ocp.canonical.lowering import require_objective, to_canonical
 from ocp.errors import AccuracyWarning, ModelError, SolveError, warn
+from ocp.io.names import split_name
 from ocp.modeling import checks
 from ocp.modeling.estimated import warn_of_estimates_for_another_time
 from ocp.modeling.problem import Problem, as_problem
@@ -63,10 +64,17 @@ class BestRule(Rule):
         model, spec = self.problem.model.spec, self.problem.spec
         control, watch = (model.described().get(name, {}).get("label", "") for name in (self.control, self.watch))
         lines = self.sentences(control, watch, model.time_unit, self.least)
+        start = self.problem.start
+        if model.start_date or start:
+            shown = model.calendar.text if model.start_date else "t = {:g}".format
+            second = self.every * (math.floor(start / self.every + tuning.NEGLIGIBLE_TIME) + 1)
+            lines.append(f"The reviews are on {shown(start)}, {shown(second)}, {shown(second + self.every)} and so on.")
         limits = spec.restrictions.get(model.elements(self.control)[0])
         if limits and limits.min_duration:
             lines.append(f"Keep each level for at least {limits.min_duration:g} {model.time_unit}".strip() + ",")
             lines[-1] += " so make no change within that time of the end."
+        if others := [name for name in model.by_group(model.controls) if name != split_name(self.control)[0]]:
+            lines.append(f"Keep {', '.join(map(model.label, others))} at the baseline.")
         summary = f"J is {self.objective:.6g}"
         if spec.scenarios:
             summary += f", as the {spec.scenarios.risk} of {len(spec.scenarios.samples)} scenarios"

@@ -101,3 +101,12 @@ def test_the_mean_of_a_rules_controls_is_no_policy(confidence):
     for use in (ocp.simulate, ocp.aftermath, lambda problem, past: problem.starting_at(21, past)):
         with pytest.raises(ocp.ModelError, match="their mean is no policy"):
             use(problem, run)
+
+
+def test_the_best_rule_names_its_reviews_after_a_late_start_and_the_controls_that_it_leaves():
+    problem = outbreak()
+    problem.model.start_date = "2027-01-04"
+    problem.model.flow("S", None, problem.model.control("vaccine", 0, 0.01) * problem.model["S"])
+    rule = ocp.best_rule(problem.starting_at(3), "u", "I", [0, 0.6], 7)
+    assert "reviews are on 7 January 2027, 11 January 2027, 18 January 2027 and so on" in str(rule)
+    assert "Keep vaccine at the baseline." in str(rule)
