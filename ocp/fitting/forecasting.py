@@ -19,6 +19,7 @@ from ocp.fitting.means import Means
 from ocp.fitting.noise import NOISES
 from ocp.fitting.observed import Measurements
 from ocp.fitting.posterior import Draws
+from ocp.io.calendar import Calendar, days_in
 from ocp.modeling.problem import Problem
 from ocp.modeling.substitution import replace_in_equations
 from ocp.numerics.arrays import Array
@@ -46,16 +47,25 @@ class Forecast:
         """Return the table of `Fit.forecast`."""
         import pandas as pd
 
-        parts = []
+        parts, dated_at, calendar = [], [], problem.model.spec.calendar
         for item, values in zip(self.series, self.values, strict=True):
             for name, own in item.in_order().items():
                 parts.append(pd.DataFrame({"series": name, "time": item.times[own]}))
                 for quantile, row in zip(self.quantiles, values[:, own], strict=True):
                     parts[-1][quantile] = row
+                dated_at.append(item.times[own] - _last_day(item, calendar))
         table = pd.concat(parts, ignore_index=True)
-        if problem.model.start_date:
-            table["date"] = problem.model.spec.calendar.dates(table["time"].to_numpy())
+        if calendar.start:
+            table["date"] = calendar.dates(np.concatenate(dated_at))
         return table
+
+
+def _last_day(item: Measurements, calendar: Calendar) -> float:
+    """Return how long before its time a value is dated: a count over days takes the last of them, as in a file."""
+    if item.begins is None or not calendar.start:
+        return 0.0
+    day = 1 / days_in(calendar.unit)
+    return day if (item.times - item.begins).min() >= day * (1 - tuning.NEGLIGIBLE_TIME) else 0.0
 
 
 def future_series(likelihood: Likelihood, until: float) -> dict[int, Measurements]:

@@ -240,7 +240,7 @@ class Fit(Tabular):
         -------
         pandas.DataFrame
             ``series``, ``time``, a column for each quantile under its number, and ``date`` if the model has dates. A
-            count is for the period that ends at its time.
+            count is for the period that ends at its time, and its date is the last day of that period.
         """
         return self._forecast(until, quantiles, seed).to_dataframe(self.likelihood.problem)
 

@@ -232,3 +232,14 @@ def test_a_prior_on_the_command_line_names_its_scale():
     assert bounds_or_prior("gamma(2, scale=10)").mean() == 20
     with pytest.raises(ocp.ModelError, match="by name"):
         bounds_or_prior("gamma(2, 10)")
+
+
+def test_a_forecast_dates_a_daily_count_as_its_file_would(tmp_path):
+    (tmp_path / "cases.csv").write_text(
+        "date,n\n" + "".join(f"2027-01-0{t:g},{x}\n" for t, x in zip(TIMES, VALUES, strict=True))
+    )
+    model = line(time_unit="days", start_date="2027-01-01")
+    cases = model.flow(None, model.state("all", 0), model["x"], name="cases")
+    table = ocp.fit(model, ocp.Observed.read(cases, tmp_path / "cases.csv"), WIDE).forecast("2027-01-11")
+    assert table["time"].tolist() == [9, 10]
+    assert table["date"].astype(str).tolist() == ["2027-01-09", "2027-01-10"]
