@@ -12,7 +12,8 @@ from ocp.numerics.arrays import Array
 from ocp.report.words import NOTHING, listed, when
 from ocp.results.solution import Solution
 
-MOST_PERIODS, MOST_LEGS = 6, 5  # of a policy in steps, and of the outline of any other
+MOST_PERIODS, MOST_LEGS = 6, 5  # that are told one by one; and of the outline of a policy that has more
+MOST_STEPS = 9  # periods, if each has just one level and there are several levels: an outline would hide some
 SLIGHT = 0.04  # of a control's largest value: a smaller change is not told
 ROUGH = 0.2  # of that too: an outline that misses by more would mislead
 SUDDEN = 0.01  # of the horizon: a change within so short a time is a jump
@@ -32,16 +33,21 @@ def course(solution: Solution, nodes: Array, values: Array, level: Level) -> str
     size = np.abs(values).max()
     values = np.where(np.abs(values) < NOTHING * size, 0, values)
     phrases = _merged([_Phrase(level(value), end) for value, end in zip(values, nodes[1:], strict=True)])
-    if len(phrases) > MOST_PERIODS:
+    jumps = np.count_nonzero(np.abs(np.diff(values)) > NOTHING * size)
+    is_in_steps = len(phrases) == jumps + 1 <= MOST_STEPS and len({phrase.words for phrase in phrases}) > 2
+    peak = ""
+    if len(phrases) > MOST_PERIODS and not is_in_steps:
         times, rounded = (nodes[1:] + nodes[:-1]) / 2, np.where(np.abs(values) < SLIGHT * size / 4, 0, values)
         if not (legs := _outline(times, rounded)):
             return _switching(solution, phrases, values, level)
         phrases = _merged(_legs_in_words(times, rounded, legs, level))
+        if values.max() - values[np.ravel(legs)].max() > SLIGHT * size:
+            peak = f", with a peak near {when(solution, times[values.argmax()])}: {level(values.max()).rstrip(',')}"
     *earlier, last = phrases
     if not earlier and not last.moves:
-        return f"{last.words} throughout"
+        return f"{last.words} throughout{peak}"
     told = [f"{item.words} {'by' if item.moves else 'until'} {when(solution, item.end)}" for item in earlier]
-    return "; then ".join([*told, f"{last.words} {'by' if last.moves else 'to'} the end"])
+    return "; then ".join([*told, f"{last.words} {'by' if last.moves else 'to'} the end{peak}"])
 
 
 def _merged(phrases: list[_Phrase]) -> list[_Phrase]:

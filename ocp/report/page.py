@@ -284,7 +284,9 @@ class Report:
             self._verdict = "partial", "It does not apply to a closed loop, which is no optimum of one problem."
         check = crosscheck(self._problem, self._solved())
         self.failures += ["The cross-check failed."] * (not check.ok)
-        self._verdict = check.verdict, _VERDICTS[check.verdict].format(check.second_method)
+        is_same = check.second_method == self._solved().method
+        second_way = "solving again from other starts, on another mesh" if is_same else check.second_method
+        self._verdict = check.verdict, _VERDICTS[check.verdict].format(second_way)
         if not check.ok and check.other and check.notes[0].startswith(BETTER):
             better = f"Another policy is better, by {100 * (check.objective_gap or 0):.2g}% of the objective."
             self._verdict = "failed", f"Do not rely on this one as the best. {better}"

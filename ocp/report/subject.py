@@ -24,7 +24,7 @@ def subject(problem: Problem, fit: Fit | None, solution: Solution | None) -> Pro
     if solution is None:
         return with_estimates(problem, fit) if fit else problem
     _require_solution_of(own := as_solved(problem, solution), solution)
-    if fit and _other_values(own, solution):
+    if fit and (_other_values(own, solution) or fit.values.items() <= own.model.values.items()):
         own = as_solved(with_estimates(problem, fit), solution)
     for name in _other_values(own, solution)[:1]:
         raise ModelError(

@@ -10,6 +10,7 @@ from ocp.report import page
 from ocp.report.brief import Brief
 from ocp.report.courses import course
 from ocp.report.sections import objective_in_words, prices
+from ocp.report.subject import subject
 from ocp.report.words import amount, share
 from tests.examples import capped, scalar
 from tests.modeling.test_doses import waiting
@@ -84,7 +85,7 @@ def test_no_sentence_tells_the_same_level_twice_in_a_row(knots, is_smooth):
     values = np.interp(times if is_smooth else times // 1, range(len(knots)), knots)
     words = course(RUN, np.linspace(0, 20, 301), values, lambda value: f"{value:.2f}")
     phrases = [re.split(" until | by | to the end| throughout", item)[0] for item in words.split("; then ")]
-    assert len(phrases) <= 6
+    assert len(phrases) <= (6 if is_smooth else 9)
     assert all(first != second for first, second in zip(phrases, [*phrases[1:], ""], strict=True))
     assert not re.search(r"from (\S+) to \1", words)
 
@@ -142,6 +143,23 @@ def test_a_policy_that_goes_on_and_off_is_never_told_as_a_ramp():
         "to 13 January 2027; otherwise off"
     )
     assert course(RUN, nodes, days % 2, str).startswith("goes up and down between 0.0 and 1.0")
+
+
+def test_no_step_and_no_peak_is_left_out():
+    levels = [0.3, 0.35, 0.62, 0.5, 0.45, 0.3, 0.2, 0.1]
+    words = course(RUN, np.linspace(0, 20, 9), np.array(levels), str)
+    assert [float(phrase.split()[0]) for phrase in words.split("; then ")] == levels
+    ramp = np.linspace(1, 0.5, 400)
+    ramp[10] = 1.15
+    assert "1.15" in course(RUN, np.linspace(0, 20, 401), ramp, "{:.2f}".format)
+
+
+def test_estimates_are_marked_as_fitted_beside_a_solution_that_has_them():
+    fit = ocp.fit(wards().model, ocp.Observed("H", [1, 2, 3], [9, 19, 27]), {"rate": (1, 20)})
+    problem = wards().with_values(**fit.values)
+    assert subject(problem, fit, ocp.simulate(problem)).model.spec.descriptions["rate"].source == "fitted"
+    assert "rate" not in subject(wards(), fit, RUN).model.spec.descriptions
+    assert "rate" not in problem.model.spec.descriptions
 
 
 def test_doses_are_told_as_given_and_not_as_ordered():
