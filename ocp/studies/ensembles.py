@@ -200,6 +200,9 @@ class Ensemble(Tabular):
             if not np.isnan(values := frame[name].to_numpy(dtype=float)[ran]).all():
                 low, _, median, _, high = _quantiles(values[:, None], weights)[:, 0].tolist()
                 rows.append((name, float(np.average(values, weights=weights)), low, median, high))
+        if "peak" in (row[0] for row in rows):
+            of = "what the objective names" if self._futures.form.problem.spec.peak.numel() else "all who are infected"
+            notes.append(f"The peak is that of {of}.")
         if (breached := (frame["breached"][ran] != "").to_numpy()).any():
             notes.append(f"{breached.sum():,} of {len(breached):,} breach a constraint.")
         if math.isfinite(self.extinction):
