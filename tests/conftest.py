@@ -1,4 +1,5 @@
 import os
+import sys
 
 # Two test processes share two cores, and no test opens a window.
 os.environ |= {"MPLBACKEND": "Agg", "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
@@ -15,3 +16,9 @@ settings.load_profile("seeded")
 def close_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture(autouse=True)
+def own_import_path(monkeypatch):
+    """A command puts its problem's folder on the path, where it would shadow modules in later tests' workers."""
+    monkeypatch.setattr(sys, "path", list(sys.path))

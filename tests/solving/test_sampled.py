@@ -93,7 +93,7 @@ def test_a_saved_file_is_small_and_whole(confident, tmp_path):
 
 def test_the_check_passes_the_optimum_alone(confident):
     problem, solution = confident
-    assert ocp.crosscheck(problem, solution).verdict == "passed"
+    assert ocp.crosscheck(problem, solution, time_limit=60).verdict == "passed"
     timid = ocp.crosscheck(problem, ocp.simulate(problem, {"u": 2}))
     assert (timid.verdict, timid.other.objective) == ("failed", pytest.approx(solution.objective, rel=1e-5))
     stricter = ocp.crosscheck(drifting(confidence=0.99), solution)
