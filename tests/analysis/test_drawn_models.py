@@ -80,6 +80,7 @@ class Family:
 @pytest.mark.filterwarnings("error::ocp.ModelWarning")
 @settings(max_examples=15)
 @given(st.integers(0, 10**6).map(Family))
+@pytest.mark.slow
 def test_numbers_indices_and_equilibria(family):
     model, r0 = family.model(), family.r0()
     numbers = {classes[0]: number for classes, number in ocp.r0_components(model).items()}

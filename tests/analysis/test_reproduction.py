@@ -219,6 +219,7 @@ def test_effective_r_is_the_textbook_one(tmp_path):
 
 
 @given(st.integers(0, 10_000))
+@pytest.mark.slow
 def test_r0_is_below_one_exactly_when_the_disease_free_state_is_stable(seed):
     random, model = np.random.default_rng(seed), ocp.Model()
     count, death = random.integers(1, 5), random.uniform(0.005, 0.05)

@@ -206,6 +206,7 @@ def test_planning_under_uncertainty(tmp_path):
     assert run("robust", target, "--grid", "x=1,2", "--weights", "1,-1").exit_code == 2
 
 
+@pytest.mark.slow
 def test_from_an_sbml_file_and_data_to_values_that_solve_reads(tmp_path):
     (target := tmp_path / "sir.sbml").write_text(sir())
     assert data("analyze", target, "--infected", "I")["r0"] == pytest.approx(2)

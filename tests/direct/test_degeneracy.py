@@ -6,6 +6,7 @@ from tests.examples import scalar, vaccination
 
 
 @pytest.mark.parametrize("limit", ["budget", "capacity"])
+@pytest.mark.slow
 def test_a_limit_of_zero_is_priced_by_the_first_dose(limit):
     problem = vaccination(2000, **{limit: 0})
     solution, step = ocp.solve(problem), 0.01

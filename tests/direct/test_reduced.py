@@ -41,6 +41,7 @@ def with_target():
         (with_target(), "target"),
     ],
 )
+@pytest.mark.slow
 def test_constraints_and_their_prices_match_multiple_shooting(problem, constraint):
     single, multiple = ocp.solve(problem, METHOD, tol=1e-5), ocp.solve(problem)
     assert single.objective == pytest.approx(multiple.objective, rel=1e-5)
@@ -62,6 +63,7 @@ def test_bang_bang_held_and_fixed_meshes():
     assert PAPERS["zika"].error(fixed.objective) < 3 * fixed.error_estimate < 1e-2
 
 
+@pytest.mark.slow
 def test_a_linear_control_gets_a_usable_policy_unless_tol_is_given(monkeypatch):
     monkeypatch.setattr("ocp.direct.single.discretisation.MOST_GRIDS", 5)
     with pytest.warns(ocp.AccuracyWarning, match="above the default tolerance"):
@@ -97,6 +99,7 @@ def test_a_large_model_follows_a_change_in_its_matrix():
     assert second.objective - first.objective == pytest.approx(slope * entry["M[0,0]"] * 0.05 / 1.05, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_large_infeasible_problem_is_named():
     problem = groups.regions(13)
     problem.path_constraint(problem.model["I"], upper=150, name="cap")
@@ -105,6 +108,7 @@ def test_a_large_infeasible_problem_is_named():
         ocp.solve(problem)
 
 
+@pytest.mark.slow
 def test_a_long_input_does_not_set_the_mesh():
     times, objectives = np.linspace(0, 100, 10_000), []
     for season in (lambda m: m.input("s", times, np.sin(times / 9)), lambda m: ca.sin(m.t / 9)):

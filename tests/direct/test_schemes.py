@@ -92,6 +92,7 @@ def test_linear_quadratic_against_riccati(method, sign):
 
 
 @pytest.mark.parametrize("paper", [zika, avian_influenza])
+@pytest.mark.slow
 def test_iterations_do_not_grow_with_the_mesh(paper):
     coarse, fine = (ocp.solve(paper.problem(), intervals=count).stats["iterations"] for count in (200, 2000))
     assert fine <= coarse + 2

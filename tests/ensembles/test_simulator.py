@@ -64,6 +64,7 @@ def everything_by_scipy(row, start):
 
 @settings(max_examples=4)
 @given(st.integers(0, 10**6), st.sampled_from([0.0, 12.0]), st.sampled_from([3, 150]))
+@pytest.mark.slow
 def test_members_with_times_of_their_own_agree_with_scipy(seed, start, count):
     ranges = {"beta": (0.3, 0.9), "lock": (0, 85), "opens": (0, 85), "day": (0, 89), "seed": (1, 50)}
     random = np.random.default_rng(seed)
@@ -121,6 +122,7 @@ def test_groups_and_their_matrix_vary(count):
     assert np.array_equal(found[f"I[{SIZES.index[1]}]"], found["I"][..., 1])
 
 
+@pytest.mark.slow
 def test_a_stiff_member_is_handed_over_and_one_that_breaks_down_is_marked(monkeypatch):
     model = ocp.Model()
     x, y, (fast, growth) = model.state("x", 1), model.state("y", 1, 0), model.parameters(fast=1, growth=0)
@@ -153,6 +155,7 @@ def test_chunks_change_nothing(monkeypatch):
     pd.testing.assert_frame_equal(parts.to_dataframe(), whole.to_dataframe(), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_errors_that_grow_are_measured_and_told():
     model = ocp.Model()
     x, y, z = (model.state(name, 1) for name in "xyz")

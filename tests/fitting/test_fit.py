@@ -129,6 +129,7 @@ def test_an_end_that_the_data_do_not_bound_is_infinite():
     assert fit.interval("k") == pytest.approx((np.log(200 / stats.chi2.ppf(0.95, 1)), np.inf), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_bound_and_starts_that_disagree_are_noted():
     fit = ocp.fit(school(), ocp.Observed("I", DAYS, IN_BED), BOUNDS | {"beta": (0.05, 1.5)})
     assert fit.notes[0] == "'beta' sits on its upper bound, 1.5, so the bound sets it and not the data."
@@ -142,6 +143,7 @@ def test_a_bound_and_starts_that_disagree_are_noted():
     assert "The starts disagree" in fit.notes[0]
 
 
+@pytest.mark.slow
 def test_samples_have_the_spread_of_the_interval_and_go_into_a_scan():
     fit = fitted("poisson")
     samples = fit.samples(400)
@@ -194,6 +196,7 @@ def test_data_that_cannot_mean_what_they_say_are_refused_or_warned_of():
         ocp.fit(school(), [ocp.Observed("I", DAYS, IN_BED, over=1)], BOUNDS, starts=1)
 
 
+@pytest.mark.slow
 def test_a_report_keeps_the_state_of_a_late_start(tmp_path):
     model = decay()
     model.flow("x", None, model.control("u", 0, 1e-9) * model["x"])

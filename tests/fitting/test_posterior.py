@@ -69,6 +69,7 @@ def test_an_interval_is_finite_beside_an_estimate_on_or_near_its_bound(lowest):
 
 
 @pytest.mark.parametrize("prior", [stats.norm(1, 0.1), stats.Normal(mu=1, sigma=0.1)])
+@pytest.mark.slow
 def test_a_normal_prior_and_known_deviations_give_the_conjugate_posterior(prior):
     sd = np.linspace(0.2, 0.5, 8)
     fit = ocp.fit(line(), ocp.Observed("x", TIMES, VALUES, sd=sd), WIDE | {"b": prior})
@@ -129,6 +130,7 @@ def test_a_curved_ridge_is_sampled_from_end_to_end():
     assert np.quantile([row["a"] for row in samples], [0.025, 0.975]) == pytest.approx([-1.96, 1.96], abs=0.2)
 
 
+@pytest.mark.slow
 def test_chains_on_a_thin_ring_are_said_not_to_have_mixed(monkeypatch):
     monkeypatch.setattr("ocp.fitting.posterior.GOALS", [(400, 0)])
     model = line()

@@ -116,6 +116,7 @@ def test_an_impossible_budget_is_not_ignored():
     decades=st.integers(0, 7),
     weights=st.lists(st.floats(-2, 0), min_size=2, max_size=2),
 )
+@pytest.mark.slow
 def test_direct_and_sweep_agree_on_random_compartment_models(stages, reproduction, recovery, waning, decades, weights):
     model, size = ocp.Model(), 10.0**decades
     S, R = model.compartments(S=0.98 * size, R=0)

@@ -71,6 +71,7 @@ def test_results_show_dates_and_keep_them_when_saved(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_report_and_a_new_plan_speak_in_dates(tmp_path):
     model = ocp.Model(start_date="2024-02-26")
     x, u = model.state("x", 1), model.control("u", 0, 1, window=(None, "2024-03-04"))

@@ -76,6 +76,7 @@ def test_what_does_not_fit_is_refused_with_names_and_sizes(state, message):
 
 
 @pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.slow
 def test_builders_total_their_limits(shared):
     problem = by_age().with_interventions(ocp.Transfer("w", "S", "R", 0.05, 20, capacity=60, budget=900, shared=shared))
     solution = ocp.solve(problem, tol=1e-4)
@@ -99,6 +100,7 @@ def test_vector_constraints_have_a_multiplier_each():
     assert (solution.multiplier("cap") < -1e-6).tolist() == [False, True, False]
 
 
+@pytest.mark.slow
 def test_studies_files_and_plots(tmp_path):
     problem = pickle.loads(pickle.dumps(by_age()))
     solution = ocp.solve(problem, guess={"v": 0.2})

@@ -82,6 +82,7 @@ def test_an_optimum_that_costs_nothing(guess):
     assert ocp.solve(tracking(50), guess=guess).objective < 1e-14
 
 
+@pytest.mark.slow
 def test_plans_that_cost_nothing_and_then_something():
     loop = ocp.mpc(tracking(250), 25, 50)
     assert max(np.abs(plan["u"]).max() for plan in loop.plans[:3]) < 1e-7
@@ -107,6 +108,7 @@ def test_a_decided_time_on_its_bound(earliest, latest, best, method):
 
 
 @pytest.mark.parametrize("counted", [False, True])
+@pytest.mark.slow
 def test_a_control_that_pays_without_bound(counted):
     problem, S, I, u = sir(0.99, 0.01, 100, None, None)
     if counted:

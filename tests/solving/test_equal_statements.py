@@ -74,6 +74,7 @@ def powers_of_ten(least, most):
     named=st.booleans(),
     flows=st.booleans(),
 )
+@pytest.mark.slow
 def test_units_order_parameters_and_flows(kind, people, day, money, dose, order, named, flows):
     assert_alike(kind, 1.2, people=people, day=day, money=money, dose=dose, order=order, named=named, flows=flows)
 
@@ -81,6 +82,7 @@ def test_units_order_parameters_and_flows(kind, people, day, money, dose, order,
 @pytest.mark.parametrize("kind", KINDS)
 @settings(quick, max_examples=5)
 @given(upper=st.none() | powers_of_ten(3, 12))
+@pytest.mark.slow
 def test_a_bound_that_never_binds(kind, upper):
     assert_alike(kind, 2, upper=upper)
 
@@ -102,6 +104,7 @@ def shared_supply(upper):
     return problem
 
 
+@pytest.mark.slow
 def test_a_bound_that_a_shared_supply_implies():
     # Each group ends with the same share left: a half.
     free, bounded = shared_supply(None), shared_supply(22_200)

@@ -66,6 +66,7 @@ def test_unbounded():
         ocp.solve(problem)
 
 
+@pytest.mark.slow
 def test_a_mesh_too_coarse_to_trust_says_what_was_reached():
     with pytest.raises(
         ocp.SolveError, match=r"tolerance 1e-06 was not reached. The best estimated error was \d.*more intervals"

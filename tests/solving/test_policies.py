@@ -68,6 +68,7 @@ def checked(problem, **options):
     return solution
 
 
+@pytest.mark.slow
 def test_the_least_peak_on_a_budget_is_molina_and_rapaports():
     # With Q days of control, the peak is that without any, divided by 1 + Q beta S_h.
     uncontrolled = 1 - (1 + np.log(3 * (1 - 1e-6))) / 3
@@ -81,6 +82,7 @@ def test_the_least_peak_on_a_budget_is_molina_and_rapaports():
     ("kind", "peak", "values"),
     [("window", 0.1383064, {"start": 85.585}), ("constant", 0.1497203, {"start": 86.436, "level": 0.60877})],
 )
+@pytest.mark.slow
 def test_the_best_start_day_is_that_of_morris(kind, peak, values):
     solution = checked(problem := lowest_peak(kind))
     assert solution.objective == pytest.approx(peak, rel=1e-5)
@@ -90,6 +92,7 @@ def test_the_best_start_day_is_that_of_morris(kind, peak, values):
     assert ocp.simulate(problem, solution).objective == pytest.approx(solution.objective, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_of_the_policies_with_the_least_peak_the_one_with_least_effort_is_returned():
     # The peak is the initial value. Holding I there takes u = 1 - gamma/(beta S), while S falls by gamma I a day.
     problem = distancing(0.4)
@@ -98,6 +101,7 @@ def test_of_the_policies_with_the_least_peak_the_one_with_least_effort_is_return
     assert solution.sample("u", times) == pytest.approx(1 - 0.25 / 0.4 / (0.99 - 0.0025 * times), abs=5e-3)
 
 
+@pytest.mark.slow
 def test_the_peak_of_a_vector_is_its_largest_element():
     problem = by_age()
     problem.minimize(peak=problem.model["I"])
@@ -159,6 +163,7 @@ def test_a_hold_applies_to_its_own_control_alone():
     )
 
 
+@pytest.mark.slow
 def test_weekly_levels_are_the_best_of_all():
     solution = checked(restricted(distancing(horizon=70, linear=True), levels=[0, 0.25, 0.5], hold=7))
     assert solution.objective == pytest.approx(14.26277, rel=1e-6)
@@ -181,6 +186,7 @@ def test_levels_under_a_cap_match_an_enumeration():
     assert checked(problem).objective == pytest.approx(min(map(cost, product([0, 0.5], repeat=5))))
 
 
+@pytest.mark.slow
 def test_two_switches_in_the_fishing_problem_are_those_of_mintoc():
     model = ocp.Model("fishing")
     x, y, u = model.state("x", 0.5), model.state("y", 0.7), model.control("u", 0, 1)
@@ -193,6 +199,7 @@ def test_two_switches_in_the_fishing_problem_are_those_of_mintoc():
     assert solution.switching_times("u") == pytest.approx([2.612, 4.341], abs=2e-3)
 
 
+@pytest.mark.slow
 def test_each_level_lasts_its_least_duration():
     table = checked(restricted(capped(), levels=[0, 0.3, 0.6], min_duration=10)).schedule()
     assert (table["end"] - table["start"]).min() >= 10
@@ -229,6 +236,7 @@ def test_sensitivities_across_pulses_match_finite_differences(name, value):
     assert solved_rounds().sensitivity()[name] == pytest.approx((high - low) / (0.004 * value), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_periodic_pulses_have_a_closed_form():
     model = ocp.Model()
     S, share = model.state("S", 0.5, 0), model.parameter("share", 0.3)
@@ -280,6 +288,7 @@ def test_every_direct_method_takes_pulses_and_decisions(method):
     assert ocp.solve(rounds(), method).objective == pytest.approx(2.392744, rel=2e-6)
 
 
+@pytest.mark.slow
 def test_decisions_are_saved_pickled_scanned_and_reported(tmp_path):
     solution = solved_rounds()
     solution.save(tmp_path / "saved.json")
@@ -340,6 +349,7 @@ def test_the_periodic_policy_and_its_baseline_do_not_depend_on_the_stated_start(
     assert solution.objective == pytest.approx(100 * (1 / 42 - 1000 / 840**2), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_control_that_starts_at_its_bound_and_waits_before_it_rises():
     objectives = []
     for initial in (0, None):  # it starts at 0 even if it need not

@@ -65,6 +65,7 @@ def test_a_jump_inside_the_horizon_is_a_short_ramp():
     assert "steep ramp" in solution.notes[0]
 
 
+@pytest.mark.slow
 def test_it_jumps_at_the_end_of_a_window_only_in_the_free_direction():
     # Each is 1 for one unit of time, and on a ramp for the other, which costs 1/3.
     eased, imposed = (tracking(lambda t: 1, 4, window=(1, 3), max_rate=pair) for pair in ((1, None), (None, 1)))
@@ -117,6 +118,7 @@ def test_a_held_control_keeps_its_bounds_in_a_last_hold_that_is_cut_short(end):
         ({"max_rate": (0, None)}, 1),  # 0.5 from t = 2
     ],
 )
+@pytest.mark.slow
 def test_levels_keep_to_each_direction(limits, objective):
     assert checked(tracking(bump, 6, levels=[0, 0.5, 1], **limits)).objective == pytest.approx(objective, rel=1e-5)
 

@@ -23,6 +23,7 @@ def outbreak(kind):
 
 
 @pytest.mark.parametrize("kind", ["plain", "held", "cap", "input", "corner in a window", "timed"])
+@pytest.mark.slow
 def test_each_plan_is_the_optimum_of_what_is_left(kind):
     problem = outbreak(kind)
     loop = ocp.mpc(problem, 6, 18)

@@ -91,6 +91,7 @@ def test_a_saved_file_is_small_and_whole(confident, tmp_path):
         assert again.scenarios[7]["x"][-1] == pytest.approx(DRIFTS[7] - np.sort(DRIFTS)[179], abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_check_passes_the_optimum_alone(confident):
     problem, solution = confident
     assert ocp.crosscheck(problem, solution, time_limit=60).verdict == "passed"

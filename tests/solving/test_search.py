@@ -45,6 +45,7 @@ def best_of_both_basins(problem, method):
         ("auto", "collocation", {"efficacy": 0.85, "weight": 75, "onset": 1e4}),
     ],
 )
+@pytest.mark.slow
 def test_the_better_basin_is_found_unaided(method, other, values):
     problem = outbreak(**values)
     assert ocp.solve(problem, method).objective == pytest.approx(best_of_both_basins(problem, other), rel=1e-5)

@@ -29,6 +29,7 @@ def test_a_re_solve_is_warm_and_equals_a_fresh_solve(method):
         (vaccination(), {"S": 9.9e8, "I": 1e7, "v_weight": 2e8}),
     ],
 )
+@pytest.mark.slow
 def test_re_solves_of_hard_problems(problem, change):
     solver = ocp.Solver(problem)
     solver.solve()
@@ -68,6 +69,7 @@ def seasonal():
 
 
 @pytest.mark.parametrize("problem", [zika_host_vector.problem(), vaccination(budget=200, capacity=15), seasonal()])
+@pytest.mark.slow
 def test_sensitivities_equal_finite_differences(problem):
     solution, solver = ocp.solve(problem), ocp.Solver(problem, tol=1e-8)
     derivatives = solution.sensitivity()

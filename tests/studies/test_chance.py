@@ -56,6 +56,7 @@ def test_large_counts_leap_to_the_right_mean_and_spread():
     assert (left == left.round()).all()
 
 
+@pytest.mark.slow
 def test_runs_are_seeded_and_follow_a_rule():
     problem, rule = sir(), ocp.Rule("u", "I", [20], [0, 1], 5)
     problem.path_constraint(problem.model["I"], upper=100)

@@ -80,6 +80,7 @@ def test_bad_input_is_named(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_evaluate_sends_chunks_to_an_executor_and_resumes_them(tmp_path, monkeypatch):
     class Counting(ThreadPoolExecutor):
         def submit(self, job, rows):

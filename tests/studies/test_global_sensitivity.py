@@ -29,6 +29,7 @@ def test_prcc_of_r0_and_its_p_values():
     assert [bar.get_width() for bar in ocp.plot_tornado(table).axes[0].patches] == sorted(table["prcc"], key=abs)
 
 
+@pytest.mark.slow
 def test_sobol_indices_of_a_product():
     problem = sir().with_interventions(ocp.Reduction("u", "beta", 1, 1))
     table = ocp.global_sensitivity(problem, {"beta": stats.uniform(0.2, 0.6), "u": (0, 1)}, method="sobol")

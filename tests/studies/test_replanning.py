@@ -97,6 +97,7 @@ def test_a_bad_loop_is_refused_by_name(arguments, words):
 
 
 @pytest.mark.parametrize("others", [[], [ocp.Removal("w", "I", 0.02, 1)]])
+@pytest.mark.slow
 def test_a_budget_that_only_lasts_for_the_way_down_still_gives_the_open_loop_optimum(others):
     problem = limited(max_rate=0.02).with_interventions(*others)
     problem.integral_constraint(problem.model["u"], upper=6, name="budget")
@@ -117,6 +118,7 @@ def test_replanning_says_that_it_keeps_decided_values_and_refuses_an_impossible_
 
 
 @pytest.mark.parametrize("budget", [None, 30])
+@pytest.mark.slow
 def test_a_chain_of_plans_keeps_its_switches_and_its_budget_through_saved_files(budget, tmp_path):
     model = ocp.Model()
     S, I = model.compartments(S=0.999, I=0.001)

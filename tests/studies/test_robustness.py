@@ -101,6 +101,7 @@ def test_bad_scenarios_are_named(arguments, words):
         distancing().with_scenarios(*arguments)
 
 
+@pytest.mark.slow
 def test_pulses_beat_the_smooth_arc_under_five_caps():
     # After the example of InfiniteOpt.jl. The smooth arc costs 63.955; a separate solve of the switch times, 63.7.
     model = ocp.Model()

@@ -56,6 +56,7 @@ def test_samples():
         ocp.grid(**dict.fromkeys("abcde", range(100)))
 
 
+@pytest.mark.slow
 def test_local_processes_leave_no_thread_to_race_with_the_exit(monkeypatch):
     feed, before = Queue._feed, set(threading.enumerate())
     monkeypatch.setattr(Queue, "_feed", staticmethod(lambda *arguments: feed(*arguments) or time.sleep(0.3)))
@@ -63,6 +64,7 @@ def test_local_processes_leave_no_thread_to_race_with_the_exit(monkeypatch):
     assert not [thread for thread in set(threading.enumerate()) - before if thread.name == "QueueFeederThread"]
 
 
+@pytest.mark.slow
 def test_local_processes_need_no_main_guard_and_print_nothing(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
@@ -81,17 +83,20 @@ def test_local_processes_need_no_main_guard_and_print_nothing(tmp_path):
 
 
 @pytest.mark.parametrize("make", [lambda: ProcessPoolExecutor(2, get_context("spawn")), lambda: ThreadPoolExecutor(2)])
+@pytest.mark.slow
 def test_standard_executors(make):
     with make() as executor:
         assert_same(ocp.scan(vaccination(), SAMPLES, executor))
 
 
+@pytest.mark.slow
 def test_a_broken_pool_loses_no_row():
     with ProcessPoolExecutor(1, get_context("spawn")) as executor:
         executor.submit(os._exit, 1)
         assert_same(ocp.scan(vaccination(), SAMPLES, executor))
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_also_when_a_worker_dies(monkeypatch):
     distributed = pytest.importorskip("distributed")
     cluster = distributed.LocalCluster(
@@ -154,6 +159,7 @@ def test_a_misspelt_column_stops_the_scan():
         ocp.scan(vaccination(), ocp.grid(bta=[1, 2]))
 
 
+@pytest.mark.slow
 def test_a_killed_scan_resumes_without_redoing_or_losing_rows(tmp_path, monkeypatch):
     path = tmp_path / "scan.jsonl"
     stalls = "import time; from ocp.studies import workers as w; go, n = w.solve_row, iter(range(99))\n"
@@ -242,6 +248,7 @@ def test_prcc_says_that_it_drops_failed_rows():
         ocp.prcc(table)
 
 
+@pytest.mark.slow
 def test_an_executor_that_cancels_its_work_does_not_hang_the_scan():
     class Closing(ThreadPoolExecutor):
         def submit(self, *arguments):

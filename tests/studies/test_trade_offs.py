@@ -50,6 +50,7 @@ def test_outcomes_that_agree_have_one_point():
         ocp.trade_off(spending(ca.sin), "cost", "deaths")
 
 
+@pytest.mark.slow
 def test_on_levels_each_point_is_the_best_of_those_that_cost_as_much():
     model = ocp.Model()
     x, u = model.state("x", 0), model.control("u", 0, 1)

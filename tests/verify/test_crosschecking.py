@@ -62,6 +62,7 @@ def test_what_is_not_optimal_is_rejected(impostor):
         (outside.tumour(), lambda: ocp.solve(outside.tumour().with_horizon(1.0))),
     ],
 )
+@pytest.mark.slow
 def test_a_feasible_policy_that_is_not_optimal_is_rejected(problem, feasible):
     check = ocp.crosscheck(problem, feasible(), time_limit=1)
     assert check.findings["bounds and constraints"].passed
@@ -122,10 +123,12 @@ def test_a_better_answer_than_the_other_methods_does_not_fail(monkeypatch):
 
 
 @pytest.mark.parametrize("number", [4, 22, 35])
+@pytest.mark.slow
 def test_switches_are_not_taken_for_singular_arcs(number):
     assert ocp.crosscheck(epidemics.known()[number].problem(), time_limit=60).verdict == "passed"
 
 
+@pytest.mark.slow
 def test_a_long_singular_arc_does_not_fail():
     assert ocp.crosscheck(epidemics.known()[30].problem(), time_limit=0.01).verdict == "partial"
 

@@ -45,6 +45,7 @@ def simulated_as_solved(problem, policy):
         (lambda: (problem := capped()).restrict("u", hold=10) or problem, "collocation"),
     ],
 )
+@pytest.mark.slow
 def test_the_second_method_is_named(build, method):
     check = ocp.crosscheck(build(), time_limit=60)
     assert (check.verdict, check.second_method) == ("passed", method)
@@ -113,6 +114,7 @@ def test_a_residual_that_is_worth_something_is_shown_by_a_better_policy():
 
 
 @pytest.mark.parametrize("problem", [zika.problem, capped])
+@pytest.mark.slow
 def test_wrong_costates_fail_though_the_policy_is_right(problem):
     solution = solved("zika") if problem is zika.problem else ocp.solve(problem())
     wrong = replace(solution.costate_series, curve=solution.costate_series.curve.scaled(-1))
@@ -140,6 +142,7 @@ def test_a_local_optimum_from_a_guess_fails_though_the_sweep_reaches_it_too():
     assert check.verdict == "failed" and check.other["x"][-1] < 0
 
 
+@pytest.mark.slow
 def test_levels_in_too_few_blocks_do_not_pass():
     def blocks(most):
         problem, _, u = scalar(lambda x, u: u, horizon=30.0, lower=0, upper=1)
