@@ -258,13 +258,15 @@ def _reached(past: Past, values: tuple[tuple[str, float], ...]) -> Array:
     return without_rounding(form, states[-1], np.abs(states).max(axis=0))
 
 
-def without_rounding(form: Canonical, states: Array, sizes: Array) -> Array:
-    """Put rows of states back within their bounds, where only rounding beside their `sizes` has taken them out."""
+def without_rounding(form: Canonical, states: Array, sizes: Array, share: float = tuning.NOISE_SHARE) -> Array:
+    """Put rows of states back within their bounds, where they are out by at most a `share` of their `sizes`."""
     allowed = np.clip(states, form.states.lower, form.states.upper)
-    return np.where(np.abs(allowed - states) <= tuning.NOISE_SHARE * sizes, allowed, states)
+    return np.where(np.abs(allowed - states) <= share * sizes, allowed, states)
 
 
 def _lowered(model: ModelSpec, w: ca.SX, fixed: tuple[str, ...], start: float, expression: ca.SX) -> ca.SX:
+    if not expression.nnz():
+        return expression
     expression = model.expand(expression)
     if start:
         expression = ca.substitute(expression, model.t, model.t + start)

@@ -25,13 +25,17 @@ def find_phases(form: Canonical) -> Phases:
     end = form.horizon[1]
     if not (form.inputs or form.jumps or form.holds.any() or np.isfinite(form.windows).any() or is_timed(form)):
         return Phases()
-    grid = np.linspace(0, end, TIME_SEARCH_STEPS + 1)
-    centres = narrow_features.landmarks(form, grid)
-    switches = _switch_times(form, grid, centres)
+    centres = switches = np.empty(0)
+    if is_timed(form):
+        grid = np.linspace(0, end, TIME_SEARCH_STEPS + 1)
+        centres = narrow_features.landmarks(form, grid)
+        switches = _switch_times(form, grid, centres)
     corners = np.concatenate([narrow_features.mesh_points(form, centres), *(item.times for item in form.inputs)])
 
     def added(kept: Array, others: Array) -> Array:
-        others = np.unique(others[(others > 0) & (others < end)])
+        if not (others := others[(others > 0) & (others < end)]).size:
+            return kept
+        others = np.unique(others)
         distinct = np.diff(others, prepend=-np.inf) > tuning.SAME_TIME * end
         return merge_times(kept, others[distinct], tuning.SAME_TIME * end)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 import weakref
 from collections import ChainMap
@@ -234,10 +233,9 @@ class Outcome:
 class _Record:
     def copy(self) -> Self:
         """Copy the containers; their items are immutable and stay shared."""
-        twin = copy.copy(self)
-        for item in fields(self):
-            if isinstance(value := getattr(self, item.name), dict | list):
-                setattr(twin, item.name, value.copy())
+        twin = object.__new__(type(self))
+        for name, value in vars(self).items():
+            setattr(twin, name, value.copy() if isinstance(value, (dict, list)) else value)
         return twin
 
     def __setstate__(self, state: dict[str, Any]) -> None:

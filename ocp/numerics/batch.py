@@ -99,7 +99,8 @@ def column(items: Sequence[ca.SX | float]) -> ca.SX:
     """Stack scalars into a dense column, which may be empty."""
     if not len(items):
         return ca.SX(0, 1)
-    return dense(ca.SX(items[0] if len(items) == 1 else ca.vertcat(*items)))
+    stacked = ca.SX(items[0]) if len(items) == 1 else ca.vertcat(*items)
+    return dense(stacked if isinstance(stacked, ca.SX) else ca.SX(stacked))
 
 
 def gradient(expression: ca.SX, variables: ca.SX) -> ca.SX:

@@ -17,7 +17,8 @@ import casadi as ca
 import numpy as np
 
 from ocp import tuning
-from ocp.canonical.lowering import first_state, to_canonical
+from ocp.canonical.form import Canonical
+from ocp.canonical.lowering import first_state, to_canonical, without_rounding
 from ocp.canonical.sharing import sharing
 from ocp.errors import ModelError, ModelWarning, SolveError
 from ocp.io.calendar import as_date
@@ -33,6 +34,7 @@ from ocp.results.assembly import simulated
 from ocp.results.policies import outcome
 from ocp.results.simulation import simulate
 from ocp.results.solution import Solution
+from ocp.simulation.trajectory import integrate
 from ocp.solving.failures import InfeasibleError
 from ocp.solving.receding import LastPlan, RecedingSolver, with_constant
 from ocp.solving.solver import optimum
@@ -172,20 +174,17 @@ def mpc(
         plan = optimum(problem, **options)
         problem, truth = _with_decisions(problem, plan), _with_decisions(truth, plan)
     history = History(spec.start, dict(zip(truth.model.state_names, first_state(truth).tolist(), strict=True)))
-    plans, applied, decided = [], [], plan.decided if plan else ()
-    planner, form = _Planner(problem, ahead, options), None
+    plans, decided = [], plan.decided if plan else ()
+    planner, followed = _Planner(problem, ahead, options), _Plant(truth, problem)
     for number in range(1, count + 1):
         _log.debug("Plan %d of %d, at t = %g", number, count, history.time)
         plan = planner.plan(history, plan)
         plans.append(replace(plan, extras=replace(plan.extras, cautions=tuple)))  # the next plan is its aftermath
         end = plan.t[-1] if number == count else min(spec.start + number * every, plan.t[-1])
-        part = _remaining(truth, History(history.time, history.state), end).with_horizon(end)
-        part.spec.terminal = part.spec.final_effort = ca.SX(0)
-        applied.append(outcome(form := sharing(to_canonical(part), form), _cut(plan, history.time, end)))
-        history = _observed(history, problem, applied[-1])
+        history = followed.follow(plan, history, end)
         if end < spec.start + number * every:  # the plan chose its final time
             break
-    policy = Curve.joined([item.control_series.curve for item in applied]).shifted(-spec.start)
+    policy = Curve.joined(followed.applied).shifted(-spec.start)
     forms = (to_canonical(item.with_horizon(history.time)) for item in (truth, stated))
     result = simulated(next(forms), policy, next(forms))
     notes = [item.notes[-1] for item in plans if item.method == "closest"]
@@ -295,20 +294,43 @@ def _cut(solution: Solution, start: float, end: float) -> Solution:
     )
 
 
-def _observed(history: History, problem: Problem, part: Solution) -> History:
-    """Add one `part` of a closed loop. Budgets and a peak that the plant lacks are measured as the planner would."""
-    model = problem.model.spec
-    states = part.state_series.curve.select([part.state_names.index(name) for name in model.states])
-    found = extended(history, model, problem.spec, enacted_controls(model, part), states)
-    peaks = [value for value in (history.peak, part.peak) if value is not None]
-    return replace(
-        found,
-        state={name: float(part.sample(name, found.time)) for name in part.state_names},
-        spent=dict(found.spent) | {name: history.spent.get(name, 0) + total for name, total in part.totals.items()},
-        peak=found.peak if part.peak is None else max(peaks),
-        cost=history.cost + part.objective - (part.peak or 0),
-        enacted=None,
-    )
+class _Plant:
+    """The `truth` of a closed loop, which follows the plans for a `problem`.
+
+    Attributes
+    ----------
+    applied : list of Curve
+        Each part of the policy so far, with the controls in the truth's order.
+    """
+
+    def __init__(self, truth: Problem, problem: Problem) -> None:
+        self._truth, self._problem = truth, problem
+        self._form: Canonical | None = None
+        self.applied: list[Curve] = []
+
+    def follow(self, plan: Solution, history: History, end: float) -> History:
+        """Return the history at `end`. Budgets and a peak that the plant lacks are measured as the planner would."""
+        model, now = self._problem.model.spec, history.time
+        part = _remaining(self._truth, History(now, history.state), end)
+        part.spec.horizon = end, end
+        part.spec.terminal = part.spec.final_effort = ca.SX(0)
+        form = self._form = sharing(to_canonical(part), self._form)
+        controls = enacted_controls(model, plan).between(now, end)
+        self.applied.append(controls.select([list(model.controls).index(name) for name in form.controls.names]))
+        run = integrate(form, self.applied[-1].shifted(-now), tuning.SIMULATION_RTOL)
+        states = run.states.select([form.states.index[name] for name in model.states]).shifted(now)
+        found, values = extended(history, model, self._problem.spec, controls, states), run.states(run.states.nodes)
+        final = without_rounding(form, values[-1], np.abs(values).max(axis=0), tuning.DEFAULT_TOL)
+        totals = zip((row.name for row in form.integral), run.integrals.tolist(), strict=True)
+        peaks = [value for value in (history.peak, run.peak) if value is not None]
+        return replace(
+            found,
+            state=dict(zip(form.states.names, final.tolist(), strict=True)),
+            spent=dict(found.spent) | {name: history.spent.get(name, 0) + total for name, total in totals},
+            peak=found.peak if run.peak is None else max(peaks),
+            cost=history.cost + form.sign * float(run.objective) - (run.peak or 0),
+            enacted=None,
+        )
 
 
 class _Planner:
