@@ -35,14 +35,24 @@ class Scales:
     integral: Array
 
     @classmethod
-    def along(cls, form: Canonical, points: Array, fallback: Scales | None = None) -> Scales:
-        """Measure at `points`, which run from the first time to the last."""
+    def along(
+        cls, form: Canonical, points: Array, fallback: Scales | None = None, noise: Array | float = 0.0
+    ) -> Scales:
+        """Measure at `points`, which run from the first time to the last.
+
+        A state keeps its `fallback` if it stays within rounding, or within a share `noise`, of that.
+        """
         nx, nu = form.nx, form.nu
         span = form.controls.upper - form.controls.lower
         states = sizes(points[:, :nx], np.nan if fallback is None else fallback.states)
         if fallback is not None:  # a state that stays at zero is only rounding noise in an optimiser's answer
-            states = np.where(states > tuning.ROUNDING_SHARE * fallback.states, states, fallback.states)
+            is_felt = states > np.maximum(tuning.ROUNDING_SHARE, noise) * fallback.states
+            states = np.where(is_felt, states, fallback.states)
         states[np.isnan(states)] = 1.0 if np.isnan(states).all() else np.nanmin(states)
+        if fallback is None:  # a breach is no measure of itself, as that of an empty group would be
+            allowed = np.abs(np.clip(points[:, :nx], form.states.lower, form.states.upper)).max(axis=0)
+            is_breach = (allowed < tuning.CANCELLED_SHARE * states) & points[:, :nx].any(axis=0)
+            states[is_breach] = np.maximum(states[is_breach], tuning.CANCELLED_SHARE * states.mean())
         for index, size in form.control_states.items():  # one that rests at zero may be the optimiser's noise alone
             states[index] = max(np.abs(points[:, index]).max(), UNUSED_SHARE * size)
         used = sizes(points[:, form.layout.controls], 1.0 if fallback is None else fallback.controls)

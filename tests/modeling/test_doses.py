@@ -59,3 +59,12 @@ def test_bad_amounts_are_refused(options, message):
 def test_a_plan_that_one_scenarios_group_holds_back_says_so():
     with pytest.warns(ocp.AccuracyWarning, match="runs out first"):
         ocp.solve(waiting().with_scenarios(ocp.grid(**{"S[old]": [500, 2000]})), hold=10)
+
+
+@pytest.mark.parametrize("method", ["auto", "single-shooting"])
+def test_a_group_that_is_empty_from_the_start_gets_none(method):
+    problem = waiting().with_values(S=[5000, 0])
+    solution = ocp.solve(problem, method, hold=10, tol=1e-4, time_limit=30)
+    assert solution.objective == pytest.approx(0.001 * (5000 * 30 - 100 * 30**2 / 2), rel=1e-4)
+    assert solution.stats["intervals"] < 200
+    assert ocp.crosscheck(problem, solution).ok

@@ -30,6 +30,7 @@ from ocp.simulation.estimates import (
 )
 from ocp.simulation.feasibility import Scales, excess
 
+EMPTY_STATE = 10  # times the breach that is allowed: a state that never gets further from zero is at it
 PROXIMAL_STEPS = 10  # what is still to gain is put at this many times the cost that the last such solve paid
 CORNER_SHARE = 0.1  # of an interval's allowed error, to earn a point where a law meets a bound
 MOST_DEFECTS, DEFECTS_AIM = 4, 0.7  # the states' summed errors over the constraints' tolerance: allowed, and aimed at
@@ -90,7 +91,11 @@ class ErrorEstimate:
         self._form, self._mesh, self._order = form, mesh, setup.scheme.order
         curves = iterate.states, iterate.controls, iterate.multipliers
         self._local = local = local_errors(form, *curves, iterate.totals, setup.scales.controls, iterate.integrated)
-        self.scales = Scales.along(form, local.points.reshape(-1, local.points.shape[-1]), setup.scales)
+        # A state that only its bound keeps at zero, such as an empty group, shows the optimiser's noise alone.
+        held = {form.path[row].state for row in setup.enforced}
+        is_held = np.array([state in held for state in range(form.nx)])
+        noise = is_held * min(EMPTY_STATE * options.feasibility, tuning.CANCELLED_SHARE)
+        self.scales = Scales.along(form, local.points.reshape(-1, local.points.shape[-1]), setup.scales, noise)
         priced = priced_constraints(form, iterate.multipliers, self.scales)
         self.size = objective_size(iterate.objective, max(local.magnitude, min(priced, reference)), reference)
         self.scales = replace(self.scales, controls=self._affordable(self.scales.controls))
