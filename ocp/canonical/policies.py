@@ -91,10 +91,9 @@ def with_relaxed_levels(form: Canonical) -> Canonical:
     return form
 
 
-def first_change(form: Canonical, index: int, item: Restriction) -> float:
-    """Return the earliest time at which a held control may differ from its initial value."""
-    hold = form.holds[index]
-    left = hold - (form.start + tuning.SAME_TIME * hold) % hold + tuning.SAME_TIME * hold
+def first_change(start: float, hold: float, item: Restriction) -> float:
+    """Return how long after the `start` a held control may first differ from its initial value."""
+    left = hold - (start + tuning.SAME_TIME * hold) % hold + tuning.SAME_TIME * hold
     return 0.0 if item.since is not None and math.isclose(left, hold) else float(left)
 
 
@@ -145,13 +144,13 @@ def with_limited_rates(form: Canonical, restrictions: Mapping[int, Restriction])
         if item.max_rate:
             form, controls[index] = _with_rate_control(form, index, item)
         elif hold and item.initial is not None:
-            controls[index] = ca.if_else(form.t < first_change(form, index, item), item.initial, control)
+            controls[index] = ca.if_else(form.t < first_change(form.start, hold, item), item.initial, control)
         else:
             continue
         form = with_substitution(form, control, controls[index])
-        if hold and (item.initial is None or first_change(form, index, item)):
+        if hold and (item.initial is None or first_change(form.start, hold, item)):
             windows = form.windows.copy()
-            windows[index, 0] = max(windows[index, 0], first_change(form, index, item))
+            windows[index, 0] = max(windows[index, 0], first_change(form.start, hold, item))
             form = replace(form, windows=windows)
     return form, controls
 

@@ -30,7 +30,7 @@ from ocp.results.solution import Solution
 from ocp.simulation.caveats import RETURNING
 from ocp.solving.sampled import promise
 
-SIMULATED = ("simulation", "mpc", "closest")  # the methods whose solutions are no optimum
+SIMULATED = ("simulation", "mpc", "closest", "kept")  # the methods whose solutions are no optimum
 PIECES = 300  # of the horizon, on which the policy is described and drawn
 MOST_OUTCOMES, LEADING_OUTCOMES = 8, 2  # in the table, and in the first sentence
 

@@ -46,7 +46,8 @@ class Solution(SolutionData, Tabular):
         The estimated relative error of `objective`; for a simulation, of the states too.
     method : str
         ``"shooting"``, ``"collocation"``, ``"single-shooting"``, ``"sweep"`` or ``"simulation"``; ``"mpc"`` for a
-        closed loop, and ``"closest"`` for a plan that could not meet its constraints.
+        closed loop, ``"closest"`` for a plan that could not meet its constraints, and ``"kept"`` for the rest of the
+        previous plan, where no other meets them.
     optimiser : str or None
         What finished the solve: ``"ipopt"``; ``"newton"`` in a `Solver`'s re-solve; ``"interior-point"`` or
         ``"l-bfgs-b"`` under single shooting; ``"sweep"``; or ``"search"`` if none confirmed it. ``None`` for a

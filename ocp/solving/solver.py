@@ -42,6 +42,7 @@ from ocp.solving.run import Method, Run
 from ocp.solving.sampled import Rounds, is_sampled, promise
 from ocp.solving.search import are_unlike
 
+DEFAULT_TIME_LIMIT = 120.0  # seconds
 METHODS = ("auto", "shooting", "collocation", "single-shooting", "sweep")
 FAR_VALUE = 0.5  # a re-solve searches again if a value has changed by more than this share
 
@@ -70,7 +71,7 @@ class Solver:
         hold: float | None = None,
         guess: GuessLike | None = None,
         *,
-        time_limit: float = 120.0,
+        time_limit: float = DEFAULT_TIME_LIMIT,
         starts: int | None = None,
         verbose: bool = False,
         ipopt: Mapping[str, Any] | None = None,
@@ -298,7 +299,7 @@ def solve(
     hold: float | None = None,
     guess: GuessLike | None = None,
     *,
-    time_limit: float = 120.0,
+    time_limit: float = DEFAULT_TIME_LIMIT,
     starts: int | None = None,
     verbose: bool = False,
     ipopt: Mapping[str, Any] | None = None,

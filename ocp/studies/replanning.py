@@ -6,7 +6,6 @@ import copy
 import logging
 import math
 import time as clock
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from datetime import date
@@ -20,7 +19,7 @@ from ocp import tuning
 from ocp.canonical.form import Canonical
 from ocp.canonical.lowering import first_state, to_canonical, without_rounding
 from ocp.canonical.sharing import sharing
-from ocp.errors import ModelError, ModelWarning, SolveError
+from ocp.errors import ModelError
 from ocp.io.calendar import as_date
 from ocp.modeling import checks, groups, slips
 from ocp.modeling.decided_times import decided_events
@@ -28,21 +27,16 @@ from ocp.modeling.estimated import warn_of_estimates_for_another_time
 from ocp.modeling.history import History, enacted_controls, extended, history_along
 from ocp.modeling.problem import Problem, as_problem
 from ocp.modeling.rationing import rationed
-from ocp.modeling.remaining import keep_decisions, require_within_horizon, restate
+from ocp.modeling.remaining import keep_decisions, require_within_horizon
 from ocp.numerics.curves import Curve
 from ocp.results.assembly import simulated
 from ocp.results.policies import outcome
-from ocp.results.simulation import simulate
 from ocp.results.solution import Solution
 from ocp.simulation.trajectory import integrate
-from ocp.solving.failures import InfeasibleError
-from ocp.solving.receding import LastPlan, RecedingSolver, with_constant
 from ocp.solving.solver import optimum
+from ocp.studies.planner import UNSOLVED, Planner, remaining
 from ocp.studies.robustness import without_scenarios
-from ocp.studies.softening import softened
-from ocp.studies.winding_down import WindingDown
 
-SOFT_TOL = 1e-4  # the tightest tolerance of a plan whose constraints have become penalties
 MOST_PLANS = 10_000  # in one closed loop
 
 _log = logging.getLogger("ocp")
@@ -122,9 +116,9 @@ def replan(
             raise ModelError(f"Values are decided once ({listed}). Pass the plan that decided them as previous=.")
         problem = _with_decisions(problem, previous)
         kept.append(f"The decided values are kept from the previous plan: {listed}.")
-    plan = _Planner(problem, _checked_lookahead(lookahead), options).plan(history, previous)
+    plan = Planner(problem, _checked_lookahead(lookahead), options).plan(history, previous)
     plan = replace(plan, notes=(*kept, *plan.notes), events=_events(stated, plan))
-    if plan.method == "closest":
+    if plan.method in UNSOLVED:
         slips.warn(plan.notes[-1])
     return plan
 
@@ -175,7 +169,7 @@ def mpc(
         problem, truth = _with_decisions(problem, plan), _with_decisions(truth, plan)
     history = History(spec.start, dict(zip(truth.model.state_names, first_state(truth).tolist(), strict=True)))
     plans, decided = [], plan.decided if plan else ()
-    planner, followed = _Planner(problem, ahead, options), _Plant(truth, problem)
+    planner, followed = Planner(problem, ahead, options), _Plant(truth, problem)
     for number in range(1, count + 1):
         _log.debug("Plan %d of %d, at t = %g", number, count, history.time)
         plan = planner.plan(history, plan)
@@ -187,7 +181,8 @@ def mpc(
     policy = Curve.joined(followed.applied).shifted(-spec.start)
     forms = (to_canonical(item.with_horizon(history.time)) for item in (truth, stated))
     result = simulated(next(forms), policy, next(forms))
-    notes = [item.notes[-1] for item in plans if item.method == "closest"]
+    notes = [item.notes[-1] for item in plans if item.method in UNSOLVED]
+    closest = sum(item.method == "closest" for item in plans)
     return replace(
         result,
         method="mpc",
@@ -197,7 +192,7 @@ def mpc(
         events=_events(planned, result),
         notes=(*result.notes, *notes),
         stats=dict(result.stats)
-        | {"seconds": clock.perf_counter() - began, "plans": len(plans), "closest_plans": len(notes)},
+        | {"seconds": clock.perf_counter() - began, "plans": len(plans), "closest_plans": closest},
     )
 
 
@@ -272,26 +267,9 @@ def _history(problem: Problem, now: float, state: Mapping[str, Any] | None, prev
             f"The previous plan runs from t = {previous.t[0]:g} to {previous.t[-1]:g}, so it does not tell all that "
             f"was done from {spec.start:g} to {now:g}. Give today's state=, or the problem that it solved."
         )
-    idle = outcome(to_canonical(_remaining(without_scenarios(problem), History(spec.start), now)), None)
+    idle = outcome(to_canonical(remaining(without_scenarios(problem), History(spec.start), now)), None)
     in_force = {name: model.controls[name].baseline for name in _with_memory(problem)}
     return History(now, {}, idle.totals, in_force, enacted=idle.control_series.curve)
-
-
-def _remaining(problem: Problem, history: History, end: float, hold: float | None = None) -> Problem:
-    twin = copy.copy(problem)
-    restate(twin.model.spec, twin.spec, history, end, hold)
-    return twin
-
-
-def _cut(solution: Solution, start: float, end: float) -> Solution:
-    """Return a solution's policy and states between two times. Beyond its end, they keep their last values."""
-    controls, states = (
-        replace(series, curve=series.curve.between(start, end))
-        for series in (solution.control_series, solution.state_series)
-    )
-    return replace(
-        solution, t=controls.curve.nodes, control_series=controls, state_series=states, decided=(), totals={}, peak=None
-    )
 
 
 class _Plant:
@@ -311,7 +289,7 @@ class _Plant:
     def follow(self, plan: Solution, history: History, end: float) -> History:
         """Return the history at `end`. Budgets and a peak that the plant lacks are measured as the planner would."""
         model, now = self._problem.model.spec, history.time
-        part = _remaining(self._truth, History(now, history.state), end)
+        part = remaining(self._truth, History(now, history.state), end)
         part.spec.horizon = end, end
         part.spec.terminal = part.spec.final_effort = ca.SX(0)
         form = self._form = sharing(to_canonical(part), self._form)
@@ -331,60 +309,3 @@ class _Plant:
             cost=history.cost + form.sign * float(run.objective) - (run.peak or 0),
             enacted=None,
         )
-
-
-class _Planner:
-    """Makes the plans for one problem, which each look so far `ahead`."""
-
-    def __init__(self, problem: Problem, ahead: float, options: Mapping[str, Any]) -> None:
-        self._problem, self._ahead, self._options = problem, ahead, options
-        self._last: LastPlan | None = None
-
-    def plan(self, history: History, previous: Solution | None) -> Solution:
-        """Solve what remains, from the `previous` plan shifted to today. Its J includes the cost so far."""
-        problem, options, bounds = self._problem, dict(self._options), self._problem.model.spec.states
-        state = {
-            name: float(np.clip(x, bounds[name].lower, bounds[name].upper)) if history.controls else x
-            for name, x in history.state.items()
-        }
-        end, reach = problem.spec.horizon[1], history.time + self._ahead
-        end = end if reach > end * (1 - tuning.NEGLIGIBLE_TIME) else reach
-        rest = _remaining(problem, replace(history, state=state), end, options.get("hold"))
-        carried = replace(history, start=problem.start)
-        if not rest.model.control_names and not rest.spec.decided and previous is not None:
-            return replace(simulate(with_constant(rest, history.cost)), history=carried)  # all was decided at first
-        if previous is not None:
-            free = rest.spec.horizon[0] < end and previous.t[-1] > history.time
-            options["guess"] = _cut(previous, history.time, previous.t[-1] if free else end)
-        forced = WindingDown(rest, history)
-        return replace(forced.completed(self._best_or_closest(forced.problem, history.cost, options)), history=carried)
-
-    def _best_or_closest(self, rest: Problem, cost: float, options: dict[str, Any]) -> Solution:
-        now = rest.start
-        try:
-            return self._solved(rest, cost, options)
-        except SolveError as error:
-            rest = with_constant(rest, cost)
-            if (soft := softened(rest)) is not None:
-                loose = {"tol": max(options.get("tol") or 0, SOFT_TOL), "guess": None}
-                closest = self._solved(soft, 0.0, options | loose)
-            elif isinstance(error, InfeasibleError) and error.solution is not None:
-                closest = error.solution
-            else:
-                raise SolveError(f"The plan at t = {now:g} failed. {error}", error.solution) from None
-            reason = error
-        plan = simulate(rest, closest)
-        breaches = ", ".join(f"{name!r} by {amount:.4g}" for name, amount in plan.violations.items())
-        if breaches:
-            note = f"At t = {now:g} no policy was found that meets the constraints. The closest breaches {breaches}."
-        else:
-            note = f"The plan at t = {now:g} meets the constraints, but is only near an optimum. {reason}"
-        notes = (*plan.notes, note)
-        return replace(plan, method="closest", optimiser=closest.optimiser, notes=notes, record=closest.record)
-
-    def _solved(self, problem: Problem, cost: float, options: Mapping[str, Any]) -> Solution:
-        with warnings.catch_warnings(action="ignore", category=ModelWarning):
-            solver = RecedingSolver(problem, cost, self._last, **options)
-            solution = solver.run({})
-        self._last = solver.plan
-        return solution

@@ -1,4 +1,4 @@
-"""Controls with a largest rate whose budget lasts only for their way back to the baseline, or for staying level.
+"""Controls whose budget lasts only for what they are bound to: a hold under way, or their way back at a largest rate.
 
 One policy is then left for them. An optimiser cannot work in a feasible set without an interior, so they are taken out.
 """
@@ -15,6 +15,7 @@ import casadi as ca
 import numpy as np
 
 from ocp import tuning
+from ocp.canonical.policies import first_change
 from ocp.modeling.history import History
 from ocp.modeling.problem import Problem
 from ocp.modeling.remaining import BUDGET_TOLERANCE
@@ -32,9 +33,9 @@ from ocp.solving.receding import with_constant
 class WindingDown:
     """Splits `rest`, the problem that remains after `history`, into such controls and a `problem` for the others."""
 
-    def __init__(self, rest: Problem, history: History) -> None:
+    def __init__(self, rest: Problem, history: History, hold: float | None) -> None:
         self._rest = self.problem = rest
-        self._cost = history.cost
+        self._cost, self._hold = history.cost, hold
         self._ends: dict[str, float] = {}
         self._budgets = []
         for name, spent in history.spent.items():
@@ -51,8 +52,13 @@ class WindingDown:
             return {}
         use = model.expand(budget.expression)
         paid = {key: item for key, item in model.controls.items() if ca.depends_on(use, item.symbol)}
-        limits = {key: item for key, item in spec.restrictions.items() if key in paid and item.max_rate}
-        if not limits or any(item.hold or item.levels or item.initial is None for item in limits.values()):
+        limits = {key: item for key, item in spec.restrictions.items() if key in paid}
+        ramps = [item for item in limits.values() if item.max_rate]
+        if any(item.levels for item in limits.values()) or any(
+            item.hold or self._hold or item.initial is None for item in ramps
+        ):
+            return {}
+        if not (limits := {key: item for key, item in limits.items() if item.initial is not None}):
             return {}
         symbols, baselines = column([item.symbol for item in paid.values()]), [item.baseline for item in paid.values()]
         costs_nothing = ca.substitute(use, symbols, column(baselines)).is_zero()
@@ -61,7 +67,7 @@ class WindingDown:
         ends = dict.fromkeys(paid, spec.start)
         for key, item in limits.items():
             if (above := (item.initial or 0) - paid[key].baseline) > 0:
-                ends[key] += above / item.fall if item.fall else math.inf
+                ends[key] += self._way_back(item, above)
         least = simulate(self._rest, {key: partial(self._ramp, key, end) for key, end in ends.items()})
         left = evaluated(model, budget.upper)
         if left - least.totals[name] > BUDGET_TOLERANCE * (left + spent):
@@ -69,13 +75,23 @@ class WindingDown:
         trials = ({key: min(item.upper, item.baseline + 1)} for key, item in paid.items())
         return ends if all(simulate(self._rest, trial).totals[name] > 0 for trial in trials) else {}
 
+    def _way_back(self, item: Restriction, above: float) -> float:
+        """Return the least time that a control needs to reach its baseline."""
+        if item.max_rate:
+            return above / item.fall if item.fall else math.inf
+        hold = item.hold or self._hold
+        return first_change(self._rest.start, hold, item) if hold else 0.0
+
     def _ramp(self, name: str, end: float, t: Any) -> Any:
         item = self._rest.spec.restrictions.get(name, Restriction())
+        baseline = self._rest.model.spec.controls[name].baseline
+        if not item.max_rate:
+            return baseline + (t < end) * (0.0 if item.initial is None else item.initial - baseline)
         if math.isinf(end):  # it may not fall
             return item.initial + 0 * t
         rate = item.fall if math.isfinite(item.fall) else 0  # with no limit, it is at its baseline from the start
         ahead = ca.fmax(end - t, 0) if isinstance(t, ca.SX) else np.maximum(end - t, 0)
-        return self._rest.model.spec.controls[name].baseline + rate * ahead
+        return baseline + rate * ahead
 
     def _without_them(self) -> Problem:
         twin = copy.copy(self._rest)
@@ -106,5 +122,11 @@ class WindingDown:
         whole = simulate(with_constant(self._rest, self._cost), replace(plan, control_series=policy))
         note = f"What is left of {', '.join(map(repr, self._budgets))} only lets its controls wind down."
         return replace(
-            whole, method=plan.method, optimiser=plan.optimiser, notes=(note, *plan.notes), record=plan.record
+            whole,
+            method=plan.method,
+            optimiser=plan.optimiser,
+            notes=(note, *plan.notes),
+            record=plan.record,
+            hold=self._hold,
+            stats=plan.stats,
         )

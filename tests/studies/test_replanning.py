@@ -141,3 +141,30 @@ def test_a_chain_of_plans_keeps_its_switches_and_its_budget_through_saved_files(
     assert plan.history.switches["u"] == np.count_nonzero(np.diff(enacted[days < 84]))
     assert np.count_nonzero(np.diff(enacted)) <= 2
     assert 14 * enacted.sum() <= (budget or np.inf)
+
+
+@pytest.mark.parametrize("scenarios", [None, ocp.grid(beta=[0.45, 0.55])])
+def test_a_budget_that_runs_out_within_a_hold_lets_that_hold_end(scenarios):
+    problem = distancing(horizon=40)
+    problem.integral_constraint(problem.model["u"], upper=3, name="budget")
+    problem = problem.with_scenarios(scenarios) if scenarios is not None else problem
+    followed = ocp.simulate(problem, {"u": lambda t: 0.15 * (t < 20)})
+    plan = ocp.replan(problem, 17, previous=followed, hold=10)
+    assert plan.sample("u", [18, 21, 35]) == pytest.approx([0.15, 0, 0], abs=1e-9)
+    assert "only lets its controls wind down" in plan.notes[0]
+    assert ocp.crosscheck(problem, plan, time_limit=1).ok
+
+
+def test_a_plan_that_has_used_up_its_tolerance_is_kept():
+    """x' = 1 - u from 0, with x <= 4 until t = 10 and a budget of 6: every feasible policy spends it all."""
+    problem, x, u = scalar(lambda x, u: 1 - u, horizon=10, initial=0, lower=0, upper=1)
+    problem.minimize(u**2)
+    problem.integral_constraint(u, upper=6, name="budget")
+    loose = problem.with_horizon(10)
+    problem.path_constraint(x, upper=4 - 6e-4, name="cap")
+    loose.path_constraint(x, upper=4, name="cap")
+    previous = ocp.solve(loose, hold=5, tol=1e-4)
+    with pytest.warns(ocp.ModelWarning, match="previous plan is kept"):
+        plan = ocp.replan(problem, 5, previous=previous, hold=5, time_limit=2)
+    assert (plan.method, dict(plan.violations)) == ("kept", {})
+    assert plan.sample("u", 7) == pytest.approx(0.6, abs=1e-3)

@@ -53,7 +53,7 @@ class Slots:
         # For how long the initial level has been in force, if a plan continues another.
         self._earlier = None if rules.since is None or first > 0 else form.start - rules.since
         self._pinned = rules.initial is not None and not first > 0
-        self._pinned &= rules.since is None or (self.is_held and first_change(form, index, rules) > 0)
+        self._pinned &= rules.since is None or (self.is_held and first_change(form.start, form.holds[index], rules) > 0)
         self._largest_fall, self._largest_rise = rules.largest_steps((hold or 1) * (1 + RULE_SLACK))
         unlimited = rules.max_switches is None and not (hold or rules.min_duration)
         self.most_switches = DEFAULT_SWITCHES if unlimited else rules.max_switches
