@@ -17,6 +17,7 @@ from ocp.errors import ModelError
 from ocp.io.calendar import has_dates
 from ocp.io.names import grouped, split_name
 from ocp.modeling import checks, groups, listing, pickling, policies, sentences, slips
+from ocp.modeling.history import History
 from ocp.modeling.model import Model, Named, Values
 from ocp.modeling.outcomes import stated_outcome
 from ocp.modeling.remaining import keep_decisions, restate, start_late
@@ -453,10 +454,23 @@ def as_problem(problem: Any) -> Problem:
     return problem
 
 
+def _history_since(problem: Problem, plan: Any) -> History | None:
+    history = getattr(plan, "history", None)
+    return history if history and problem.start == history.start < history.time else None
+
+
+def samples_as_solved(problem: Problem, plan: Any, samples: Any) -> list[dict[str, Any]]:
+    """Return the rows of `samples`, less the initial values of any states that were measured for a later plan."""
+    rows, history = sample_rows(problem.model, samples), _history_since(problem, plan)
+    if history is None or not history.state:
+        return rows
+    elements = problem.model.spec.elements
+    return [{name: x for name, x in row.items() if elements(name)[0] not in history.state} for row in rows]
+
+
 def as_solved(problem: Problem, plan: Any) -> Problem:
     """Return what was left of a problem when a plan was made by `replan` or `mpc`. Else the problem itself."""
-    history = getattr(plan, "history", None)
-    if history is None or not problem.start == history.start < history.time:
+    if (history := _history_since(problem, plan)) is None:
         return problem
     twin = copy.copy(problem)
     model, spec = twin.model.spec, twin.spec

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 
 import casadi as ca
@@ -11,10 +12,10 @@ from ocp import tuning
 from ocp.canonical.form import Canonical, Row, residuals
 from ocp.canonical.lowering import lowered, to_canonical
 from ocp.canonical.sharing import are_alike
-from ocp.errors import Error, ModelError
+from ocp.errors import Error, ModelError, warn
 from ocp.io.calendar import unit_name
 from ocp.modeling import checks
-from ocp.modeling.problem import Problem, as_problem, as_solved
+from ocp.modeling.problem import Problem, as_problem, as_solved, changed
 from ocp.modeling.transmission import transmission
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import column
@@ -32,6 +33,7 @@ CLEAR_BREACH = 0.02  # relative, of a cap
 MORE_BREACHES = 0.05  # of the scenarios: those that must newly breach a cap, if some may do so anyway
 LOOKING_TOL, LOOKS = 1e-5, 200  # of the runs; and the times after the horizon at which caps are looked at
 MOST_LOOKED_AT = 400  # scenarios
+SAME_STATE, JUST_BEFORE = 1e-3, 1e-6  # of a state's size; and of the horizon, since a pulse may act at its end
 
 GIVEN_BACK_NOTE = "Much of the gain is given back after the horizon"
 LATE_BREACH_NOTE = "After the horizon"
@@ -49,7 +51,7 @@ def aftermath(problem: Problem, solution: Solution, duration: float | None = Non
     problem : Problem
         What the solution is for. Its terminal constraints are left out, and an input keeps its last value.
     solution : Solution
-        Its decided values stay.
+        Its decided values stay. A closed loop goes on in its plant.
     duration : float, optional
         For how long; by default as long again.
 
@@ -61,12 +63,33 @@ def aftermath(problem: Problem, solution: Solution, duration: float | None = Non
     if not isinstance(solution, Solution):
         raise ModelError(f"Expected a Solution to carry on, not a {type(solution).__name__}.")
     duration = float(np.ptp(solution.t)) if duration is None else checks.positive(duration, "The duration")
-    form = to_canonical(as_solved(as_problem(problem), solution))
+    problem = as_solved(as_problem(problem), solution)
+    form = to_canonical(_plant(problem, solution) if solution.plans else problem)
     longer = _longer(form, solution.t[-1] + duration)
     policy = _carried_on(form, policy_of(form, solution), duration).shifted(form.start)
     names = tuple(form.controls.names)
     controls = replace(solution.control_series, names=names, curve=policy)
-    return simulate(longer, replace(solution, control_series=controls))
+    found = simulate(longer, replace(solution, control_series=controls))
+    if solution.plans and not _passes_through(found, solution):
+        warn("This run does not pass through the closed loop's last state. Pass its plant as the problem.")
+    return found
+
+
+def _plant(problem: Problem, loop: Solution) -> Problem:
+    """Return the truth of a closed loop. A saved one knows only its values."""
+    if loop.extras.form is not None:
+        return loop.extras.form.problem
+    twin = copy.copy(problem)
+    twin.spec.scenarios = None
+    return changed(twin, {name: x for name, x in loop.values.items() if twin.model.values.get(name, x) != x})
+
+
+def _passes_through(run: Solution, other: Solution) -> bool:
+    end = other.t[-1] - JUST_BEFORE * np.ptp(other.t)
+    return all(
+        abs(run.sample(name, end) - other.sample(name, end)) <= SAME_STATE * np.abs(other[name]).max()
+        for name in other.state_names
+    )
 
 
 def _longer(form: Canonical, end: float) -> Problem:

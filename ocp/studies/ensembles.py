@@ -20,8 +20,8 @@ from ocp.io.tables import Table, Tabular
 from ocp.modeling import checks, policies, slips
 from ocp.modeling.estimated import warn_of_estimates_for_another_time
 from ocp.modeling.outcomes import caps, outcomes_of
-from ocp.modeling.problem import Problem, as_problem, as_solved
-from ocp.modeling.samples import limited, sample_rows
+from ocp.modeling.problem import Problem, as_problem, as_solved, samples_as_solved
+from ocp.modeling.samples import limited
 from ocp.modeling.spec import Expression, ModelSpec
 from ocp.modeling.values import evaluated
 from ocp.numerics.arrays import Array, read_only
@@ -285,6 +285,7 @@ def ensemble(
     Ensemble
         A member whose values are impossible, or whose equations break down, has the ``status`` "failed".
     """
+    given = [{}] if samples is None else samples_as_solved(as_problem(problem), policy, samples)
     problem = as_solved(as_problem(problem), policy)
     scenarios, problem = problem.spec.scenarios, without_scenarios(problem)
     slips.warn_of_states_without_equation(problem.model.spec)
@@ -297,8 +298,7 @@ def ensemble(
             for row, own in zip(rows, policy.scenarios, strict=True):
                 row |= {name: own.values[name] for name in problem.spec.periodic if name in policy.decided}
     else:
-        rows = [{}] if samples is None else sample_rows(problem.model, samples)
-        rows *= len(listed) if len(rows) == 1 else 1
+        rows = given * len(listed) if len(given) == 1 else given
         weights = np.full(len(rows), 1 / max(len(rows), 1))
     if not rows:
         raise ModelError("There is nothing to simulate: give at least one sample and one policy.")

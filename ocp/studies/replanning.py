@@ -9,6 +9,7 @@ import time as clock
 from collections.abc import Mapping
 from dataclasses import replace
 from datetime import date
+from functools import cache, partial
 from statistics import mode
 from typing import Any
 
@@ -29,6 +30,7 @@ from ocp.modeling.problem import Problem, as_problem
 from ocp.modeling.rationing import rationed
 from ocp.modeling.remaining import keep_decisions, require_within_horizon
 from ocp.numerics.curves import Curve
+from ocp.results.aftermath import horizon_cautions
 from ocp.results.assembly import simulated
 from ocp.results.policies import outcome
 from ocp.results.solution import Solution
@@ -179,8 +181,8 @@ def mpc(
         if end < spec.start + number * every:  # the plan chose its final time
             break
     policy = Curve.joined(followed.applied).shifted(-spec.start)
-    forms = (to_canonical(item.with_horizon(history.time)) for item in (truth, stated))
-    result = simulated(next(forms), policy, next(forms))
+    form, idle = (to_canonical(item.with_horizon(history.time)) for item in (truth, stated))
+    result = simulated(form, policy, idle)
     notes = [item.notes[-1] for item in plans if item.method in UNSOLVED]
     closest = sum(item.method == "closest" for item in plans)
     return replace(
@@ -189,6 +191,7 @@ def mpc(
         optimiser=mode([item.optimiser for item in plans if item.optimiser] or [None]),
         plans=tuple(plans),
         decided=decided,
+        extras=replace(result.extras, cautions=cache(partial(horizon_cautions, form, result))),
         events=_events(planned, result),
         notes=(*result.notes, *notes),
         stats=dict(result.stats)

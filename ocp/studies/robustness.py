@@ -18,7 +18,7 @@ from ocp.errors import ModelError
 from ocp.io.tables import Table, Tabular
 from ocp.modeling import policies, slips
 from ocp.modeling.estimated import warn_of_estimates_for_another_time
-from ocp.modeling.problem import Problem, as_problem, as_solved
+from ocp.modeling.problem import Problem, as_problem, as_solved, samples_as_solved
 from ocp.modeling.rules import Rule
 from ocp.modeling.samples import sample_rows
 from ocp.modeling.spec import Expression, Scenarios
@@ -70,14 +70,15 @@ def evaluate(
         A row for each sample: its values, ``objective``, ``effort``, ``peak``, the names of the ``breached``
         constraints, the amount of the ``worst_breach``, ``status`` and ``reason``.
     """
-    problem = without_scenarios(as_solved(as_problem(problem), policy))
+    rows = samples_as_solved(as_problem(problem), policy, samples)
+    problem = without_scenarios(as_solved(problem, policy))
     slips.warn_of_states_without_equation(problem.model.spec)
     if not isinstance(policy, Solution):
         policies.require_possible_pulses(problem.model.spec, problem.spec)
     # A checkpoint knows a policy by its solution.
     solution = simulate(problem, policy) if checkpoint is not None and not isinstance(policy, Solution) else policy
     name = name_peak(problem, peak)
-    form, rows = to_canonical(problem), sample_rows(problem.model, samples)
+    form = to_canonical(problem)
     names = list(dict.fromkeys(key for row in rows for key in row))
     warn_of_estimates_for_another_time(problem.model.spec, problem.spec, rows)
     refuse_clashes(problem, names)

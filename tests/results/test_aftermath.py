@@ -81,3 +81,24 @@ def test_a_later_plan_goes_on_from_its_own_state():
     assert ocp.ensemble(problem, plan).to_dataframe()["objective"][0] == pytest.approx(plan.objective, rel=1e-5)
     assert ocp.crosscheck(problem, plan).ok
     assert ocp.crosscheck(problem, ocp.mpc(problem, 30, plant={"I": 0.002}).plans[1]).ok
+
+
+def test_a_closed_loop_goes_on_in_its_plant_and_is_warned_of_what_follows(tmp_path):
+    def filling(rate):
+        model = ocp.Model("filling")
+        (H,), u = model.compartments(H=0), model.control("u", 0, 1)
+        model.flow(None, H, (1 - u) * rate(model))
+        problem = ocp.Problem(model, 20)
+        problem.minimize(u**2)
+        problem.path_constraint(H, upper=150, name="beds")
+        return problem
+
+    problem = filling(lambda model: model.parameter("rate", 10))
+    loop = ocp.mpc(problem, 10, plant={"rate": 9})
+    assert "After the horizon, 'beds' is breached" in str(loop)
+    loop.save(tmp_path / "loop.json")
+    for item in (loop, ocp.load(tmp_path / "loop.json")):
+        assert ocp.aftermath(problem, item)["H"][-1] == pytest.approx(loop["H"][-1] + 9 * 20)
+    ocp.mpc(problem, 10, plant=filling(lambda model: 9)).save(tmp_path / "other.json")
+    with pytest.warns(ocp.ModelWarning, match="Pass its plant"):
+        ocp.aftermath(problem, ocp.load(tmp_path / "other.json"))

@@ -168,3 +168,11 @@ def test_a_plan_that_has_used_up_its_tolerance_is_kept():
         plan = ocp.replan(problem, 5, previous=previous, hold=5, time_limit=2)
     assert (plan.method, dict(plan.violations)) == ("kept", {})
     assert plan.sample("u", 7) == pytest.approx(0.6, abs=1e-3)
+
+
+def test_a_state_that_was_given_overrules_the_initial_values_of_later_samples():
+    problem, rows = distancing(horizon=40), [{"beta": 0.45, "I": 0.004}, {"beta": 0.55, "I": 0.005}]
+    plan = ocp.replan(problem.with_scenarios(rows), 20, {"S": 0.8, "I": 0.06}, hold=10)
+    assert ocp.ensemble(problem, plan, rows)["I"][:, 0] == pytest.approx([0.06, 0.06])
+    judged = ocp.evaluate(problem, plan, rows, workers=1)["objective"]
+    assert list(judged) == pytest.approx([item.objective for item in plan.scenarios], rel=1e-6)
