@@ -38,13 +38,26 @@ def far_end(form: Canonical, size: Array) -> Array:
     return np.clip(np.where(rest - lower > upper - rest, rest - size, rest + size), lower, upper)
 
 
+def moved_by_controls(form: Canonical) -> Array:
+    """Return how far controls of their `control_sizes` would move each state by the end, at their first effect."""
+    effects, pattern = _effects(form)
+    rates = finite(np.abs(effects)) * control_sizes(form)[pattern.columns]
+    return np.bincount(pattern.rows, rates, form.nx) * form.horizon[1]
+
+
+def _effects(form: Canonical) -> tuple[Array, Pattern]:
+    """Return the derivatives of the rates in the controls, at the initial state."""
+    jacobian, pattern = _control_jacobian(form)
+    (effects,) = form.evaluate("effect", lambda: [ca.vec(jacobian.nz[:])], _at_start(form, form.baseline[None]))
+    return effects[0], pattern
+
+
 def _measured(form: Canonical) -> Array:
     span = form.controls.upper - form.controls.lower
     if not form.nu:
         return span
-    jacobian, pattern = _control_jacobian(form)
-    (effects,) = form.evaluate("effect", lambda: [ca.vec(jacobian.nz[:])], _at_start(form, form.baseline[None]))
-    effects, states, end = effects[0], form.initial[pattern.rows], form.horizon[1]
+    effects, pattern = _effects(form)
+    states, end = form.initial[pattern.rows], form.horizon[1]
 
     def largest(values: Array) -> Array:
         result = np.zeros(form.nu)

@@ -10,6 +10,7 @@ import numpy as np
 from ocp import tuning
 from ocp.canonical import nonsmooth
 from ocp.canonical.form import Canonical
+from ocp.canonical.sizes import moved_by_controls
 from ocp.canonical.transforms import started
 from ocp.errors import SolveError
 from ocp.modeling.text import expression_text
@@ -110,7 +111,7 @@ def verify(
     error = claim.error + unseen + options.rtol
     if error > options.tol:  # what has been measured overrules what was estimated
         error = claim.error - integration_error + difference + options.rtol
-    drift = np.abs(trajectory.states(nodes) - claim.states(nodes)) / scales.states
+    drift = np.abs(trajectory.states(nodes) - claim.states(nodes)) / _drift_sizes(form, scales)
     drift = np.sqrt(np.diff(nodes) @ drift[1:] ** 2 / nodes[-1]).max()
 
     # On a mesh that the user fixed, only the method's account of its own policy has to be right.
@@ -122,6 +123,13 @@ def verify(
         objection = f"the re-simulated states drift by {drift:.1e} of their size, and the objective by {difference:.1e}"
     answer = Answer(method, trajectory, multipliers, float(error), options.tol, violations, objection)
     return replace(answer, size=claim.size, leeway=conditioning * claim.size * options.feasibility)
+
+
+def _drift_sizes(form: Canonical, scales: Scales) -> Array:
+    """Return what each state's drift is relative to. One that only an unused control feeds is that control's noise."""
+    if not form.nu or form.initial.all():
+        return scales.states
+    return np.maximum(scales.states, (form.initial == 0) * tuning.SMALLEST_BOUND_SHARE * moved_by_controls(form))
 
 
 def _refuse_steps(form: Canonical, trajectory: Trajectory) -> None:
