@@ -18,9 +18,12 @@ _INCURRED = " cost so far"
 
 
 def are_alike(first: Canonical, second: Canonical) -> bool:
-    """Tell whether two forms are of the very same statement, values and all."""
+    """Tell whether two forms are of the same statement, values and all. Labels and outcomes change no answer."""
     try:
-        documents = [to_document([item.problem.model.spec, item.problem.spec]) for item in (first, second)]
+        documents = [
+            to_document([replace(item.problem.model.spec, descriptions={}), replace(item.problem.spec, outcomes={})])
+            for item in (first, second)
+        ]
     except ModelError:  # a statement that no document can hold cannot be compared
         return False
     return documents[0] == documents[1]

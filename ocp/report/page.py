@@ -268,7 +268,8 @@ class Report:
         shown.save(self._folder / "solution.json")
         self._figure("solution", "States and controls.", shown.plot())
         try:
-            self._figure("effective-r", "The effective reproduction number.", plot_effective_r(shown))
+            figure = plot_effective_r(shown, model=None if shown.extras.form else self._problem)
+            self._figure("effective-r", "The effective reproduction number.", figure)
         except WriteError:
             raise
         except ModelError as error:

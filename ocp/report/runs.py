@@ -9,7 +9,6 @@ import numpy as np
 
 from ocp.canonical.form import Canonical
 from ocp.canonical.lowering import lowered
-from ocp.canonical.sharing import are_alike
 from ocp.modeling.spec import Outcome
 from ocp.numerics.arrays import Array
 from ocp.numerics.curves import Curve
@@ -29,11 +28,7 @@ class Runs:
         self.weights = np.array(solution.weights or [1.0])
         self._members: list[tuple[Canonical, Curve, Curve]] = []
         if isinstance(scenarios := solution.scenarios, LazyScenarios):
-            if isinstance(scenarios, ManyScenarios) and are_alike(scenarios.form, form):
-                self._many = scenarios
-            else:
-                self._many = ManyScenarios(form, Followed.of(form, solution))
-            self.weights = np.array(self._many.stated.weights)
+            self._many = ManyScenarios(form, Followed.of(form, solution))
             return
         for member in scenarios or [solution]:
             values = [member.values.get(*pair) for pair in zip(form.parameters.names, form.values, strict=True)]

@@ -5,15 +5,21 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from ocp.canonical.lowering import to_canonical
 from ocp.errors import ModelError
 from ocp.modeling.estimated import initial_names
 from ocp.modeling.problem import Problem, as_problem, as_solved, changed
+from ocp.modeling.spec import Scenarios
+from ocp.results.many import ManyScenarios
 from ocp.results.policies import policy_of
 from ocp.results.solution import Solution
 
 if TYPE_CHECKING:
     from ocp.fitting.result import Fit
+
+SAME_VALUE = 1e-9  # relative
 
 
 def subject(problem: Problem, fit: Fit | None, solution: Solution | None) -> Problem:
@@ -45,7 +51,23 @@ def _require_solution_of(problem: Problem, solution: Solution) -> None:
         raise ModelError(
             f"The solution has {theirs} scenarios, but this problem {ours}. Pass the problem that it solved."
         )
+    if item and not _has_scenarios(solution, item):
+        raise ModelError(
+            "The solution is for scenarios with other values or weights. Pass the problem that it solved, or simulate "
+            "it in this one."
+        )
     policy_of(to_canonical(problem), solution)
+
+
+def _has_scenarios(solution: Solution, stated: Scenarios) -> bool:
+    own = solution.scenarios
+    rows = own.stated.samples if isinstance(own, ManyScenarios) else [item.values for item in own]
+    return np.allclose(solution.weights, stated.weights, rtol=SAME_VALUE, atol=0) and all(
+        math.isclose(row.get(name, math.nan), value, rel_tol=SAME_VALUE)
+        for row, sample in zip(rows, stated.samples, strict=True)
+        for name, value in sample.items()
+        if name not in solution.decided
+    )
 
 
 def _other_values(problem: Problem, solution: Solution) -> list[str]:
@@ -58,7 +80,7 @@ def _other_values(problem: Problem, solution: Solution) -> list[str]:
     return [
         name
         for name, value in problem.model.values.items()
-        if not math.isclose(own.get(name, value), value, rel_tol=1e-9)
+        if not math.isclose(own.get(name, value), value, rel_tol=SAME_VALUE)
     ]
 
 

@@ -173,3 +173,30 @@ def test_doses_are_told_as_given_and_not_as_ordered():
 def test_a_solution_for_other_values_is_refused(tmp_path):
     with pytest.raises(ocp.ModelError, match="is for rate = 10, but this problem has 9"):
         ocp.write_report(wards().with_values(rate=9), tmp_path, solution=RUN)
+
+
+def uncertain_wards(rates, weights=None, confidence=None):
+    return wards().with_scenarios(ocp.grid(rate=rates), weights, confidence=confidence)
+
+
+@pytest.mark.parametrize("confidence", [None, 0.5])
+def test_a_solution_for_other_scenarios_is_refused(confidence):
+    solution = ocp.simulate(uncertain_wards([9, 10], confidence=confidence))
+    for other in (uncertain_wards([9, 11], confidence=confidence), uncertain_wards([9, 10], [1, 3], confidence)):
+        with pytest.raises(ocp.ModelError, match="other values or weights"):
+            subject(other, None, solution)
+
+
+def test_a_saved_answer_at_a_confidence_is_told_as_it_was(tmp_path):
+    problem = uncertain_wards([8, 9, 10, 12], confidence=0.75)
+    (solution := ocp.solve(problem, hold=10)).save(tmp_path / "plan.json")
+    told = Brief(problem, ocp.load(tmp_path / "plan.json")).limits()
+    assert told == Brief(problem, solution).limits()
+    assert "in 75% of the scenarios. In the very worst one, it peaks at 180" in told[0]
+
+
+def test_a_label_that_is_added_later_needs_no_new_solve(monkeypatch):
+    solution = ocp.solve(problem := uncertain_wards([8, 9, 10, 12], confidence=0.75), hold=10)
+    problem.model.describe("rate", source="fitted")
+    monkeypatch.setattr("ocp.verify.sampled.solved_with", None)
+    assert ocp.crosscheck(problem, solution).ok
