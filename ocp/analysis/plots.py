@@ -26,11 +26,17 @@ from ocp.numerics.arrays import Array
 from ocp.results.solution import Solution
 from ocp.simulation.trajectory import BreakdownError, constant_policy, integrate
 
+R0_INDEX = "Sensitivity index of R0 (% per %)"
+
 _MOST_BARS = 25
 
 
 def tornado(
-    values: Mapping[str, float], label: str, axes: Axes | None, parts: Mapping[str, float] | None = None
+    values: Mapping[str, float],
+    label: str,
+    axes: Axes | None,
+    parts: Mapping[str, float] | None = None,
+    labels: Mapping[str, str] | None = None,
 ) -> Figure:
     """Draw the largest values as bars. `parts` are what each causes alone, drawn within its bar."""
     names = sorted((name for name in values if values[name]), key=lambda name: abs(values[name]))
@@ -43,7 +49,7 @@ def tornado(
         entries = {"with others (total)": panel.barh(places, lengths, color=figures.SKY)}
         entries["alone (first order)"] = panel.barh(places, [parts[name] for name in shown], 0.4, color=figures.BLUE)
         figures.legend(figure, [panel], entries, axes is None)
-    panel.set_yticks(places, [figures.literal(name) for name in shown])
+    panel.set_yticks(places, [figures.literal((labels or {}).get(name, name)) for name in shown])
     panel.axvline(0, color="black", linewidth=0.8)
     panel.margins(y=0.02)
     figures.finish(panel, label, "Parameter", "" if names == shown else f"The largest {len(shown)} of {len(names)}")
@@ -52,8 +58,10 @@ def tornado(
 
 def plot_r0_sensitivity(model: Model | Problem | Mapping[str, float], *, axes: Axes | None = None) -> Figure:
     """Draw a tornado plot of the largest sensitivity indices of R0, given a model or the indices themselves."""
-    indices = model if isinstance(model, Mapping) else r0_sensitivity(model)
-    return tornado(indices, "Sensitivity index of R0 (% per %)", axes)
+    if isinstance(model, Mapping):
+        return tornado(model, R0_INDEX, axes)
+    indices = r0_sensitivity(model)
+    return tornado(indices, R0_INDEX, axes, labels=as_model(model).spec.labels(indices))
 
 
 def plot_effective_r(solution: Solution, *, axes: Axes | None = None, **options: Any) -> Figure:

@@ -192,7 +192,8 @@ class Reduction(Intervention):
         return u
 
     def _delivery(self, problem: Problem, effect: ca.SX) -> Outcome:
-        return Outcome("total", effect, f"{problem.model.spec.time_unit or 'time'} at full strength")
+        summed = ", added up over the groups" * (effect.numel() > 1)
+        return Outcome("total", effect, f"{problem.model.spec.time_unit or 'time'} at full strength{summed}")
 
 
 @dataclass(frozen=True, eq=False)

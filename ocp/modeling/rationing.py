@@ -19,6 +19,7 @@ from dataclasses import replace
 import casadi as ca
 
 from ocp import tuning
+from ocp.io.names import split_name
 from ocp.modeling.problem import Problem
 from ocp.numerics.batch import column
 
@@ -51,7 +52,8 @@ def emptied_groups(problem: Problem, prices: Mapping[str, float]) -> list[str]:
     sources = dict.fromkeys(problem.model.spec.rationed.values())
     if not problem.spec.scenarios or not (emptied := [name for name in sources if prices.get(name)]):
         return []
+    state, group = split_name(emptied[0])
     return [
-        f"The plan orders no more than {emptied[0]!r} has in the scenario in which that runs out first. Ordering more, "
-        "and leaving some doses unused, may do better: try it with ocp.simulate."
+        f"The plan orders no more for {group or problem.model.spec.label(state)} than can be given in the scenario in "
+        "which they run out first. Ordering more, and leaving some doses unused, may do better."
     ]

@@ -324,6 +324,10 @@ class ModelSpec(_Record):
         """Return what to call a name in a sentence."""
         return self.descriptions.get(name, Description()).label or name
 
+    def labels(self, names: Iterable[str]) -> dict[str, str]:
+        """Return the labels of those of some names that have one."""
+        return {name: label for name in names if (label := self.label(name)) != name}
+
     def rates(self) -> dict[str, ca.SX]:
         """Return each state's derivative, with named quantities kept."""
         rates = {name: ca.SX(0) for name in self.states}

@@ -20,6 +20,7 @@ from ocp.report.words import MOST_LISTED, NOTHING, amount, listed, share, when
 from ocp.results.solution import Solution
 
 MOST_RANKED = 4  # groups in a sentence
+MOST_COURSES, MOST_COMPARED = 3, 50  # that are told group by group; and groups among which equal ones are sought
 JUST_BEFORE = 1e-6  # of the horizon
 
 
@@ -31,15 +32,18 @@ def control_in_words(problem: Problem, solution: Solution, name: str, nodes: Arr
     if name in problem.spec.deliveries and (control.lower, control.upper) == (0, 1):
         level = _strength
     told = []
-    if delivery and delivery.unit == DOSES:  # as given, which may be less than was ordered
-        told.append(course(solution, nodes, delivery.rates.sum(axis=1), partial(_doses, model.time_unit)))
-    elif values.ndim == 1:
-        told.append(course(solution, nodes, values, level))
-    elif not delivery:
-        told.append(_by_group(solution, name, nodes, values, level))
-    if delivery and delivery.order:
-        told.append(f"{amount(delivery.amounts.sum())} {delivery.unit} in all")
-    return f"{model.label(name)}: {'. That is '.join(told) or 'none'}."
+    if delivery is None:
+        told.append((course if values.ndim == 1 else partial(_by_group, name))(solution, nodes, values, level))
+    else:
+        rates, per_period = delivery.rates.sum(axis=1), partial(_per_period, delivery.unit, model.time_unit)
+        whole = f"{amount(delivery.total)} {delivery.unit} in all"
+        if delivery.unit == DOSES or values.ndim > 1:  # as given, which may be less than was ordered
+            told.append(course(solution, nodes, rates, per_period))
+        else:
+            told.append(course(solution, nodes, values, level))
+            whole += f", and at most {per_period(rates.max())}"
+        told += [whole] * bool(delivery.order)
+    return f"{model.label(name)}: {'. That is '.join(told)}."
 
 
 def _level(control: Control, unit: str, value: float) -> str:
@@ -57,19 +61,31 @@ def _strength(value: float) -> str:
     return "full strength" if value >= 1 - NOTHING else share(round(value, 2) or value)
 
 
-def _doses(time_unit: str, value: float) -> str:
+def _per_period(unit: str, time_unit: str, value: float) -> str:
     period = (unit_name(time_unit) or "unit of time").removesuffix("s")
-    return f"{amount(float(f'{value:.3g}'))} doses {'an' if period == 'hour' else 'a'} {period}" if value else "none"
+    counted = unit.split()[0]
+    return (
+        f"{amount(float(f'{value:.3g}'))} {counted} {'an' if period == 'hour' else 'a'} {period}" if value else "none"
+    )
 
 
-def _by_group(solution: Solution, name: str, nodes: Array, values: Array, level: Level) -> str:
+def _by_group(name: str, solution: Solution, nodes: Array, values: Array, level: Level) -> str:
     """Describe a vector control whose elements do not add up to anything that is delivered."""
-    means, labels = np.diff(nodes) @ values / np.ptp(nodes), solution.labels(name)
-    ranked = [f"{level(means[place])} for {labels[place]}" for place in np.argsort(-means, kind="stable")]
-    words = f"on average {', '.join(ranked[:MOST_RANKED])}" + ", and less for the rest" * (len(ranked) > MOST_RANKED)
-    first = int(np.argmax(values.max(axis=1) > NOTHING * values.max()))
+    labels, alike = solution.labels(name), dict[str, list[str]]()
+    for label, own in zip(labels, values.T, strict=True) if len(labels) <= MOST_COMPARED else ():
+        alike.setdefault(course(solution, nodes, own, level), []).append(label)
+    if len(alike) == 1:
+        return f"for all groups, {next(iter(alike))}"
+    if 0 < len(alike) <= MOST_COURSES and max(map(len, alike.values())) <= MOST_LISTED:
+        return "for " + ". For ".join(f"{listed(groups)}, {words}" for words, groups in alike.items())
+    acting = np.flatnonzero(np.abs(values).max(axis=1) > NOTHING * np.abs(values).max())
+    first, last = (acting[0], acting[-1] + 1) if acting.size else (0, len(values))
+    means = np.average(values[first:last], axis=0, weights=np.diff(nodes)[first:last])
+    ranked = [f"{level(means[place]).rstrip(',')} for {labels[place]}" for place in np.argsort(-means, kind="stable")]
+    words = f"from {when(solution, nodes[first])} to {when(solution, nodes[last])}, on average "
+    words += ", ".join(ranked[:MOST_RANKED]) + ", and no more for the rest" * (len(ranked) > MOST_RANKED)
     if np.ptp(values[first]) > NOTHING * values.max():
-        words += f". It starts on {when(solution, nodes[first])}, highest for {labels[values[first].argmax()]}"
+        words += f". At first it is highest for {labels[values[first].argmax()]}"
     return words
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from functools import partial
 
@@ -9,6 +10,7 @@ import casadi as ca
 import numpy as np
 from matplotlib.figure import Figure
 
+from ocp import tuning
 from ocp.canonical.lowering import to_canonical
 from ocp.errors import Doubt
 from ocp.io.names import grouped
@@ -34,6 +36,8 @@ SIMULATED = ("simulation", "mpc", "closest", "kept")  # the methods whose soluti
 PIECES = 300  # of the horizon, on which the policy is described and drawn
 MOST_OUTCOMES, LEADING_OUTCOMES = 8, 2  # in the table, and in the first sentence
 
+_DELIVERED = " delivered "  # and then a builder's name: the key of what it delivers
+
 
 class Brief:
     """The brief on a `solution` of a `problem`."""
@@ -44,10 +48,15 @@ class Brief:
         self._model, self._caps = problem.model.spec, limits.stated_caps(problem)
         self._outcomes = dict(list(outcomes_of(self._model, problem.spec).items())[:MOST_OUTCOMES])
         self._runs = [Runs(self._form, item) for item in (solution, solution.baseline) if item]
-        wanted = self._outcomes | {key: item for cap in self._caps for key, item in cap.outcomes().items()}
+        self._targets = limits.stated_targets(problem)
+        wanted = self._outcomes | {_DELIVERED + name: item for name, item in problem.spec.deliveries.items()}
+        wanted |= {key: item for cap in self._caps for key, item in cap.outcomes().items()}
+        wanted |= {key: item for target in self._targets for key, item in target.outcomes().items()}
         self._measured = [runs.outcomes(wanted) for runs in self._runs]
         even = np.linspace(solution.t[0], solution.t[-1], PIECES + 1)
-        self._nodes = merge_times(solution.control_series.curve.nodes, even, np.ptp(even) / PIECES / 2)
+        own = solution.control_series.curve.nodes  # a jump in a given function lies among many tiny pieces
+        own = np.append(own[:-1][np.diff(own) > tuning.DISTINCT_TIME * np.ptp(own)], own[-1])
+        self._nodes = merge_times(own, even, np.ptp(even) / PIECES / 2)
         self._times = (self._nodes[1:] + self._nodes[:-1]) / 2
         self._approaches = [self._approaches_to(cap) for cap in self._caps]
         self._infected = list(self._model.by_group(infected_names(self._model) or self._model.states).items())
@@ -82,7 +91,9 @@ class Brief:
             rates = self._runs[0].mean(rates)
             if len(labels) != rates.shape[1]:
                 labels, rates = [name], rates.sum(axis=1, keepdims=True)
-            self._deliveries[name] = Delivery(name, item.label, labels, self._nodes, rates)
+            self._deliveries[name] = Delivery(
+                name, item.label, labels, self._nodes, rates, self._means(_DELIVERED + name)[0]
+            )
         self._curves = list(zip(*(values[len(counted) :] for values in (own, *idle)), strict=True))
 
     def _shown_state(self) -> tuple[str, list[str]]:
@@ -163,12 +174,13 @@ class Brief:
         return Table("What it changes", header, rows, notes) if rows else None
 
     def limits(self) -> list[str]:
-        """Return a sentence on each cap and budget."""
+        """Return a sentence on each cap, target and budget."""
         caps = [
             limits.cap_in_words(cap, curves[0][..., 1], own, idle[0] if idle else None, len(self._runs[0]))
             for cap, (own, *idle), curves in zip(self._caps, self._approaches, self._curves, strict=False)
         ]
-        return [*caps, *limits.budgets_in_words(self._problem, self._solution)]
+        targets = [item.in_words(self._runs[0], self._measured[0]) for item in self._targets]
+        return [*caps, *targets, *limits.budgets_in_words(self._problem, self._solution)]
 
     def figure(self) -> Figure:
         """Draw the policy, and each cap or else the epidemic with and without it."""
@@ -199,7 +211,11 @@ class Brief:
             yield f"This policy breaks {listed([self._model.label(name) for name in grouped(solution.violations)])}."
         yield from (note for note in solution.notes if isinstance(note, Doubt))
         end = f"fter {when(solution, solution.t[-1])}"
-        yield from (note.replace("fter the horizon", end) for note in self._aftermath)
+        for note in self._aftermath:
+            for cap in self._caps:
+                words = f"the limit on {cap.label}"
+                note = re.sub(rf"'{re.escape(cap.name)}(\[.*\])?'", words.replace("\\", r"\\"), note)
+            yield note.replace("fter the horizon", end)
         if any(note.startswith(RETURNING) for note in solution.notes):
             yield "The epidemic returns from less than one infected person. A real one would have ended by then."
         if (confidence := solution.confidence) is not None and confidence < 1 and not solution.violations:

@@ -17,13 +17,17 @@ MOST_GROUPS = 8  # that get a row
 
 @dataclass(frozen=True, eq=False)
 class Delivery:
-    """What a builder delivers to each of its groups: the `rates` (times, groups) on pieces between some `nodes`."""
+    """What a builder delivers to each of its groups: the `rates` (times, groups) on pieces between some `nodes`.
+
+    Those are rates at the pieces' middles, so they need not add up to the `total` exactly.
+    """
 
     name: str
     unit: str
     labels: list[str]
     nodes: Array
     rates: Array
+    total: float
 
     @property
     def amounts(self) -> Array:
@@ -48,17 +52,19 @@ class Delivery:
 
     def table(self, solution: Solution, title: str) -> Table:
         """Return who gets how much and when, the first in line first."""
-        so_far, order = np.vstack([np.zeros(len(self.labels)), self.amounts.cumsum(axis=0)]), self.order
+        totals, order = self.amounts.sum(axis=0), self.order
         rows = []
         for group in order[:MOST_GROUPS]:
             first = self.nodes[self.turns[group]]
-            last = self.nodes[np.searchsorted(so_far[:, group], (1 - 5 * NOTHING) * so_far[-1, group])]
-            rows.append((self.labels[group], amount(so_far[-1, group]), when(solution, first), when(solution, last)))
+            last = self.nodes[1:][self.rates[:, group] > NOTHING * self.rates[:, group].max()][-1]
+            rows.append(
+                (self.labels[group], amount(float(f"{totals[group]:.4g}")), when(solution, first), when(solution, last))
+            )
         notes = []
         if later := order[MOST_GROUPS:]:
             others = listed([self.labels[group] for group in later]) if len(later) <= MOST_LISTED else "the others"
             first = when(solution, self.nodes[self.turns[later[0]]])
-            notes.append(f"Next, from {first}, come {others}: {amount(so_far[-1, later].sum())} in all.")
+            notes.append(f"Next, from {first}, come {others}: {amount(totals[later].sum())} in all.")
         if left_out := [label for group, label in enumerate(self.labels) if group not in order]:
             notes.append(f"Next to none for {listed(left_out) if len(left_out) <= MOST_LISTED else 'any other group'}.")
         return Table(

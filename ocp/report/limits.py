@@ -1,4 +1,4 @@
-"""How near a policy comes to each cap and budget, against doing nothing."""
+"""How near a policy comes to each cap, target and budget, against doing nothing."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import numpy as np
 from ocp import tuning
 from ocp.modeling.outcomes import caps, name_of
 from ocp.modeling.problem import Problem
-from ocp.modeling.spec import Outcome
+from ocp.modeling.spec import Constraint, ModelSpec, Outcome
 from ocp.modeling.values import evaluated
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import column
@@ -21,7 +21,7 @@ from ocp.report.words import amount, share
 from ocp.results.policies import BREACH_ROOM
 from ocp.results.solution import Solution
 
-MOST_CAPS, MOST_BUDGETS = 6, 3  # that a brief shows
+MOST_CAPS, MOST_TARGETS, MOST_BUDGETS = 6, 3, 3  # that a brief shows
 AT_BOUND = 1e-3  # relative: so near is told as reaching it
 
 
@@ -66,13 +66,18 @@ def stated_caps(problem: Problem) -> list[Cap]:
             own = {key: item for key, item in items.items() if not _is_missing(getattr(item, side))}
             if own:
                 quantities = column([item.expression for item in own.values()])
-                label = model.label(quantity := name_of(quantities) or name)
-                label = f"{name} ({quantity})" if label == quantity != name and not name.startswith("path_") else label
+                label = _label(model, name, name_of(quantities) or name)
                 groups = [key.removeprefix(name).strip("[]") for key in own]
                 found.append(
                     Cap(name, label, groups, quantities, column([getattr(x, side) for x in own.values()]), sign)
                 )
     return found[:MOST_CAPS]
+
+
+def _label(model: ModelSpec, constraint: str, quantity: str) -> str:
+    """Return what to call the quantity that a constraint bounds."""
+    is_named = constraint != quantity and not constraint.startswith(("path_", "terminal_"))
+    return f"{constraint} ({quantity})" if is_named and model.label(quantity) == quantity else model.label(quantity)
 
 
 def _is_missing(bound: ca.SX | float) -> bool:
@@ -128,6 +133,44 @@ def cap_in_words(cap: Cap, bounds: Array, own: Approach, idle: Approach | None, 
             + "."
         )
     return text
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A terminal constraint."""
+
+    label: str
+    constraint: Constraint
+
+    def outcomes(self) -> dict[str, Outcome]:
+        """Return what must be measured of it: its last value, and its bounds then."""
+        parts = {part: getattr(self.constraint, part) for part in ("expression", "lower", "upper")}
+        return {self._key(part): Outcome("final", ca.SX(x), "") for part, x in parts.items() if not _is_missing(x)}
+
+    def _key(self, part: str) -> str:
+        return f" final {part} {id(self)}"
+
+    def in_words(self, runs: Runs, measured: Mapping[str, Array]) -> str:
+        """Say where it ends."""
+        ends = measured[self._key("expression")]
+        value = " to ".join(dict.fromkeys(map(amount, (ends.min(), ends.max()))))
+        wanted = [
+            f"{words} {amount(runs.mean(measured[key]).item())}"
+            for part, words in (("lower", "at least"), ("upper", "at most"))
+            if (key := self._key(part)) in measured
+        ]
+        where = " over the scenarios" * (len(runs) > 1)
+        return f"{self.label}: ends at {value}{where}, and must then be {' and '.join(wanted)}."
+
+
+def stated_targets(problem: Problem) -> list[Target]:
+    """Return the first few terminal constraints."""
+    model, found = problem.model.spec, []
+    for name, item in problem.spec.constraints.items():
+        if item.kind == "terminal":
+            quantity = item.expression.name() if item.expression.is_symbolic() else name
+            found.append(Target(_label(model, name, quantity), item))
+    return found[:MOST_TARGETS]
 
 
 def budgets_in_words(problem: Problem, solution: Solution) -> Iterator[str]:

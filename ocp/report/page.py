@@ -16,7 +16,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from ocp.analysis.diagram import plot_flows
-from ocp.analysis.plots import plot_effective_r, plot_r0_sensitivity
+from ocp.analysis.plots import R0_INDEX, plot_effective_r, tornado
 from ocp.analysis.summary import Summary
 from ocp.analysis.typesetting import numeric_equations, threshold_equations
 from ocp.derivation.conditions import pontryagin
@@ -227,7 +227,8 @@ class Report:
         if curve := thresholds.r0_curve(model, summary):
             self._figure("r0", "R0 on either side of its threshold.", curve)
         if summary.indices and any(summary.indices.values()):
-            self._figure("r0-sensitivity", "Sensitivity of R0 to each parameter.", plot_r0_sensitivity(summary.indices))
+            bars = tornado(summary.indices, R0_INDEX, None, labels=self._model.labels(summary.indices))
+            self._figure("r0-sensitivity", "Sensitivity of R0 to each parameter.", bars)
         self._latex.append(numeric_equations(self._model, summary, self._global_sensitivity(summary)).latex())
 
     def _global_sensitivity(self, summary: Summary) -> dict[str, dict[str, float]]:

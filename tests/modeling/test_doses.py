@@ -57,7 +57,7 @@ def test_bad_amounts_are_refused(options, message):
 
 
 def test_a_plan_that_one_scenarios_group_holds_back_says_so():
-    with pytest.warns(ocp.AccuracyWarning, match="runs out first"):
+    with pytest.warns(ocp.AccuracyWarning, match="run out first"):
         ocp.solve(waiting().with_scenarios(ocp.grid(**{"S[old]": [500, 2000]})), hold=10)
 
 

@@ -200,3 +200,40 @@ def test_a_label_that_is_added_later_needs_no_new_solve(monkeypatch):
     problem.model.describe("rate", source="fitted")
     monkeypatch.setattr("ocp.verify.sampled.solved_with", None)
     assert ocp.crosscheck(problem, solution).ok
+
+
+def test_a_measure_for_groups_is_told_for_each_with_its_end():
+    problem = waiting().with_interventions(ocp.Reduction("closure", of="vaccine_flow", efficacy=0.5, weight=1))
+    solution = ocp.simulate(problem, {"closure": lambda t: [1.0 * (10 <= t < 20), 0.5 * (t < 20)]})
+    brief = Brief(problem, solution)
+    assert brief.actions()[1] == (
+        "closure: for young, none until 14 January 2027; then full strength until 24 January 2027; then none to the "
+        "end. For old, 50% until 24 January 2027; then none to the end."
+    )
+    assert "closure: days at full strength, added up over the groups" in [row[0] for row in brief.outcomes().rows]
+
+
+def test_a_jump_of_two_functions_is_one_step_and_a_group_is_done_with_its_last_dose():
+    policy = {
+        "vaccine[young]": lambda t: 10 if t < 8 else 50,
+        "vaccine[old]": lambda t: 80 if t < 8 else 0.2 * (t < 12),
+    }
+    brief = Brief(problem := waiting(), ocp.simulate(problem, policy))
+    assert brief.actions()[0].startswith("vaccine: 90 doses a day until 12 January 2027; then 50.2 doses a day until")
+    assert brief.allocations()[0].rows[0] == ("old", "641", "4 January 2027", "16 January 2027")
+
+
+def test_a_transfer_is_told_in_those_reached_and_a_target_among_the_limits():
+    model = ocp.Model("town", time_unit="days")
+    (S,) = model.compartments(S=100_000)
+    model.describe(S, "unprotected")
+    problem = ocp.Problem(model, 10).with_interventions(ocp.Transfer("visits", S, None, rate=0.5, weight=1))
+    problem.terminal_constraint(S, upper=1000)
+    brief = Brief(problem, ocp.simulate(problem, {"visits": 1}))
+    assert f"That is {1e5 * (1 - np.exp(-5)):,.0f} individuals reached in all, and at most 49,600" in brief.actions()[0]
+    assert brief.limits() == ["unprotected: ends at 674, and must then be at most 1,000."]
+
+
+def test_a_later_breach_is_told_by_its_label():
+    risks = list(Brief(problem := wards(), ocp.solve(problem)).risks())
+    assert "the limit on Beds in use is breached" in risks[0]
