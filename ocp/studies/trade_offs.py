@@ -114,13 +114,19 @@ class _Frontier:
         for _ in range(points - len(self.solutions)):
             parts[(lengths / parts).argmax()] += 1
         place = int(parts.argmax())
+        pair, bounded = pairs[place], int(steps[place].argmax())
+        shares = [parts[place] // 2 / parts[place]]
+        if not self._problem.spec.scenarios:  # a frontier with gaps may have its next point just short of the far end
+            gap = np.ptp(self.values(pair)[:, bounded])
+            margin = min(max(SLACK, 2 * self._noise[bounded] / gap), 0.5)
+            shares.append(margin if bounded else 1 - margin)
         try:
-            found = self._between(pairs[place], parts[place] // 2 / parts[place], int(steps[place].argmax()))
+            is_added = any(self._add(self._between(pair, share, bounded)) for share in shares)
         except SolveError as error:
             self.failures.append(str(error))
-            found = None
-        if found is None or not self._add(found):
-            self._empty.add(pairs[place])
+            is_added = False
+        if not is_added:
+            self._empty.add(pair)
         return True
 
     def _between(self, pair: tuple[Solution, Solution], share: float, bounded: int) -> Solution:

@@ -61,3 +61,16 @@ def test_on_levels_each_point_is_the_best_of_those_that_cost_as_much():
     problem.outcome("harm", final=x)
     table = ocp.trade_off(problem, "days", "harm", 4)
     assert table["harm"].to_numpy() == pytest.approx(2 ** (4 - table["days"].to_numpy()) - 1, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_on_levels_no_point_is_missed_beside_a_gap():
+    model = ocp.Model()
+    x, u = model.state("x", 0), model.control("u", 0, 1)
+    model.ode(x, (1 - u) * 10 ** ca.floor(model.t))
+    problem = ocp.Problem(model, 3)
+    problem.restrict(u, levels=[0, 1], hold=1)
+    problem.outcome("cost", total=u * 8 ** ca.floor(model.t))
+    problem.outcome("harm", final=x)
+    table = ocp.trade_off(problem, "cost", "harm", 8, tol=1e-4)
+    assert table["harm"].tolist() == pytest.approx([111, 110, 101, 100, 11, 10, 1, 0], abs=1e-3)
