@@ -61,6 +61,7 @@ class CostEffectiveness(Tabular):
         self._costs, self._harms, self._breaches = judged.transpose(1, 0, 2)  # each (strategies, samples)
         self._extra, self._averted = self._costs - self._costs[0], self._harms[0] - self._harms
         self._names = [" + ".join(subset) or "baseline" for subset in solved]
+        self._titles = [" + ".join(map(solved[()].problem.model.spec.label, subset)) or "baseline" for subset in solved]
         prices = willingness if willingness.ndim else np.unique(willingness * CURVE)
         index = pd.Index(prices, name="willingness_to_pay")
         self.acceptability = pd.DataFrame([self._chances(price) for price in prices], index, self._names)
@@ -122,11 +123,11 @@ class CostEffectiveness(Tabular):
         shown = frame.loc[:, :"icer"].assign(dominated=frame["dominance"]).rename(columns={"icer": "ICER"})
         for price in self._willingness.ravel():
             best = int(self._best(self._benefits(price) @ self._weights, price))
-            notes.append(f"At a willingness to pay of {price:,.12g}, {self._names[best]} has the largest net benefit.")
+            notes.append(f"At a willingness to pay of {price:,.12g}, {self._titles[best]} has the largest net benefit.")
             if len(self._weights) > 1:
                 notes[-1] += f" It does so in {self._chances(price)[best]:.0%} of the samples."
                 notes[-1] += f" Perfect information would be worth {self._value_of_information(price):,.6g}."
-        for name, item, breaches in zip(self._names, self._solved.values(), self._breaches, strict=True):
+        for name, item, breaches in zip(self._titles, self._solved.values(), self._breaches, strict=True):
             if item.status != "ok":
                 notes.append(f"{name}: {item.status}")
             elif breaches.any():
@@ -144,7 +145,7 @@ class CostEffectiveness(Tabular):
         (entries["frontier"],) = plane.plot(
             frontier["averted"], frontier["cost"] - least, color=figures.GREY, linewidth=1
         )
-        for number, name in enumerate(self._names):
+        for number, name in enumerate(self._titles):
             colour, dashes = figures.LINES[number % len(figures.LINES)]
             marker, (x, y) = "osD^"[number // len(figures.LINES) % 4], (self._averted[number], self._extra[number])
             if has_samples:

@@ -222,11 +222,13 @@ def sensitivity_table(
         _R0(problem, names, policy, **options) if of == "R0" else _Simulated(as_problem(problem), names, policy, of)
     )
     table = pd.DataFrame(_METHODS[method](output, quantiles, of, count, seed), index=pd.Index(names, name="name"))
+    model = as_model(problem).spec
+    table.attrs["labels"] = model.labels(names)
     if of in ("R0", "objective", "peak"):
         table.attrs["of"] = of
     else:
         outcome = _outcomes(as_problem(problem)).get(of)
-        table.attrs["of"] = outcome.label if outcome else f"the peak of {of}"
+        table.attrs["of"] = outcome.label if outcome else f"the peak of {model.label(of)}"
     return table, output.notes
 
 
@@ -294,9 +296,12 @@ def plot_tornado(table: pd.DataFrame | pd.Series, *, axes: Axes | None = None) -
 
     if isinstance(table, pd.Series):
         return tornado(table.dropna().to_dict(), f"Partial rank correlation with {table.name}", axes)
-    columns, of = set(getattr(table, "columns", ())), getattr(table, "attrs", {}).get("of", "the output")
+    columns, known = set(getattr(table, "columns", ())), getattr(table, "attrs", {})
+    of, labels = known.get("of", "the output"), known.get("labels")
     if "prcc" in columns:
-        return tornado(table["prcc"].dropna().to_dict(), f"Partial rank correlation with {of}", axes)
+        return tornado(table["prcc"].dropna().to_dict(), f"Partial rank correlation with {of}", axes, labels=labels)
     if {"first", "total"} <= columns:
-        return tornado(table["total"].to_dict(), f"Share of the variance of {of}", axes, table["first"].to_dict())
+        return tornado(
+            table["total"].to_dict(), f"Share of the variance of {of}", axes, table["first"].to_dict(), labels
+        )
     raise ModelError("Expected the table of ocp.global_sensitivity, or a column such as ocp.prcc(...)['objective'].")

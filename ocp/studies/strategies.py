@@ -119,6 +119,7 @@ def compare_strategies(
     table["status"] = list(status.values())
     for name in form.problem.spec.outcomes:
         table[name] = [solutions[subset].outcomes[name] if subset in solutions else np.nan for subset in status]
+    table.attrs["labels"] = model.labels({name for subset in status for name in subset})
     return table.sort_values("effort", kind="stable", ignore_index=True)
 
 
@@ -278,7 +279,9 @@ def plot_frontier(table: pd.DataFrame, *, axes: Axes | None = None) -> Figure:
     frontier, dominated = table[~table["dominated"]], table[table["dominated"]]
     # Points carry numbers and the legend has their names, which are too long to place without overlap.
     named = table if len(table) <= _MOST_NAMED else frontier
-    labels = [f"{number}  {'+'.join(subset) or 'baseline'}" for number, subset in enumerate(named["controls"], 1)]
+    described = table.attrs.get("labels", {})
+    titles = ("+".join(described.get(name, name) for name in subset) or "baseline" for subset in named["controls"])
+    labels = [f"{number}  {title}" for number, title in enumerate(titles, 1)]
     rows = len(labels) / (2 if max(map(len, labels)) < 19 else 1)
     figure, (panel,) = figures.panels(1, axes, height=2.9 + 0.17 * rows)
     entries: dict[str, Any] = {

@@ -147,3 +147,15 @@ def test_a_yearly_campaign_is_compared_with_the_orbit_without_it():
     )
     removed = 0.6 * (1 - 1 / np.e) / (1 - 0.4 / np.e)  # on the orbit, which is what the integral of 1 - x makes up for
     assert table["objective"].tolist() == pytest.approx([1, 1 - 0.9 * removed], rel=1e-6)
+
+
+def test_plots_show_the_labels_of_measures_and_parameters():
+    problem = vaccination()
+    name = problem.model.control_names[0]
+    problem.model.describe(name, "Jabs")
+    problem.model.describe("beta", "Contacts")
+    legend = ocp.plot_frontier(ocp.compare_strategies(problem, tol=1e-3)).legends[0]
+    assert "2  Jabs" in [text.get_text() for text in legend.get_texts()]
+    indices = ocp.global_sensitivity(problem, {"beta": (0.3, 0.6), "gamma": (0.1, 0.2)}, count=30)
+    for figure in (ocp.plot_tornado(indices), ocp.plot_r0_sensitivity(problem)):
+        assert "Contacts" in [text.get_text() for text in figure.axes[0].get_yticklabels()]
