@@ -8,6 +8,11 @@ after the first half. That is of second order in the variances too (Anderson and
 An event whose source is nearly empty happens at most once in a step, at its own exponential time. Where a leap would
 hold only a few events, all are taken so, which is Gillespie's exact method. A leap that would make a count negative is
 tried again, half as long.
+
+A quantity may peak within a leap. Given its ends a and b and the variance s of its change, its top is drawn as that
+of a Brownian bridge, ``(a + b + sqrt((b - a)**2 + 2 s E)) / 2`` for a standard exponential E (Glasserman, Monte Carlo
+Methods in Financial Engineering, 2004, section 6.4), and rounded down to whole events. A state x that counts nobody,
+with the rate g and ``l = dg/dx``, moves by ``g (exp(l h) - 1) / l`` in a step.
 """
 
 from __future__ import annotations
@@ -16,6 +21,8 @@ from dataclasses import dataclass, fields
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
+from scipy.special import exprel
 
 from ocp import tuning
 from ocp.ensembles.reactions import Reactions
@@ -23,7 +30,7 @@ from ocp.ensembles.simulator import Runs, Simulator
 from ocp.ensembles.stepping import Reached
 from ocp.ensembles.timing import Pieces
 from ocp.errors import ModelError
-from ocp.numerics.arrays import Array
+from ocp.numerics.arrays import Array, finite
 from ocp.numerics.batch import column
 from ocp.numerics.deadline import check_deadline
 
@@ -49,7 +56,13 @@ class _Running(Reached):
 
 
 class Events:
-    """Runs the members of a `simulator` by chance. The `infected` states tell when an outbreak has ended."""
+    """Runs the members of a `simulator` by chance. The `infected` states tell when an outbreak has ended.
+
+    Attributes
+    ----------
+    counted : array of bool
+        The states that count individuals.
+    """
 
     def __init__(self, simulator: Simulator, infected: list[int], random: np.random.Generator) -> None:
         self._simulator, self._infected, self._random = simulator, infected, random
@@ -59,9 +72,15 @@ class Events:
         kept = np.flatnonzero(equations.integrated).tolist()
         integrands = ca.vertcat(form.integrands, form.effort)[kept, 0]
         prices = column([item[kept, 0] for item in reactions.prices.values()]) if self._priced else ca.SX(0, 1)
-        everything = ca.vertcat(reactions.rates, integrands, prices)
+        self._continuous, self.counted = reactions.continuous, ~np.isin(np.arange(form.nx), reactions.continuous)
+        self._floor = np.where(self.counted, 0, -np.inf)[:, None]
+        drifts = form.rates[self._continuous, 0]
+        relaxations = ca.diag(ca.jacobian(drifts, form.x[self._continuous, 0])) if self._continuous else drifts
+        everything = ca.vertcat(reactions.rates, drifts, relaxations, integrands, prices)
         self._rates, self._integrals = equations.along(everything), len(kept)
         self._is_timed = simulator.policies.powers > 1 or not ca.jacobian(everything, form.t).is_zero()
+        self._is_timed |= bool(self._continuous)
+        self._scatter = equations.along(_scatter(equations.watched, form.x, reactions))
         self._shared = [place for place, jump in enumerate(form.jumps) if jump.share is not None]
         self._shares = equations.of_parameters(column([form.jumps[place].share for place in self._shared]))
         self._changes = reactions.changes
@@ -112,7 +131,7 @@ class Events:
         stop, data, after, waiting = pieces.enter(numbers, time, before, waiting)
         # Any other pulse's amounts are rounded alike, at random, so that what one state loses another gains.
         moved = np.floor(np.abs(after - before) + self._random.uniform(WHOLE, 1 - WHOLE, len(chosen)))
-        running.y[: self._nx, chosen] = before + np.sign(after - before) * moved
+        running.y[: self._nx, chosen] = np.where(self.counted[:, None], before + np.sign(after - before) * moved, after)
         running.start[chosen], running.stop[chosen] = time, stop
         running.data[:, chosen], running.waiting[:, chosen] = data, waiting
 
@@ -156,18 +175,33 @@ class Events:
             half, common = length[leaping] / 2 * ~is_rare, rates[:, leaping]
             first = random.poisson(common * half)
             halfway = states[:, leaping] + self._changes @ first
-            later = self._values(halfway.clip(0), middle[:, leaping], running.data[:, leaping])
+            later = self._values(halfway.clip(self._floor), middle[:, leaping], running.data[:, leaping])
             counts[:, leaping] += first + random.poisson((2 * later[: self._count] - common).clip(0) * half)
             values[:, leaping] = later
-            is_negative = (states[:, leaping] + self._changes @ counts[:, leaping] < 0).any(axis=0)
+            is_negative = (states[:, leaping] + self._changes @ counts[:, leaping] < self._floor).any(axis=0)
             counts[:, leaping[is_negative]] = length[leaping[is_negative]] = 0
             running.caution[leaping] = np.where(is_negative, running.caution[leaping] / 2, 1)
+            self._peak_within(running, leaping, counts[:, leaping], middle[:, leaping], length[leaping])
         states += self._changes @ counts
-        running.y[self._nx :] += self._added(values, counts, length)
+        drifts, relaxations, costs = np.split(values[self._count :], len(self._continuous) * np.array([1, 2]))
+        states[self._continuous] += drifts * length * exprel(relaxations * length)
+        running.y[self._nx :] += self._added(costs, values, counts, length)
         running.time = np.where(length >= until - running.time, until, running.time + length)
 
+    def _peak_within(self, running: _Running, leaping: Array, counts: Array, time: Array, length: Array) -> None:
+        """Draw the top of what is watched, within the leaps of some members."""
+        if not (watch := self._simulator.equations.watch).height:
+            return
+        before, data = running.y[: self._nx, leaping], running.data[:, leaping]
+        first, variance, variation = np.split(self._scatter(before, time, data), 3)
+        last = watch(before + self._changes @ counts, time, data)
+        spread = 2 * variance * length * self._random.standard_exponential(len(leaping))
+        excursion, jump = (np.sqrt((last - first) ** 2 + spread) - np.abs(last - first)) / 2, variance / variation
+        top = np.maximum(first, last) + finite(jump * np.floor(excursion / jump))
+        running.highest[self._nx :, leaping] = np.maximum(running.highest[self._nx :, leaping], top)
+
     def _values(self, states: Array, time: Array, data: Array) -> Array:
-        """Return the events' rates, none of them out of an empty state; and then the integrands and the prices."""
+        """Return the events' rates, none of them out of an empty state; and then all else that a step needs."""
         values, sources = self._rates(states, time, data), self._reactions.sources
         rates, taking = values[: self._count], sources >= 0
         rates[taking] = np.where(states[sources[taking]] > 0, rates[taking], 0)
@@ -193,12 +227,20 @@ class Events:
         leaping = np.flatnonzero(common.sum(axis=0) > FEWEST_IN_A_LEAP * pace)
         return leaping, is_rare[:, leaping], 1 / pace[leaping]
 
-    def _added(self, values: Array, counts: Array, length: Array) -> Array:
+    def _added(self, costs: Array, rates: Array, counts: Array, length: Array) -> Array:
         """Return what a step adds to the integrals. A priced flow counts by its events, and not by its rate."""
-        integrands, prices = np.split(values[self._count :], [self._integrals])
-        surplus = counts[self._priced] - values[self._priced] * length
+        integrands, prices = np.split(costs, [self._integrals])
+        surplus = counts[self._priced] - rates[self._priced] * length
         by_event = prices.reshape(len(self._priced), *integrands.shape) * surplus[:, None]
         return np.asarray(integrands * length + by_event.sum(axis=0))
+
+
+def _scatter(quantities: ca.SX, states: ca.SX, reactions: Reactions) -> ca.SX:
+    """Return some quantities; then, in a unit of time, the sum of the squares of their jumps, and that of the sizes."""
+    if not quantities.numel():
+        return quantities
+    jumps = ca.jacobian(quantities, states) @ ca.DM(sparse.csc_matrix(reactions.changes))
+    return ca.vertcat(quantities, jumps**2 @ reactions.rates, ca.fabs(jumps) @ reactions.rates)
 
 
 def in_whole_individuals(states: Array, random: np.random.Generator) -> Array:

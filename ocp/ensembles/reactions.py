@@ -33,16 +33,20 @@ class Reactions:
         The state that each event takes from, or -1.
     prices : dict
         By event, what it adds to each of the running cost, the budgets and the effort. Most have none.
+    continuous : list of int
+        The states that count nobody, such as an average. They follow their equations between the events.
     """
 
     def __init__(self, form: Canonical) -> None:
-        model, index = form.problem.model.spec, form.states.index
-        found = [flow for flow in (*flows(model), *idle_terms(model)) if not flow.rate.is_zero()]
-        if not found:
+        model, index = form.problem.model.spec.copy(), form.states.index
+        times = form.start + form.horizon[1] * np.random.default_rng(0).uniform(size=TIMES_TRIED)
+        continuous = _continuous(model, times)
+        self.continuous = [index[name] for name in continuous]
+        model.terms = [term for term in model.terms if term.target not in continuous]
+        if not (found := _all_flows(model)):
             raise ModelError(f"The model has no flows that could be random events. {_REMEDY}")
         if any(term.source is None and not term.is_infection for term in model.terms):
             _require_recovered(model, found)
-        times = form.start + form.horizon[1] * np.random.default_rng(0).uniform(size=TIMES_TRIED)
         counted = _counted(model, found, times)
         events = [flow for flow in found if flow not in counted]
         changes = sparse.lil_array((form.nx, len(events)))
@@ -57,6 +61,25 @@ class Reactions:
         self.rates, self.changes = lowered(form, column([flow.rate for flow in events])), changes.tocsr()
         self.sources = np.array([index[flow.source] if flow.source else -1 for flow in events])
         self.prices = _prices(form, events, times)
+
+
+def _all_flows(model: ModelSpec) -> list[Flow]:
+    return [flow for flow in (*flows(model), *idle_terms(model)) if not flow.rate.is_zero()]
+
+
+def _continuous(model: ModelSpec, times: Array) -> list[str]:
+    """Return the states beside a model's compartments that exchange nobody with them, and count none of their flows."""
+    compartments = {name for name, item in model.states.items() if item.lower >= 0}.difference(model.counters)
+    others = {term.target for term in model.terms} - compartments
+    others -= {end for term in model.terms if term.source or term.is_infection for end in (term.source, term.target)}
+    if not compartments or not others - {None}:
+        return []
+    found = _all_flows(model)
+    others -= {flow.target for flow in _counted(model, found, times)}
+    for flow in found:
+        if flow.certain and compartments.intersection((flow.source, flow.target)):
+            others -= {flow.source, flow.target}
+    return [name for name in model.states if name in others]
 
 
 def _names(expression: ca.SX) -> set[str]:
@@ -140,6 +163,18 @@ def _summands(model: ModelSpec, found: list[Flow], expressions: list[ca.SX], tim
     ]
 
 
+def _is_weighted_state(integrand: ca.SX, model: ModelSpec) -> bool:
+    """Tell whether an integrand is only a number times a state, which may equal a flow's rate by chance."""
+    names = _names(integrand)
+    is_rate = not integrand.is_symbolic() and any(ca.is_equal(integrand, term.rate) for term in model.terms)
+    return (
+        len(names) == 1
+        and names <= model.states.keys()
+        and ca.is_linear(integrand, ca.symvar(integrand)[0])
+        and not is_rate
+    )
+
+
 def _prices(form: Canonical, events: list[Flow], times: Array) -> dict[int, ca.SX]:
     """Return the factors of named flows in the integrands that are linear in them, and 1 in a plain sum of flows."""
     model, spec = form.problem.model.spec, form.problem.spec
@@ -162,7 +197,11 @@ def _prices(form: Canonical, events: list[Flow], times: Array) -> dict[int, ca.S
         if not linear.is_zero():
             prices[number] = lowered(form, linear)
     rows = dense(integrands).nonzeros()
-    unnamed = [place for place, row in enumerate(rows) if not (row.is_constant() or ca.depends_on(row, everything))]
+    unnamed = [
+        place
+        for place, row in enumerate(rows)
+        if not (row.is_constant() or ca.depends_on(row, everything) or _is_weighted_state(row, model))
+    ]
     for place, parts in zip(
         unnamed, _summands(model, events, [model.expand(rows[k]) for k in unnamed], times), strict=True
     ):

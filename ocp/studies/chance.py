@@ -32,11 +32,13 @@ def run_by_chance(
     failed = dict.fromkeys(np.flatnonzero(~possible).tolist(), "Its initial values are impossible.") | dict(reasons)
     records: list[Record] = [{"status": "failed", "reason": failed.get(number)} for number in range(len(members))]
     numbers = np.setdiff1d(np.arange(len(members)), list(failed))
-    _require_individuals(futures, members.initial[:, numbers], simulator.equations.names)
+    counts = np.where(events.counted[:, None], members.initial, 0)
+    _require_individuals(futures, counts[:, numbers], simulator.equations.names)
     out[:] = np.nan
     for chunk in simulator.chunks(len(numbers), AT_ONCE):
         own, states = members[numbers[chunk]], out[numbers[chunk]]
-        own = replace(own, initial=in_whole_individuals(own.initial, random))
+        whole = in_whole_individuals(counts[:, numbers[chunk]], random)
+        own = replace(own, initial=np.where(events.counted[:, None], whole, own.initial))
         with np.errstate(all="ignore"):
             found, ended = events.run(simulator.pieces(own), times, states)
         out[numbers[chunk]], members.levels[:, numbers[chunk]] = states, found.levels

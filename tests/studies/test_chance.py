@@ -114,3 +114,35 @@ def test_leaps_keep_the_variance_of_a_balance():
     model.flow(None, A := model.compartments(A=10_000)[0], 1000)
     model.flow(A, None, 0.1 * A)
     assert ocp.ensemble(ocp.Problem(model, 60), runs=10_000, times=[60])["A"].var() == pytest.approx(1e4, rel=0.045)
+
+
+def test_a_cap_is_also_breached_within_a_leap():
+    """Arrivals and departures at the same rate walk at random. By reflection, P(top >= k) = P(|end + 1/2| > k)."""
+    model = ocp.Model()
+    (A,) = model.compartments(A=100_000)
+    model.flow(None, A, 500)
+    model.flow(A, None, 500 * A / (A + 1e-9))
+    problem = ocp.Problem(model, 10)
+    problem.path_constraint(A, upper=100_099.5)
+    end = stats.skellam(5000, 5000)
+    runs = ocp.ensemble(problem, runs=4000, times=[10])
+    assert 1 - runs.confidence == pytest.approx(end.sf(99) + end.sf(100), abs=0.025)
+
+
+def test_an_average_follows_its_equation_between_the_events():
+    model = ocp.Model()
+    I, _ = model.compartments(I=1, R=0)
+    model.flow(I, "R", 0.5 * I)
+    model.ode(average := model.state("average", -0.5), (I - average) / 2)
+    model.mark_infected(I)
+    runs = ocp.ensemble(ocp.Problem(model, 4), runs=200, times=[4])
+    ended = runs.to_dataframe()["extinction_time"].fillna(4).to_numpy()
+    assert runs["average"][:, 0] == pytest.approx((1 - 1.5 * np.exp(-ended / 2)) * np.exp(-(4 - ended) / 2))
+
+
+def test_time_spent_in_a_state_is_no_count_of_those_who_leave_it_at_the_rate_1():
+    model = ocp.Model()
+    model.flow(I := model.compartments(I=100)[0], None, 1 * I)
+    problem = ocp.Problem(model, 30)
+    problem.minimize(I)
+    assert ocp.ensemble(problem, runs=1000, times=[30]).to_dataframe()["objective"].std() == pytest.approx(10, rel=0.1)
