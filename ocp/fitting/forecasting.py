@@ -70,10 +70,10 @@ def _last_day(item: Measurements, calendar: Calendar) -> float:
 
 def future_series(likelihood: Likelihood, until: float) -> dict[int, Measurements]:
     """Return the series that have a time up to `until`, by their numbers, with those times and no values."""
-    start = likelihood.problem.start
-    found = {number: own for number, item in enumerate(likelihood.series) if (own := _continued(item, start, until))}
-    if not found:
-        calendar, last = likelihood.problem.model.spec.calendar, min(item.times.max() for item in likelihood.series)
+    start, calendar = likelihood.problem.start, likelihood.problem.model.spec.calendar
+    continued = (_continued(item, calendar, start, until) for item in likelihood.series)
+    if not (found := {number: own for number, own in enumerate(continued) if own}):
+        last = min(item.times.max() for item in likelihood.series)
         shown = calendar.text if calendar.start else "t = {:g}".format
         raise ModelError(
             f"No series has a further time up to {shown(until)}: the data end at {shown(last)}. "
@@ -82,23 +82,49 @@ def future_series(likelihood: Likelihood, until: float) -> dict[int, Measurement
     return found
 
 
-def _continued(item: Measurements, start: float, until: float) -> Measurements | None:
+def _continued(item: Measurements, calendar: Calendar, start: float, until: float) -> Measurements | None:
     """Return a series at its usual spacing after its last time. Each element keeps its last known deviation."""
     lasts, known = [own[-1] for own in item.in_order().values()], np.unique(item.times)
-    period = None if item.begins is None else _usual(item.times - item.begins)
+    period = 0.0 if item.begins is None else _usual(item.times - item.begins)
     spacing = _usual(np.diff(known)) if len(known) > 1 else period or known[0] - start or until - start
     times = _multiples(known[-1], spacing, until)
+    begins = times - period
+    if _is_by_months(item, calendar):
+        times, begins = _in_whole_months(calendar, known[-1], spacing, period, until)
     if not times.size:
         return None
-    places, times = np.repeat(lasts, len(times)), np.tile(times, len(lasts))
+    places = np.repeat(lasts, len(times))
     return replace(
         item,
         elements=item.elements[places],
-        times=times,
-        begins=None if period is None else (times - period).clip(start),
-        values=np.ones(len(times)),
+        times=np.tile(times, len(lasts)),
+        begins=None if item.begins is None else np.tile(begins.clip(start), len(lasts)),
+        values=np.ones(len(places)),
         sd=None if item.sd is None else item.sd[places],
     )
+
+
+def _is_by_months(item: Measurements, calendar: Calendar) -> bool:
+    """Tell whether a series has several times, and they and any beginnings are all where a calendar month begins."""
+    times = np.union1d(item.times, item.times if item.begins is None else item.begins)
+    if not calendar.start or len(times) < 2:
+        return False
+    dates = calendar.dates(times)
+    return bool((dates == dates.astype("datetime64[M]")).all())
+
+
+def _in_whole_months(
+    calendar: Calendar, last: float, spacing: float, period: float, until: float
+) -> tuple[Array, Array]:
+    """Return the times after the `last` at about a `spacing`, and the beginning of about a `period` before each."""
+    month = days_in("months") / days_in(calendar.unit)
+    counts = np.arange(1, len(_multiples(last, spacing, until)) + 2)
+    ends = calendar.dates(last).astype("datetime64[M]") + round(spacing / month) * counts
+    times, begins = (
+        calendar.times(own.astype("datetime64[s]"), "A time") for own in (ends, ends - round(period / month))
+    )
+    is_due = times <= until + tuning.NEGLIGIBLE_TIME * spacing
+    return times[is_due], begins[is_due]
 
 
 def _usual(lengths: Array) -> float:
