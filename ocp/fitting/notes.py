@@ -14,12 +14,15 @@ from ocp import tuning
 from ocp.canonical.lowering import lowered
 from ocp.fitting.likelihood import Evaluation, Likelihood
 from ocp.fitting.observed import Measurements
-from ocp.fitting.search import FIT_STARTS, RIVAL_GAP
+from ocp.fitting.search import FIT_STARTS, RIVAL_GAP, Searched
+from ocp.numerics.arrays import Array
 from ocp.numerics.batch import Batch, dense
 
 SAME_LIKELIHOOD = 0.02  # two starts this close have found one optimum
 ON_BOUND = 1e-6  # in coordinates: an estimate this near a bound sits on it
 UNDETERMINED = 3.0  # in coordinates: a standard deviation that says nothing
+KNOWN_SHARE = 0.2  # of its upper bound: a smaller standard deviation says something, since a flat spread has 0.29
+DISTANT, NO_WORSE = 4.0, 1.92  # of another maximum: in standard deviations; and its log-likelihood's gap, at 95%
 SINGULAR_CURVATURE = 1e-12  # of the information's largest eigenvalue: a smaller one is rounding error
 INVOLVED = 0.15  # the least part that a value has in a flat direction, to be named with it
 DISPERSED = 1e-3  # the chance of so large a Pearson statistic under Poisson noise
@@ -34,9 +37,10 @@ CLEAR_SHARE = 0.75  # of many starts: if so many agree, those that stall far bel
 FEW_STARTS = 4  # if no more reach the maximum, and most do not, a better one may have been missed
 
 
-def notes(likelihood: Likelihood, best: Evaluation, reached: Sequence[float], cut_short: bool) -> tuple[str, ...]:
+def notes(likelihood: Likelihood, best: Evaluation, reached: Sequence[float], search: Searched) -> tuple[str, ...]:
     """Return the notes on a maximum, given the log-likelihoods that the starts `reached`."""
-    found = [*_on_bounds(likelihood, best), *_undetermined(likelihood, best), *_dispersed(likelihood, best)]
+    unclear = list(_undetermined(likelihood, best)) or _as_likely(likelihood, best, search)
+    found = [*_on_bounds(likelihood, best), *unclear, *_dispersed(likelihood, best)]
     found += [*_running_totals(likelihood, best), *_correlated(likelihood, best)]
     others = [value for value in reached if value < best.value - SAME_LIKELIHOOD]
     measure = "log-posterior" if likelihood.priors else "log-likelihood"
@@ -48,7 +52,7 @@ def notes(likelihood: Likelihood, best: Evaluation, reached: Sequence[float], cu
         )
         if len(reached) - len(others) <= min(len(others), FEW_STARTS):
             found[-1] += " There may be a better one; try more starts."
-    if cut_short:
+    if search.cut_short:
         found.append(
             f"Time ran out after {len(reached)} of the starts, so there may be a better maximum. Raise time_limit."
         )
@@ -65,9 +69,37 @@ def _on_bounds(likelihood: Likelihood, best: Evaluation) -> Iterator[str]:
             yield f"{name!r} sits on its {side} bound, {value:g}, so the bound sets it and not the data."
 
 
+def _as_likely(likelihood: Likelihood, best: Evaluation, search: Searched) -> list[str]:
+    """Name a distant maximum that the data cannot rule out, as when two rates can be swapped."""
+    for values in search.rivals:
+        point = likelihood.coordinates.of(np.array(values))
+        offset = point - best.point
+        if offset @ best.information @ offset > DISTANT**2 and likelihood.value(point) > best.value - NO_WORSE:
+            moved = np.argsort(-np.abs(offset) * np.sqrt(np.diag(best.information)))[: tuning.MOST_LISTED]
+            shown = ", ".join(f"{likelihood.names[place]}={values[place]:.4g}" for place in sorted(moved))
+            return [
+                f"Quite other values fit about as well: {shown}. The estimates are only one of those sets, and the "
+                "intervals and samples cover both. Bounds or a prior can say which is meant."
+            ]
+    return []
+
+
+def _information(likelihood: Likelihood, best: Evaluation) -> Array:
+    """Return the information. A value that may be 0, and is known to be small, is measured by its own deviation.
+
+    Its logarithm is then open below, yet the data say much about it.
+    """
+    box, values = likelihood.coordinates, likelihood.coordinates.values(best.point)
+    curvatures, directions = np.linalg.eigh(best.information)
+    deviations = np.sqrt(directions**2 @ (1 / curvatures.clip(SINGULAR_CURVATURE * max(curvatures.max(), 1))))
+    is_small = (box.values(box.lower) == 0) & (deviations * box.slopes(values) < KNOWN_SHARE * box.values(box.upper))
+    units = np.where(is_small, deviations.clip(1), 1)
+    return best.information * np.outer(units, units)
+
+
 def _undetermined(likelihood: Likelihood, best: Evaluation) -> Iterator[str]:
     """Name the values in each direction along which the likelihood is all but flat."""
-    curvatures, directions = np.linalg.eigh(best.information)
+    curvatures, directions = np.linalg.eigh(_information(likelihood, best))
     flat = directions[:, curvatures < max(UNDETERMINED**-2, SINGULAR_CURVATURE * curvatures.max())]
     linked = np.abs(flat @ flat.T) > INVOLVED**2
     groups = connected_components(linked, directed=False)[1]

@@ -11,6 +11,7 @@ end is found by moving the target until the deviance is right.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -116,6 +117,18 @@ class Profile:
         freedom = min(1 / (shares**2 / left).sum(), MOST_FREEDOM)
         inflation = 1 + shares @ (leverages[is_estimated] / left)
         return float(freedom * inflation * np.log1p(stats.t.isf((1 - level) / 2, freedom) ** 2 / freedom))
+
+    def interval(self, deviance: float, rivals: Sequence[Array]) -> tuple[float, float]:
+        """Return the ends. They take in the profile about each other maximum, near the `rivals`, that is as likely."""
+        lower, upper = self.end(-1, deviance), self.end(1, deviance)
+        for point in rivals:
+            if lower <= self._quantity(point) <= upper or not (top := maximise(self._fine, point, self._box)):
+                continue
+            left, value = deviance - 2 * (self._best.value - top.value), self._quantity(top.point)
+            if left > 0 and math.isfinite(value) and not lower <= value <= upper:
+                other = Profile(self._fine, self._fine.rough(top), top, self._quantity)
+                lower, upper = (other.end(-1, left), upper) if value < lower else (lower, other.end(1, left))
+        return float(lower), float(upper)
 
     def end(self, side: int, deviance: float) -> float:
         """Return the interval's lower end if `side` is -1, or its upper end if 1."""

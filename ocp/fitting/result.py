@@ -89,7 +89,7 @@ class Fit(Tabular):
         self.aic = 2 * (len(self.values) + len(self.noise) - self.log_likelihood)
         self._search, self.patience = search or Searched(), Patience()
         with np.errstate(all="ignore"):
-            self.notes = notes(likelihood, best, reached, self._search.cut_short)
+            self.notes = notes(likelihood, best, reached, self._search)
         self._intervals: dict[tuple[str, float, bool], tuple[float, float]] = {}
         self._sampled: dict[tuple[int, int, float], Draws] = {}
         self._last: Draws | None = None
@@ -136,7 +136,7 @@ class Fit(Tabular):
         profile = Profile(self.likelihood, self._rough, self.best, quantity)
         deviance = profile.deviance(level, corrected)
         with one_blas_thread():
-            ends = float(profile.end(-1, deviance)), float(profile.end(1, deviance))
+            ends = profile.interval(deviance, self._rivals)
         if better := profile.better:
             values = ", ".join(f"{name}={x:.6g}" for name, x in self.likelihood.values(better.point).items())
             self._warn(
@@ -162,6 +162,10 @@ class Fit(Tabular):
     @cached_property
     def _rough(self) -> Likelihood:
         return self.likelihood.rough(self.best)
+
+    @property
+    def _rivals(self) -> list[Array]:
+        return [self.likelihood.coordinates.of(np.array(values)) for values in self._search.rivals]
 
     def _quantity(self, what: Any) -> Quantity:
         if isinstance(what, str) and what == "R0" and what not in self.model:
@@ -203,9 +207,8 @@ class Fit(Tabular):
         patience = patience or self.patience
         key = max(count, LEAST_DRAWS), checks.seed(seed), patience.seconds
         if key not in self._sampled:
-            rivals = [self.likelihood.coordinates.of(np.array(values)) for values in self._search.rivals]
             with np.errstate(all="ignore"), patience.kept("The sampling"), one_blas_thread():
-                self._sampled[key] = sample(self._rough, self.best, rivals, *key)
+                self._sampled[key] = sample(self._rough, self.best, self._rivals, *key)
         self._last = self._sampled[key]
         self._warn("mixing", self._last.doubt())
         return self._last

@@ -245,3 +245,30 @@ def test_a_forecast_dates_a_daily_count_as_its_file_would(tmp_path):
     table = ocp.fit(model, ocp.Observed.read(cases, tmp_path / "cases.csv"), WIDE).forecast("2027-01-11")
     assert table["time"].tolist() == [9, 10]
     assert table["date"].astype(str).tolist() == ["2027-01-09", "2027-01-10"]
+
+
+def test_an_interval_spans_two_maxima_that_are_as_likely_and_a_note_names_the_other():
+    model = ocp.Model()
+    model.ode(model.state("x", 0), 0)
+    model.define("square", model.parameter("root", 1) ** 2)
+    fit = ocp.fit(model, ocp.Observed("square", [1], [4], sd=0.1), {"root": (-3, 3)})
+    end = np.sqrt(4 + 0.1 * stats.norm.isf(0.025))
+    assert fit.interval("root") == pytest.approx((-end, end), rel=1e-4)
+    assert f"fit about as well: root={-fit.values['root']:.4g}" in fit.notes[0]
+
+
+def test_a_value_that_is_known_to_be_near_zero_is_not_called_unknown():
+    model = ocp.Model()
+    model.ode(model.state("x", 0), model.parameter("rate", 1))
+    fit = ocp.fit(model, ocp.Observed("x", [1], [-0.1], sd=0.5), {"rate": (0, 50)})
+    assert [note for note in fit.notes if "bound" not in note] == []
+
+
+def test_monthly_counts_are_forecast_by_calendar_months(tmp_path):
+    model = ocp.Model(start_date="2026-10-01")
+    model.flow(None, model.state("x", 0), model.parameter("rate", 1), name="cases")
+    (tmp_path / "months.csv").write_text("month,cases\n2026-10,31000\n2026-11,30000\n2026-12,31000\n2027-01,31000\n")
+    fit = ocp.fit(model, ocp.Observed.read("cases", tmp_path / "months.csv", "cases", "poisson"), {"rate": (1, 1e4)})
+    table = fit.forecast("2027-05-01")
+    assert list(table["date"].astype(str)) == ["2027-02-28", "2027-03-31", "2027-04-30"]
+    assert list(table[0.5]) == pytest.approx([28_000, 31_000, 30_000], rel=2e-3)
