@@ -25,7 +25,7 @@ from ocp.numerics.arrays import Array
 
 ACCEPTANCE = 0.8  # what the step length is tuned to
 SHORTEST_SHARE = 0.4  # of the step length: the least that is drawn
-MOST_LEAPS = 48  # of one transition
+MOST_LEAPS = 20  # of one transition: about half a cycle. Longer ones, for one heavy tail, cost all others their draws
 PRIOR_DRAWS = 5  # the weight of the last change of variables in the next
 PROPOSALS = 32  # from the mixture, for each chain after each transition
 BATCH = 16  # transitions whose proposals are evaluated together

@@ -14,7 +14,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, special
+from scipy import constants, linalg, special
 
 from ocp import tuning
 from ocp.errors import SolveError
@@ -24,7 +24,7 @@ from ocp.fitting.means import ADJOINT_COST
 from ocp.fitting.ridges import Local, along_ridges
 from ocp.fitting.scoring import maximise
 from ocp.fitting.search import CALL_OPERATIONS
-from ocp.numerics.arrays import Array
+from ocp.numerics.arrays import Array, sizes
 from ocp.numerics.deadline import OutOfTimeError, limited_to, unlimited
 
 CHAINS = 8
@@ -49,7 +49,7 @@ _log = logging.getLogger("ocp")
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """Draws from all chains, in random order.
+    """Draws from all chains, in an order in which any run of them stands for all.
 
     Attributes
     ----------
@@ -227,5 +227,17 @@ def _drawn(
         spent = chains.leaps * leap + chains.proposals * proposal
         is_done = all(ess.min() >= goal or spent > work for goal, work in GOALS)
         if cut_short or (is_done and transitions > ROUND and len(logits) >= max(count, LEAST_DRAWS)):
-            return Draws(*posterior.unpacked(random.permutation(logits)), posterior.names, ess, rhat, cut_short)
+            return Draws(*posterior.unpacked(_stratified(logits, random)), posterior.names, ess, rhat, cut_short)
         chains.learn(logits)
+
+
+def _stratified(draws: Array, random: np.random.Generator) -> Array:
+    """Order rows so that any run of them is spread evenly along their first principal component.
+
+    The ranks along it follow ``(offset + k * golden ratio) mod 1``. A few hundred rows then lose little of the chains'
+    precision in that direction, which as a rule is the ridge that moves most values together.
+    """
+    standard = (draws - draws.mean(axis=0)) / sizes(draws.std(axis=0)[None])
+    component = standard @ np.linalg.eigh(standard.T @ standard)[1][:, -1]
+    shares = (random.uniform() + np.arange(len(draws)) * constants.golden) % 1
+    return draws[np.argsort(component)[np.argsort(np.argsort(shares))]]

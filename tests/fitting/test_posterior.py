@@ -272,3 +272,8 @@ def test_monthly_counts_are_forecast_by_calendar_months(tmp_path):
     table = fit.forecast("2027-05-01")
     assert list(table["date"].astype(str)) == ["2027-02-28", "2027-03-31", "2027-04-30"]
     assert list(table[0.5]) == pytest.approx([28_000, 31_000, 30_000], rel=2e-3)
+
+
+def test_a_few_samples_are_spread_evenly_along_the_ridge():
+    slopes = np.array([row["b"] for row in regression().samples(800)])
+    assert abs(slopes[:50].mean() - slopes.mean()) < slopes.std() / 15
