@@ -196,14 +196,14 @@ class _Look:
         found: dict[str, str] = {}
         for row, own in zip(self._caps, values.transpose(2, 0, 1), strict=True):
             beyond = np.maximum(row.lower - own, own - row.upper) / _size(row, own)
-            # One that is breached at the horizon already is no news.
-            is_new = (beyond > CLEAR_BREACH) & (beyond[:, :1] <= CLEAR_BREACH)
-            share = float(self._weights @ is_new.any(axis=1))
-            if share > (MORE_BREACHES if len(own) > 1 / MORE_BREACHES else 0):
-                first, worst = self._when(times[is_new.any(axis=0).argmax()]), beyond[is_new].max()
-                how = f"from {first}, by up to {worst:.0%}"
+            is_breached = beyond > CLEAR_BREACH
+            is_new = is_breached & ~is_breached[:, :1]  # one that is breached at the horizon already is no news
+            if self._weights @ is_new.any(axis=1) > (MORE_BREACHES if len(own) > 1 / MORE_BREACHES else 0):
+                share, worst = float(self._weights @ is_breached.any(axis=1)), beyond[is_breached].max()
+                first = self._when(times[is_breached.any(axis=0).argmax()])
+                how = f"from {first}, by up to {worst:,.0%}"
                 if len(own) > 1:
-                    how = f"in {share:.0%} of the scenarios: at the earliest from {first}, and at worst by {worst:.0%}"
+                    how = f"in {share:.0%} of the scenarios: at the earliest from {first}, and at worst by {worst:,.0%}"
                 text = f"{LATE_BREACH_NOTE}, {row.name!r} is breached {how}."
                 found.setdefault(row.name.partition("[")[0], text)
         return list(found.values())[: tuning.MOST_LISTED]

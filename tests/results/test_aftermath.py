@@ -102,3 +102,15 @@ def test_a_closed_loop_goes_on_in_its_plant_and_is_warned_of_what_follows(tmp_pa
     ocp.mpc(problem, 10, plant=filling(lambda model: 9)).save(tmp_path / "other.json")
     with pytest.warns(ocp.ModelWarning, match="Pass its plant"):
         ocp.aftermath(problem, ocp.load(tmp_path / "other.json"))
+
+
+def test_scenarios_that_were_given_up_count_in_a_later_breach():
+    model = ocp.Model()
+    (H,), u = model.compartments(H=0), model.control("u", 0, 1)
+    model.flow(None, H, (1 - u) * model.parameter("rate", 1))
+    problem = ocp.Problem(model, 10)
+    problem.minimize(u**2)
+    problem.path_constraint(H, upper=100, name="beds")
+    solution = ocp.solve(problem.with_scenarios(ocp.grid(rate=[1, 2, 8, 50]), confidence=0.75), hold=10)
+    assert "in 50% of the scenarios" in str(solution)
+    assert "at worst by 900%" in str(solution)
