@@ -84,7 +84,7 @@ class Fit(Tabular):
             {item.name: scored.parameter for item, scored in own if math.isfinite(scored.parameter)}
         )
         self.model: Model = likelihood.problem.model.with_values(**self.values)
-        remember_estimates(self.model.spec, likelihood.problem.spec, [self.values])
+        remember_estimates(likelihood.problem.spec, [self.values])
         self.log_likelihood = float(best.value - likelihood.priors.density(best.point)[0])
         self.aic = 2 * (len(self.values) + len(self.noise) - self.log_likelihood)
         self._search, self.patience = search or Searched(), Patience()
@@ -196,7 +196,7 @@ class Fit(Tabular):
         if len(points) < count:
             raise SolveError(f"Only {len(points)} samples were drawn within {patience.seconds:g} s. Raise time_limit.")
         rows = [self.likelihood.values(point) for point in points[:count]]
-        remember_estimates(self.model.spec, self.likelihood.problem.spec, rows)
+        remember_estimates(self.likelihood.problem.spec, rows)
         return rows
 
     def sampled_points(self, count: int, seed: int) -> list[Array]:

@@ -9,7 +9,7 @@ from ocp.canonical.lowering import to_canonical
 from ocp.canonical.scenarios import scenario_forms
 from ocp.errors import AccuracyWarning
 from ocp.modeling import policies, slips
-from ocp.modeling.estimated import warn_of_estimates_for_another_time
+from ocp.modeling.estimated import warn_of_misplaced_estimates
 from ocp.modeling.problem import Problem, as_problem, as_solved
 from ocp.modeling.rationing import rationed
 from ocp.results.assembly import combined
@@ -39,7 +39,7 @@ def simulate(problem: Problem, controls: AnyPolicy = None) -> Solution:
     form = to_canonical(problem := rationed(as_solved(as_problem(problem), controls)))
     memory.require_room_for(form, "simulate")
     slips.warn_of_states_without_equation(problem.model.spec)
-    warn_of_estimates_for_another_time(problem.model.spec, problem.spec)
+    warn_of_misplaced_estimates(problem.model.spec, problem.spec)
     policies.require_possible_pulses(problem.model.spec, problem.spec)
     if are_many(problem.spec):
         solution = ManyScenarios(form, Followed.of(form, controls)).solution()

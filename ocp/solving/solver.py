@@ -24,7 +24,7 @@ from ocp.direct.multiple.ipopt import check_ipopt_options
 from ocp.errors import AccuracyWarning, Doubt, ModelError, ModelWarning, SolveError, unknown_name
 from ocp.indirect.sweep import NotSweepableError, SweepMethod
 from ocp.modeling import checks, policies, slips
-from ocp.modeling.estimated import warn_of_estimates_for_another_time
+from ocp.modeling.estimated import warn_of_misplaced_estimates
 from ocp.modeling.problem import Problem
 from ocp.modeling.rationing import emptied_groups
 from ocp.modeling.spec import Scenarios
@@ -93,7 +93,7 @@ class Solver:
         self._lifting = Lifting(_first_alone(self._form) if self._is_sampled else self._form, options.tol)
         memory.require_room_for(self._lifting.form, "solve")
         slips.warn_of_states_without_equation(problem.model.spec)
-        warn_of_estimates_for_another_time(problem.model.spec, problem.spec)
+        warn_of_misplaced_estimates(problem.model.spec, problem.spec)
         slips.warn_of_idle_controls(problem.model.spec, problem.spec)
         self._given_guess = guess
         self._guess = None if guess is None else UserGuess.of(self._form, guess)
@@ -179,7 +179,7 @@ class Solver:
             if spec.scenarios and all(name in sample for sample in spec.scenarios.samples):
                 raise ModelError(f"Every scenario sets {name!r}, so a value for it would have no effect.")
         if values:
-            warn_of_estimates_for_another_time(model, spec)
+            warn_of_misplaced_estimates(model, spec)
             policies.require_possible_pulses(model, spec)
 
     def _solved(

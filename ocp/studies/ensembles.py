@@ -18,7 +18,7 @@ from ocp.errors import AccuracyWarning, ModelError, unknown_name
 from ocp.io.names import split_name
 from ocp.io.tables import Table, Tabular
 from ocp.modeling import checks, policies, slips
-from ocp.modeling.estimated import warn_of_estimates_for_another_time
+from ocp.modeling.estimated import warn_of_misplaced_estimates
 from ocp.modeling.outcomes import caps, outcomes_of
 from ocp.modeling.problem import Problem, as_problem, as_solved, samples_as_solved
 from ocp.modeling.samples import limited
@@ -305,7 +305,7 @@ def ensemble(
     if len(listed) not in (1, len(rows)):
         raise ModelError(f"There are {len(listed)} policies for {len(rows)} samples. Give one, or one for each.")
 
-    warn_of_estimates_for_another_time(problem.model.spec, problem.spec, rows)
+    warn_of_misplaced_estimates(problem.model.spec, problem.spec, rows)
     followed = [Followed.of(form, item) for item in listed]
     start, end = form.start, form.start + max(item.curve.nodes[-1] for item in followed)
     times = problem.model.spec.calendar.times(times, "A time")

@@ -24,7 +24,7 @@ from ocp.errors import ModelError
 from ocp.io.calendar import as_date
 from ocp.modeling import checks, groups, slips
 from ocp.modeling.decided_times import decided_events
-from ocp.modeling.estimated import warn_of_estimates_for_another_time
+from ocp.modeling.estimated import warn_of_misplaced_estimates
 from ocp.modeling.history import History, enacted_controls, extended, history_along
 from ocp.modeling.problem import Problem, as_problem
 from ocp.modeling.rationing import rationed
@@ -91,7 +91,8 @@ def replan(
     require_within_horizon(spec, now := checks.number(time, "The time"))
     history = _history(problem, now, state, previous)
     if not history.state:
-        warn_of_estimates_for_another_time(model, spec)
+        rest = remaining(problem, history, spec.horizon[1])
+        warn_of_misplaced_estimates(rest.model.spec, rest.spec)
     budgets = [name for name, item in spec.constraints.items() if item.kind == "integral"]
     history = replace(
         history,
@@ -118,6 +119,8 @@ def replan(
             raise ModelError(f"Values are decided once ({listed}). Pass the plan that decided them as previous=.")
         problem = _with_decisions(problem, previous)
         kept.append(f"The decided values are kept from the previous plan: {listed}.")
+    if previous is not None and previous.hold and "hold" not in options:
+        kept.append(f"The previous plan had hold={previous.hold:g}, but this one was not given a hold.")
     plan = Planner(problem, _checked_lookahead(lookahead), options).plan(history, previous)
     plan = replace(plan, notes=(*kept, *plan.notes), events=_events(stated, plan))
     if plan.method in UNSOLVED:

@@ -17,7 +17,7 @@ from ocp.canonical.lowering import to_canonical
 from ocp.errors import ModelError
 from ocp.io.tables import Table, Tabular
 from ocp.modeling import policies, slips
-from ocp.modeling.estimated import warn_of_estimates_for_another_time
+from ocp.modeling.estimated import warn_of_misplaced_estimates
 from ocp.modeling.problem import Problem, as_problem, as_solved, samples_as_solved
 from ocp.modeling.rules import Rule
 from ocp.modeling.samples import sample_rows
@@ -80,7 +80,7 @@ def evaluate(
     name = name_peak(problem, peak)
     form = to_canonical(problem)
     names = list(dict.fromkeys(key for row in rows for key in row))
-    warn_of_estimates_for_another_time(problem.model.spec, problem.spec, rows)
+    warn_of_misplaced_estimates(problem.model.spec, problem.spec, rows)
     refuse_clashes(problem, names)
     followed = [Followed.of(form, policy)]
     job = partial(simulate_rows, pickle.dumps((problem, followed, names, name, _TOL)))

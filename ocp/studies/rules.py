@@ -21,7 +21,7 @@ from ocp.canonical.lowering import require_objective, to_canonical
 from ocp.errors import AccuracyWarning, ModelError, SolveError, warn
 from ocp.io.names import split_name
 from ocp.modeling import checks
-from ocp.modeling.estimated import warn_of_estimates_for_another_time
+from ocp.modeling.estimated import warn_of_misplaced_estimates
 from ocp.modeling.problem import Problem, as_problem
 from ocp.modeling.rationing import rationed
 from ocp.modeling.rules import Rule
@@ -232,7 +232,7 @@ def best_rule(
     if problem.spec.periodic:
         raise ModelError("A rule needs a given initial state, which a periodic problem lacks.")
     rule = Rule(control, watch, np.zeros(np.size(levels) - 1), levels, every)
-    warn_of_estimates_for_another_time(problem.model.spec, problem.spec)
+    warn_of_misplaced_estimates(problem.model.spec, problem.spec)
     with np.errstate(all="ignore"):
         search, is_finished = _Search(form, rule), False
         _warn_of_limits(problem, rule)

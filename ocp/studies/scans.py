@@ -22,7 +22,7 @@ from ocp.canonical.lowering import to_canonical
 from ocp.ensembles.simulator import MOST_MEMBERS
 from ocp.errors import ModelError
 from ocp.modeling import checks
-from ocp.modeling.estimated import warn_of_estimates_for_another_time
+from ocp.modeling.estimated import warn_of_misplaced_estimates
 from ocp.modeling.problem import Problem
 from ocp.modeling.samples import sample_rows
 from ocp.solving.solver import Solver
@@ -74,7 +74,7 @@ def scan(
     form = to_canonical(problem)
     Solver(problem, **options)  # bad options should stop the scan, not fail every row
     rows = sample_rows(problem.model, samples)
-    warn_of_estimates_for_another_time(problem.model.spec, problem.spec, rows)
+    warn_of_misplaced_estimates(problem.model.spec, problem.spec, rows)
     refuse_clashes(problem, [*problem.spec.decided, *(name for row in rows for name in row)])
     try:
         job = partial(working.solve_rows, pickle.dumps((form.problem, options)))

@@ -43,3 +43,16 @@ def test_a_report_never_puts_an_estimate_for_day_0_in_place_of_a_late_state(fit)
     for problem, first in ((ocp.Problem(stated, 40, start=11), 7), (ocp.Problem(stated, 40).starting_at(11), reached)):
         shown = ocp.simulate(with_estimates(problem, fit))
         assert (shown["x"][0], shown.values["k"]) == pytest.approx((first, fit.values["k"]))
+
+
+def test_a_policy_that_a_fit_has_taken_in_is_not_applied_again_in_silence():
+    model = ocp.Model()
+    (x,), u = model.compartments(x=0), model.control("u", 0, 1)
+    model.flow(None, x, (1 - u) * model.parameter("rate", 1))
+    fit = ocp.fit(model, ocp.Observed("x", [2, 4, 6], [6.1, 11.8, 18.2]), {"rate": (0.1, 10)})
+    problem = ocp.Problem(fit.model, 20)
+    problem.minimize(x + 100 * u**2)
+    with pytest.warns(ocp.ModelWarning, match="counts twice"):
+        ocp.replan(problem, 8, previous=ocp.simulate(problem, {"u": 0.5}), hold=4)
+    with warnings.catch_warnings(action="error"):
+        ocp.replan(problem, 8, previous=ocp.simulate(problem, {"u": lambda t: 0.5 * (t >= 7)}), hold=4)
