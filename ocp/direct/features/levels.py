@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import groupby
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -23,6 +24,7 @@ from ocp.direct.features.slots import Slots
 from ocp.direct.single.integration import any_step, step_timing
 from ocp.modeling.spec import Scenarios
 from ocp.numerics.arrays import Array, merge_times, subdivide
+from ocp.numerics.batch import column
 from ocp.numerics.curves import Curve
 from ocp.numerics.deadline import check_deadline
 from ocp.numerics.vectorised import Vectorised
@@ -48,12 +50,26 @@ TEMPTING_GAIN = 2e-4  # relative: an infeasible policy that gains more than this
 BROKEN_OUTCOME = 1e12  # the relative objective and breach of a policy under which the equations break down
 
 
+class _Step(NamedTuple):
+    """A step; what of it depends on the time and the parameters alone, and so on no policy; and its operations."""
+
+    function: Vectorised
+    common: Vectorised
+    operations: int
+
+
 @built_once
-def _step_with_peak(form: Canonical, implicit: bool) -> Vectorised:
+def _step_with_peak(form: Canonical, implicit: bool) -> _Step:
     rows = [Row("peak", value, ca.SX(0), -np.inf, np.inf) for value in form.peak.nonzeros()]
     form = replace(form, path=form.path + rows)
     data, following, outputs = any_step(form, tuple(range(len(form.path))), "implicit" if implicit else "explicit")
-    return Vectorised([form.x, data, form.p], ca.vertcat(following, outputs))
+    whole, given = ca.vertcat(following, outputs), ca.vertcat(data[form.nu :, 0], form.p)
+    rest, symbols, common = ca.extract_parametric(whole, given)
+    return _Step(
+        Vectorised([form.x, data, form.p, column(symbols)], rest),
+        Vectorised([given], column(common)),
+        Vectorised([form.x, data, form.p], whole).operations,
+    )
 
 
 def unseen(policies: Array, seen: set[bytes], most: int | None = None) -> Array:
@@ -205,9 +221,10 @@ class LevelSearch:
         )
         timing = np.stack([step_timing(form, self._grid) for form in forms], axis=2)[..., None]
         sums, lowest, highest = np.array([0, np.inf, -np.inf])[:, None, None, None]
-        for own, when in zip(controls, timing, strict=True):
+        common = step.common.broadcast(timing.swapaxes(0, 1), values[:, None]).swapaxes(0, 1)
+        for own, when, known in zip(controls, timing, common, strict=True):
             check_deadline()
-            stepped = step.broadcast(states, np.ascontiguousarray(own.T)[:, None], when, values)
+            stepped = step.function.broadcast(states, np.ascontiguousarray(own.T)[:, None], when, values, known)
             states, outputs = stepped[:nx], stepped[nx:]
             sums = sums + outputs
             lowest, highest = np.minimum(lowest, outputs), np.maximum(highest, outputs)
