@@ -51,7 +51,7 @@ def _level(control: Control, unit: str, value: float) -> str:
     if abs(value) <= near:
         return "none"
     if abs(value - control.upper) <= near:
-        return f"its highest level, {amount(control.upper)} {unit}".rstrip() + ","
+        return f"its maximum of {amount(control.upper)} {unit}".rstrip()
     return f"{amount(float(f'{value:.2g}'))} {unit}".rstrip()
 
 
@@ -81,7 +81,7 @@ def _by_group(name: str, solution: Solution, nodes: Array, values: Array, level:
     acting = np.flatnonzero(np.abs(values).max(axis=1) > NOTHING * np.abs(values).max())
     first, last = (acting[0], acting[-1] + 1) if acting.size else (0, len(values))
     means = np.average(values[first:last], axis=0, weights=np.diff(nodes)[first:last])
-    ranked = [f"{level(means[place]).rstrip(',')} for {labels[place]}" for place in np.argsort(-means, kind="stable")]
+    ranked = [f"{level(means[place])} for {labels[place]}" for place in np.argsort(-means, kind="stable")]
     words = f"from {when(solution, nodes[first])} to {when(solution, nodes[last])}, on average "
     words += ", ".join(ranked[:MOST_RANKED]) + ", and no more for the rest" * (len(ranked) > MOST_RANKED)
     if np.ptp(values[first]) > NOTHING * values.max():

@@ -119,9 +119,8 @@ class Brief:
         for cap, (own, *idle) in zip(self._caps, self._approaches, strict=True):
             if idle and own.held > idle[0].held:
                 where = f" in {share(own.held)} of {count:,} scenarios, against {share(idle[0].held)} with no action"
-                kind = "cap" if cap.sign > 0 else "floor"
                 gains.append(
-                    f"keeps to the {kind} on {cap.label}"
+                    f"keeps to the {cap.kind} on {cap.label}"
                     + (where if count > 1 else ", which doing nothing would break")
                 )
         changes = []
@@ -194,10 +193,12 @@ class Brief:
             period = f" per {model.time_unit.removesuffix('s')}" * bool(model.time_unit)
             panels.append((f"{model.label(name)}: {item.unit}{period}", partial(draw_delivery, delivery=item)))
         for cap, (own, *_), curves in zip(self._caps, self._approaches, self._curves, strict=False):
-            bound = "cap" if cap.sign > 0 else "floor", self._runs[0].mean(curves[0][..., 1])
+            bound = cap.kind, self._runs[0].mean(curves[0][..., 1])
             panels.append(self._compared(", ".join(filter(None, [cap.label, cap.groups[own.group]])), curves, bound))
         if not self._caps or len(panels) % 2:
-            panels.append(self._compared(model.label(self._shown_state()[0]), self._curves[-1], None))
+            title = model.label(name := self._shown_state()[0])
+            title = f"Infected ({name})" if title == name and infected_names(model) else title
+            panels.append(self._compared(title, self._curves[-1], None))
         return picture(solution, panels)
 
     def _compared(self, title: str, curves: tuple[Array, ...], bound: tuple[str, Array] | None) -> Panel:
@@ -213,14 +214,14 @@ class Brief:
         end = f"fter {when(solution, solution.t[-1])}"
         for note in self._aftermath:
             for cap in self._caps:
-                words = f"the limit on {cap.label}"
+                words = f"the {cap.kind} on {cap.label}"
                 note = re.sub(rf"'{re.escape(cap.name)}(\[.*\])?'", words.replace("\\", r"\\"), note)
             yield note.replace("fter the horizon", end)
         if any(note.startswith(RETURNING) for note in solution.notes):
             yield "The epidemic returns from less than one infected person. A real one would have ended by then."
         if (confidence := solution.confidence) is not None and confidence < 1 and not solution.violations:
-            broken = [cap.label for cap, (own, *_) in zip(self._caps, self._approaches, strict=True) if own.held < 1]
-            which = f"the limit on {' or '.join(broken)}" if broken else "a limit"
+            broken = [cap for cap, (own, *_) in zip(self._caps, self._approaches, strict=True) if own.held < 1]
+            which = " or ".join(f"the {cap.kind} on {cap.label}" for cap in broken) or "a limit"
             yield f"Even while the plan lasts, {which} is broken in {share(1 - confidence)} of the scenarios."
         if promise(self._problem, solution.confidence):
             yield f"{count} scenarios are too few to promise that the limits will hold in the real future."

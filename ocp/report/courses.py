@@ -42,7 +42,7 @@ def course(solution: Solution, nodes: Array, values: Array, level: Level) -> str
             return _switching(solution, phrases, values, level)
         phrases = _merged(_legs_in_words(times, rounded, legs, level))
         if values.max() - values[np.ravel(legs)].max() > SLIGHT * size:
-            peak = f", with a peak near {when(solution, times[values.argmax()])}: {level(values.max()).rstrip(',')}"
+            peak = f", with a peak near {when(solution, times[values.argmax()])}: {level(values.max())}"
     *earlier, last = phrases
     if not earlier and not last.moves:
         return f"{last.words} throughout{peak}"
@@ -61,7 +61,7 @@ def _switching(solution: Solution, periods: list[_Phrase], values: Array, level:
     spans = [f"from {start} to {end}" for start, end in pairwise(edges)]
     acting = [(item.words, span) for item, span in zip(periods, spans, strict=True) if item.words != level(0)]
     if len(acting) > MOST_PERIODS:
-        lowest, highest = (level(value).rstrip(",") for value in (values.min(), values.max()))
+        lowest, highest = (level(value) for value in (values.min(), values.max()))
         return (
             f"goes up and down between {lowest} and {highest}, from {edges[1]} to {edges[-2]}; the picture shows when"
         )

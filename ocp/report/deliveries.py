@@ -67,6 +67,4 @@ class Delivery:
             notes.append(f"Next, from {first}, come {others}: {amount(totals[later].sum())} in all.")
         if left_out := [label for group, label in enumerate(self.labels) if group not in order]:
             notes.append(f"Next to none for {listed(left_out) if len(left_out) <= MOST_LISTED else 'any other group'}.")
-        return Table(
-            f"{title}: who is first in line", ("group", self.unit, "starts", "done by"), rows, [" ".join(notes)]
-        )
+        return Table(f"{title}: who is first in line", ("group", self.unit, "from", "until"), rows, [" ".join(notes)])

@@ -36,6 +36,11 @@ class Cap:
     bounds: ca.SX
     sign: int
 
+    @property
+    def kind(self) -> str:
+        """What to call it."""
+        return "cap" if self.sign > 0 else "floor"
+
     def outcomes(self) -> dict[str, Outcome]:
         """Return what must be measured of it: for each group its extreme, and how far that is beyond the bound."""
         parts = {"extreme": self.sign * self.quantities, "excess": self.sign * (self.quantities - self.bounds)}
@@ -109,7 +114,7 @@ class Approach:
 
 def cap_in_words(cap: Cap, bounds: Array, own: Approach, idle: Approach | None, count: int) -> str:
     """Say how near a policy comes to a cap, which has these `bounds`, in `count` scenarios."""
-    kind, extreme, side = ("cap", "peaks at", "over") if cap.sign > 0 else ("floor", "falls to", "under")
+    kind, (extreme, side) = cap.kind, ("peaks at", "over") if cap.sign > 0 else ("falls to", "under")
     bound = f"its {kind} of {amount(bounds.flat[0])}" if not np.ptp(bounds) else f"its {kind}, which varies"
     title = cap.label + (f", nearest in {cap.groups[own.group]}" if cap.groups[own.group] else "")
     if count > 1:

@@ -54,7 +54,7 @@ _BACKWARD = (
     "bifurcation is backward, so bringing R0 below 1 is not enough.)"
 )
 _VERDICTS = {
-    "passed": "The calculation was checked in a second way, by {}. That does not show that the model is right.",
+    "passed": "A second calculation reached the same answer. That does not show that the model is right.",
     "partial": "The figures were checked, but a better policy could not be ruled out.",
     "failed": "A check failed. Do not rely on this policy.",
 }
@@ -286,9 +286,7 @@ class Report:
             self._verdict = "partial", "It does not apply to a closed loop, which is no optimum of one problem."
         check = crosscheck(self._problem, self._solved())
         self.failures += ["The cross-check failed."] * (not check.ok)
-        is_same = check.second_method == self._solved().method
-        second_way = "solving again from other starts, on another mesh" if is_same else check.second_method
-        self._verdict = check.verdict, _VERDICTS[check.verdict].format(second_way)
+        self._verdict = check.verdict, _VERDICTS[check.verdict]
         if not check.ok and check.other and check.notes[0].startswith(BETTER):
             better = f"Another policy is better, by {100 * (check.objective_gap or 0):.2g}% of the objective."
             self._verdict = "failed", f"Do not rely on this one as the best. {better}"

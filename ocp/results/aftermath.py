@@ -203,7 +203,8 @@ class _Look:
                 first = self._when(times[is_breached.any(axis=0).argmax()])
                 how = f"from {first}, by up to {worst:,.0%}"
                 if len(own) > 1:
-                    how = f"in {share:.0%} of the scenarios: at the earliest from {first}, and at worst by {worst:,.0%}"
+                    since = "" if is_breached[:, 0].any() else f" at the earliest from {first}, and"
+                    how = f"in {share:.0%} of the scenarios:{since} at worst by {worst:,.0%} of the limit"
                 text = f"{LATE_BREACH_NOTE}, {row.name!r} is breached {how}."
                 found.setdefault(row.name.partition("[")[0], text)
         return list(found.values())[: tuning.MOST_LISTED]

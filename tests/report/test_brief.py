@@ -57,7 +57,7 @@ def test_ranges_and_the_confidence_are_those_of_the_scenarios():
     brief = Brief(problem, ocp.solve(problem, hold=20))
     assert "in 90% of 100 scenarios, against 25% with no action" in brief.lead()
     assert brief.outcomes().rows[0][1] == "201 (112 to 290)"
-    assert "the limit on Beds in use is broken in 10% of the scenarios" in str(list(brief.risks()))
+    assert "the cap on Beds in use is broken in 10% of the scenarios" in str(list(brief.risks()))
     assert "In the very worst one, it peaks at 161." in brief.limits()[0]
 
 
@@ -119,7 +119,7 @@ def test_a_bang_bang_policy_is_told_with_its_switch():
     problem = ocp.Problem(model, 5)
     problem.minimize(running=x + 2 * u)  # a unit of u at time t saves 5 - t, and costs 2
     assert Brief(problem, ocp.solve(problem)).actions() == [
-        "Spraying: its highest level, 1, until day 3; then none to the end."
+        "Spraying: its maximum of 1 until day 3; then none to the end."
     ]
 
 
@@ -236,4 +236,4 @@ def test_a_transfer_is_told_in_those_reached_and_a_target_among_the_limits():
 
 def test_a_later_breach_is_told_by_its_label():
     risks = list(Brief(problem := wards(), ocp.solve(problem)).risks())
-    assert "the limit on Beds in use is breached" in risks[0]
+    assert "the cap on Beds in use is breached" in risks[0]
