@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
@@ -13,6 +14,7 @@ from ocp import tuning
 from ocp.modeling.outcomes import caps, name_of
 from ocp.modeling.problem import Problem
 from ocp.modeling.spec import Constraint, ModelSpec, Outcome
+from ocp.modeling.text import expression_text
 from ocp.modeling.values import evaluated
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import column
@@ -23,6 +25,9 @@ from ocp.results.solution import Solution
 
 MOST_CAPS, MOST_TARGETS, MOST_BUDGETS = 6, 3, 3  # that a brief shows
 AT_BOUND = 1e-3  # relative: so near is told as reaching it
+LONGEST_FORMULA = 40  # characters, of one that stands for a label
+
+_NO_NAME = re.compile(r"(path|terminal)_\d+(\[.*\])?|cap|floor|limit")
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +76,7 @@ def stated_caps(problem: Problem) -> list[Cap]:
             own = {key: item for key, item in items.items() if not _is_missing(getattr(item, side))}
             if own:
                 quantities = column([item.expression for item in own.values()])
-                label = _label(model, name, name_of(quantities) or name)
+                label = _label(model, name, quantities)
                 groups = [key.removeprefix(name).strip("[]") for key in own]
                 found.append(
                     Cap(name, label, groups, quantities, column([getattr(x, side) for x in own.values()]), sign)
@@ -79,10 +84,16 @@ def stated_caps(problem: Problem) -> list[Cap]:
     return found[:MOST_CAPS]
 
 
-def _label(model: ModelSpec, constraint: str, quantity: str) -> str:
-    """Return what to call the quantity that a constraint bounds."""
-    is_named = constraint != quantity and not constraint.startswith(("path_", "terminal_"))
-    return f"{constraint} ({quantity})" if is_named and model.label(quantity) == quantity else model.label(quantity)
+def _label(model: ModelSpec, constraint: str, expressions: ca.SX) -> str:
+    """Return what to call the quantities that a constraint bounds. A name such as "cap" does not say."""
+    is_named = not _NO_NAME.fullmatch(constraint)
+    quantity = expressions.name() if expressions.is_scalar() and expressions.is_symbolic() else name_of(expressions)
+    if quantity is None:
+        formula = expression_text(expressions[0]) if not is_named and expressions.is_scalar() else constraint
+        return formula if len(formula) <= LONGEST_FORMULA else constraint
+    if is_named and model.label(quantity) == quantity != constraint:
+        return f"{constraint} ({quantity})"
+    return model.label(quantity)
 
 
 def _is_missing(bound: ca.SX | float) -> bool:
@@ -173,8 +184,7 @@ def stated_targets(problem: Problem) -> list[Target]:
     model, found = problem.model.spec, []
     for name, item in problem.spec.constraints.items():
         if item.kind == "terminal":
-            quantity = item.expression.name() if item.expression.is_symbolic() else name
-            found.append(Target(_label(model, name, quantity), item))
+            found.append(Target(_label(model, name, item.expression), item))
     return found[:MOST_TARGETS]
 
 

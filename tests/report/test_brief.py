@@ -237,3 +237,10 @@ def test_a_transfer_is_told_in_those_reached_and_a_target_among_the_limits():
 def test_a_later_breach_is_told_by_its_label():
     risks = list(Brief(problem := wards(), ocp.solve(problem)).risks())
     assert "the cap on Beds in use is breached" in risks[0]
+
+
+def test_a_limit_without_a_telling_name_goes_by_its_quantity():
+    problem, x, _ = scalar(lambda x, u: u, lower=0, upper=1)
+    problem.path_constraint(x, upper=3, name="cap")
+    problem.terminal_constraint(x**2, lower=1)
+    assert [line.partition(":")[0] for line in Brief(problem, ocp.simulate(problem)).limits()] == ["x", "x^2"]
