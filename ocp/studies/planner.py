@@ -13,6 +13,7 @@ import numpy as np
 from ocp import tuning
 from ocp.canonical.lowering import to_canonical
 from ocp.errors import ModelWarning, SolveError
+from ocp.modeling import checks
 from ocp.modeling.history import History
 from ocp.modeling.problem import Problem
 from ocp.modeling.remaining import restate
@@ -107,7 +108,8 @@ class Planner:
         What remains is then infeasible by a hair, and an optimiser would spend all its time on that. So the first try
         is short.
         """
-        previous, limit = options.get("guess"), options.get("time_limit", DEFAULT_TIME_LIMIT)
+        previous = options.get("guess")
+        limit = checks.positive(options.get("time_limit", DEFAULT_TIME_LIMIT), "time_limit")
         if isinstance(previous, Solution) and previous.method != "simulation" and rest.spec.constraints:
             first_try = LEAST_SECONDS + TIMES_THE_LAST * previous.stats.get("seconds", 0.0)
             try:
