@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from dataclasses import replace
 
@@ -13,7 +12,7 @@ from ocp.canonical.form import Canonical, Maximum, PointTerm, Row, Variables
 from ocp.canonical.lowering import INITIAL, first_state, with_values
 from ocp.canonical.transforms import with_static, with_substitution
 from ocp.errors import ModelError
-from ocp.modeling.problem import changed
+from ocp.modeling.problem import changed, without_scenarios
 from ocp.modeling.spec import Scenarios
 from ocp.numerics.batch import column
 
@@ -27,8 +26,7 @@ def scenario_forms(form: Canonical) -> list[Canonical]:
     """Return the form of each scenario alone, or else the form itself."""
     if (scenarios := form.problem.spec.scenarios) is None:
         return [form]
-    problem = copy.copy(form.problem)
-    problem.spec.scenarios = None
+    problem = without_scenarios(form.problem)
     return [with_values(form.with_numbers(problem=problem), sample) for sample in scenarios.samples]
 
 

@@ -446,6 +446,13 @@ def changed(problem: Problem, values: Mapping[str, Any]) -> Problem:
     return twin
 
 
+def without_scenarios(problem: Problem) -> Problem:
+    """Return a copy of a problem at its own values alone."""
+    twin = copy.copy(as_problem(problem))
+    twin.spec.scenarios = None
+    return twin
+
+
 def as_problem(problem: Any) -> Problem:
     """Return `problem` if it is one, and say what to do otherwise."""
     if not isinstance(problem, Problem):

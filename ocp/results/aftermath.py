@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from dataclasses import replace
 
 import casadi as ca
@@ -15,7 +14,7 @@ from ocp.canonical.sharing import are_alike
 from ocp.errors import Error, ModelError, warn
 from ocp.io.calendar import unit_name
 from ocp.modeling import checks
-from ocp.modeling.problem import Problem, as_problem, as_solved, changed
+from ocp.modeling.problem import Problem, as_problem, as_solved, changed, without_scenarios
 from ocp.modeling.transmission import transmission
 from ocp.numerics.arrays import Array
 from ocp.numerics.batch import column
@@ -79,8 +78,7 @@ def _plant(problem: Problem, loop: Solution) -> Problem:
     """Return the truth of a closed loop. A saved one knows only its values."""
     if loop.extras.form is not None:
         return loop.extras.form.problem
-    twin = copy.copy(problem)
-    twin.spec.scenarios = None
+    twin = without_scenarios(problem)
     return changed(twin, {name: x for name, x in loop.values.items() if twin.model.values.get(name, x) != x})
 
 

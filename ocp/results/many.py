@@ -19,7 +19,7 @@ from ocp.modeling.documents import from_document, to_document
 from ocp.modeling.history import MEAN_POLICY
 from ocp.modeling.model import Model
 from ocp.modeling.outcomes import MEASURING, measuring_constraints, outcomes_of
-from ocp.modeling.problem import Problem
+from ocp.modeling.problem import Problem, without_scenarios
 from ocp.modeling.rules import Rule
 from ocp.modeling.spec import Outcome, ProblemSpec, Scenarios
 from ocp.numerics.arrays import Array, merge_times
@@ -70,8 +70,7 @@ class ManyScenarios(LazyScenarios[Solution]):
 
     def form_of(self, number: int) -> Canonical:
         """Return the form of one scenario alone."""
-        problem = copy.copy(self.form.problem)
-        problem.spec.scenarios = None
+        problem = without_scenarios(self.form.problem)
         return with_values(self.form.with_numbers(problem=problem), self.stated.samples[number])
 
     @cached_property

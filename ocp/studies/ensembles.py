@@ -20,7 +20,7 @@ from ocp.io.tables import Table, Tabular
 from ocp.modeling import checks, policies, slips
 from ocp.modeling.estimated import warn_of_misplaced_estimates
 from ocp.modeling.outcomes import caps, outcomes_of
-from ocp.modeling.problem import Problem, as_problem, as_solved, samples_as_solved
+from ocp.modeling.problem import Problem, as_problem, as_solved, samples_as_solved, without_scenarios
 from ocp.modeling.samples import limited
 from ocp.modeling.spec import Expression, ModelSpec
 from ocp.modeling.values import evaluated
@@ -30,7 +30,6 @@ from ocp.results.policies import AnyPolicy, Followed
 from ocp.results.solution import Solution
 from ocp.studies.chance import CHANCE_RESULTS, run_by_chance
 from ocp.studies.futures import RESULTS, Futures, name_peak, refuse_clashes, results_table
-from ocp.studies.robustness import without_scenarios
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -19,7 +19,7 @@ from ocp.io.tables import Table
 from ocp.modeling import checks, policies, slips
 from ocp.modeling.model import Model
 from ocp.modeling.outcomes import outcomes_of
-from ocp.modeling.problem import Problem, as_problem
+from ocp.modeling.problem import Problem, as_problem, without_scenarios
 from ocp.modeling.samples import limited
 from ocp.modeling.spec import ModelSpec, Outcome
 from ocp.numerics.arrays import Array
@@ -27,7 +27,6 @@ from ocp.results.policies import AnyPolicy, Followed
 from ocp.results.solution import Solution
 from ocp.studies.correlations import SPARE_ROWS, p_values, partial_rank_correlations
 from ocp.studies.futures import UNSURE, Futures, name_peak
-from ocp.studies.robustness import without_scenarios
 from ocp.studies.sampling import Quantiles, at_shares, quantile_function, unit_hypercube
 
 if TYPE_CHECKING:

@@ -26,7 +26,7 @@ from ocp.modeling import checks, groups, slips
 from ocp.modeling.decided_times import decided_events
 from ocp.modeling.estimated import warn_of_misplaced_estimates
 from ocp.modeling.history import History, enacted_controls, extended, history_along
-from ocp.modeling.problem import Problem, as_problem
+from ocp.modeling.problem import Problem, as_problem, without_scenarios
 from ocp.modeling.rationing import rationed
 from ocp.modeling.remaining import keep_decisions, require_within_horizon
 from ocp.numerics.curves import Curve
@@ -37,7 +37,6 @@ from ocp.results.solution import Solution
 from ocp.simulation.trajectory import integrate
 from ocp.solving.solver import optimum
 from ocp.studies.planner import UNSOLVED, Planner, remaining
-from ocp.studies.robustness import without_scenarios
 
 MOST_PLANS = 10_000  # in one closed loop
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import pickle
 from dataclasses import dataclass
 from functools import partial
@@ -18,7 +17,7 @@ from ocp.errors import ModelError
 from ocp.io.tables import Table, Tabular
 from ocp.modeling import policies, slips
 from ocp.modeling.estimated import warn_of_misplaced_estimates
-from ocp.modeling.problem import Problem, as_problem, as_solved, samples_as_solved
+from ocp.modeling.problem import Problem, as_problem, as_solved, samples_as_solved, without_scenarios
 from ocp.modeling.rules import Rule
 from ocp.modeling.samples import sample_rows
 from ocp.modeling.spec import Expression, Scenarios
@@ -31,13 +30,6 @@ from ocp.studies.scans import run_rows, scan
 from ocp.studies.workers import simulate_rows
 
 _TOL = 1e-7  # of the simulations: well within the breach that a policy is allowed
-
-
-def without_scenarios(problem: Problem) -> Problem:
-    """Return a copy of a problem at its own values alone."""
-    twin = copy.copy(as_problem(problem))
-    twin.spec.scenarios = None
-    return twin
 
 
 def evaluate(
